@@ -1,0 +1,70 @@
+"""Fast global parameter estimation for PEtab problems, as pyPESTO optimizers."""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from .analysis.bootstrap import bootstrap
+    from .analysis.ensemble import prediction_bands, search_ensemble
+    from .analysis.fisher import identifiability
+    from .analysis.profiles import profile
+    from .errors import InputError, RunError
+    from .optimizers.engine import MPIIslandEngine
+    from .optimizers.methods import (
+        OPTIMIZERS,
+        DOPSOptimizer,
+        ESSOptimizer,
+        IEACOPOptimizer,
+        SaCeSSOptimizer,
+        SSmOptimizer,
+    )
+    from .problems.load import load_petab
+    from .runs.fit import fit
+
+__all__ = [
+    "OPTIMIZERS",
+    "DOPSOptimizer",
+    "ESSOptimizer",
+    "IEACOPOptimizer",
+    "InputError",
+    "MPIIslandEngine",
+    "RunError",
+    "SSmOptimizer",
+    "SaCeSSOptimizer",
+    "bootstrap",
+    "fit",
+    "identifiability",
+    "load_petab",
+    "prediction_bands",
+    "profile",
+    "search_ensemble",
+]
+
+# Importing pyPESTO takes seconds, which `--help` must not pay: names load on first use.
+_HOMES = {
+    "bootstrap": "analysis.bootstrap",
+    "prediction_bands": "analysis.ensemble",
+    "search_ensemble": "analysis.ensemble",
+    "identifiability": "analysis.fisher",
+    "profile": "analysis.profiles",
+    "InputError": "errors",
+    "RunError": "errors",
+    "MPIIslandEngine": "optimizers.engine",
+    "load_petab": "problems.load",
+    "fit": "runs.fit",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    home = _HOMES.get(name, "optimizers.methods")
+    return getattr(importlib.import_module(f"{__name__}.{home}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

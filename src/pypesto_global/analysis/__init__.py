@@ -1,0 +1,1 @@
+"""What the data determine: Fisher information, profiles, bootstrap and predictions."""

@@ -1,0 +1,1 @@
+"""Run searches: alone, or as cooperating islands on local processes or MPI ranks."""

@@ -1,0 +1,1 @@
+"""The five pyPESTO optimizers."""

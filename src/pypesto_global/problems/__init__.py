@@ -1,0 +1,1 @@
+"""Read and check PEtab problems, compile their models, and cache them."""

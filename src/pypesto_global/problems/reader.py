@@ -1,0 +1,166 @@
+"""Reads all files of a PEtab problem, and checks them against each other in one pass."""
+
+from __future__ import annotations
+
+import logging
+import math
+import os
+from collections.abc import Sequence
+
+import pandas as pd
+
+from . import read_experiments, read_measurements, read_observables, read_parameters
+from .findings import Findings
+from .formulas import IDENTIFIER, names_in
+from .index import Index, find_yaml, read_index
+from .sbml import ModelFacts, read_model
+from .study import Study
+from .tables import Row, Table, read_table
+
+logger = logging.getLogger(__name__)
+
+
+def read_study(source: str | os.PathLike[str]) -> Study:
+    """The checked problem, or an InputError that lists every fault."""
+    findings = Findings()
+    index = read_index(find_yaml(source), findings)
+    model = read_model(index.model, findings)
+    tables, complete = _read_tables(index, findings)
+    rows = {kind: [row for table in group for row in table.rows] for kind, group in tables.items()}
+    parameters = read_parameters.read_parameters(rows["parameter"], index.version, model)
+    # Without a file, its identifiers are unknown and every use of them would be reported.
+    if model is None or not complete:
+        for row in rows["measurement"]:
+            row.number("time", "the time")
+            row.number("measurement", "the measured value, or delete the row")
+        findings.raise_errors(str(index.path))
+    assert model is not None
+
+    aliases = _read_aliases(rows["mapping"], model)
+    in_formulas = _words(rows["observable"], "observableFormula", "noiseFormula")
+    targets = (model.parameters | model.states | model.compartments | model.assigned).union(
+        in_formulas, aliases
+    )
+    experiments = None
+    if index.version == 1:
+        conditions = read_experiments.read_conditions_v1(
+            tables["condition"], model, parameters, targets
+        )
+    else:
+        conditions = read_experiments.read_conditions_v2(
+            rows["condition"], model, parameters, targets, aliases
+        )
+        experiments = read_experiments.read_experiments(rows["experiment"], conditions, model)
+    changed = {target for changes in conditions.values() for target in changes}
+    known = {*model.entities, *parameters, *aliases, *changed}
+    observables = read_observables.read_observables(
+        rows["observable"], index.version, model, known, aliases
+    )
+    observable_ids = {row.text("observableId") for row in rows["observable"]} - {""}
+    reader = read_measurements.MeasurementReader(
+        parameters, observable_ids, observables, conditions, experiments
+    )
+    measurements = list(filter(None, map(reader.read, rows["measurement"])))
+
+    used = in_formulas | model.entities
+    used |= _words(rows["measurement"], "observableParameters", "noiseParameters")
+    used |= {n for changes in conditions.values() for v in changes.values() for n in names_in(v)}
+    for row in rows["parameter"]:
+        name = row.text("parameterId")
+        if name in parameters and name not in used and not _has_prior_v2(row):
+            what = "in the model and no other table uses it"
+            row.unknown("parameterId", name, what, model.parameters - parameters.keys())
+    study = Study(
+        index.path,
+        index.version,
+        model,
+        parameters,
+        observables,
+        reader.experiments(),
+        measurements,
+        {kind: _frame(group) for kind, group in tables.items() if group},
+    )
+    _check_values_exist(study, index, changed, findings)
+    findings.raise_errors(str(index.path))
+    if note := findings.tidying_note():
+        logger.warning(note)
+    return study
+
+
+def _read_tables(index: Index, findings: Findings) -> tuple[dict[str, list[Table]], bool]:
+    columns: dict[str, tuple[Sequence[str], Sequence[str]]] = {
+        "parameter": read_parameters.columns(index.version),
+        "observable": read_observables.COLUMNS,
+        "condition": read_experiments.CONDITION_COLUMNS[index.version],
+        "experiment": read_experiments.EXPERIMENT_COLUMNS,
+        "measurement": read_measurements.COLUMNS[index.version],
+        "mapping": (["petabEntityId"], ["modelEntityId", "name"]),
+    }
+    tables, complete = {}, True
+    for kind, (required, optional) in columns.items():
+        read = [read_table(path, required, optional, findings) for path in index.tables[kind]]
+        tables[kind] = [table for table in read if table is not None]
+        if len(tables[kind]) < len(read):
+            complete = False
+        elif kind in ("parameter", "observable", "measurement") and not any(
+            table.rows for table in tables[kind]
+        ):
+            nothing = "estimate" if kind == "parameter" else "fit"
+            tables[kind][0].fail(None, f"there is nothing to {nothing}. Add rows to the table.")
+            complete = False
+    return tables, complete
+
+
+def _has_prior_v2(row: Row) -> bool:
+    return bool(row.text("priorDistribution"))
+
+
+def _words(rows: list[Row], *columns: str) -> set[str]:
+    cells = {row.text(column) for row in rows for column in columns}
+    return {word for cell in cells for word in IDENTIFIER.findall(cell)}
+
+
+def _read_aliases(rows: list[Row], model: ModelFacts) -> dict[str, str]:
+    aliases: dict[str, str] = {}
+    for row in rows:
+        alias = row.new_id("petabEntityId", aliases)
+        name = row.optional_reference("modelEntityId", model.entities, "in the model")
+        if alias and name and alias != name:
+            aliases[alias] = name
+    return aliases
+
+
+def _check_values_exist(study: Study, index: Index, changed: set[str], findings: Findings) -> None:
+    """AMICI would simulate a parameter without a value as zero or NaN."""
+    document = study.model.document()
+    model = document.getModel()
+    needed = set(study.model.in_math)
+    for observable in study.observables.values():
+        own = {*observable.placeholders, *observable.noise_placeholders}
+        needed |= (names_in(observable.formula) | names_in(observable.noise)) - own
+    unset = changed - study.model.entities
+    unset |= {p.getId() for p in model.getListOfParameters() if math.isnan(p.getValue())}
+    unset |= {p.getId() for p in model.getListOfParameters() if not p.isSetValue()}
+    unset -= {assignment.getSymbol() for assignment in model.getListOfInitialAssignments()}
+    if any(rule.isAlgebraic() for rule in model.getListOfRules()):
+        unset -= {p.getId() for p in model.getListOfParameters() if not p.getConstant()}
+    for name in sorted((unset & needed) - study.model.assigned - study.parameters.keys()):
+        lacking = [e.id for e in study.experiments.values() if name not in e.periods[0].changes]
+        if lacking and name in changed:
+            findings.error(
+                index.tables["condition"][0].name,
+                f"'{name}' has no value in '{lacking[0]}', and none in the model. Enter one.",
+                column=name,
+            )
+        elif lacking:
+            findings.error(
+                index.model.name,
+                f"the parameter '{name}' has no value. Give it one, or add it to the parameter "
+                "table.",
+            )
+
+
+def _frame(tables: list[Table]) -> pd.DataFrame:
+    rows = [row.cells for table in tables for row in table.rows]
+    columns = dict.fromkeys(column for table in tables for column in table.columns)
+    return pd.DataFrame(rows, columns=list(columns), dtype=object).fillna("")
