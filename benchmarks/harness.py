@@ -1,0 +1,73 @@
+"""What the benchmarks share: resumable records, one process per run, a CPU clock."""
+
+from __future__ import annotations
+
+import json
+import logging
+import multiprocessing
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+RESULTS = Path(__file__).parent / "results"
+
+
+def one_quiet_core() -> None:
+    """Use one BLAS thread and hide the integrator's complaints. Call before numpy loads."""
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ[name] = "1"
+    os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    logging.disable(logging.CRITICAL)
+    warnings.simplefilter("ignore")
+
+
+class Records:
+    """A JSON-lines file of runs. A run that is already in it is not repeated."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        path.parent.mkdir(parents=True, exist_ok=True)
+
+    def select(self, **key: Any) -> list[dict[str, Any]]:
+        lines = self.path.read_text().splitlines() if self.path.exists() else []
+        rows = [json.loads(line) for line in lines]
+        return [row for row in rows if all(row.get(k) == v for k, v in key.items())]
+
+    def measure(self, run: Callable[[], dict[str, Any]], **key: Any) -> None:
+        """Call `run` in a process of its own, so that runs share no warm state."""
+        if self.select(**key):
+            return
+
+        def record() -> None:
+            row = key | run()
+            with self.path.open("a") as file:
+                file.write(json.dumps(row) + "\n")
+            print({k: v for k, v in row.items() if not isinstance(v, list)}, flush=True)
+
+        process = multiprocessing.get_context("fork").Process(target=record)
+        process.start()
+        process.join()
+        if process.exitcode:
+            print(f"{key} failed with status {process.exitcode}", file=sys.stderr)
+
+
+def interrupt_after(cpu_seconds: float) -> None:
+    """Send this process a Ctrl-C once it has used that much more CPU time."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    signal.signal(signal.SIGPROF, lambda *_: signal.raise_signal(signal.SIGINT))
+    signal.setitimer(signal.ITIMER_PROF, cpu_seconds)
+
+
+def cpu_with_children() -> float:
+    return sum(os.times()[:4])
+
+
+def print_table(header: list[str], rows: list[list[Any]]) -> None:
+    for cells in (header, ["---"] * len(header), *rows):
+        shown = [f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in cells]
+        print("| " + " | ".join(shown) + " |")
+    print()
