@@ -170,7 +170,7 @@ def _widen_integers(folder: Path) -> None:
     literal = re.compile(r"(?<![\w.+-])(-?\d{10,})(?![\w.])")
     for source in folder.glob("*.cpp"):
         text, count = literal.subn(r"\1.0", source.read_text())
-        if re.search(r"(?<![\w.])\d{309,}|\de\+?(309|3[1-9]\d|[4-9]\d\d|\d{4,})\b", text):
+        if re.search(r"(?<![\w.])(\d{309,}|[\d.]+e\+?(309|3[1-9]\d|[4-9]\d\d|\d{4,})\b)", text):
             raise InputError(
                 "The model has a constant beyond 1e308, which a simulation cannot hold. "
                 "Rescale its units."

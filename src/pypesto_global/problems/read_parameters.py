@@ -92,9 +92,7 @@ def _read_parameter(row: Row, name: str, version: int) -> Parameter:
 
 
 def _check_bounds(row: Row, name: str, scale: str, lower: float, upper: float) -> None:
-    for column, bound in zip(_BOUNDS, (lower, upper), strict=True):
-        if math.isinf(bound):
-            row.fail(column, f"the bound of '{name}' is infinite. A search needs a finite one.")
+    # Infinite bounds are valid PEtab, and only a search refuses them.
     if lower > upper:
         row.fail(
             "lowerBound",

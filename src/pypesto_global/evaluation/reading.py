@@ -1,0 +1,69 @@
+"""What one evaluation asks for and returns."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Indices = NDArray[np.intp]
+
+
+class Want(IntEnum):
+    VALUE = 0
+    RESIDUALS = 1
+    GRADIENT = 2
+    JACOBIAN = 3
+
+
+class Accuracy(IntEnum):
+    ROUGH = 0
+    FINE = 1
+    FULL = 2  # the user's own tolerances
+
+
+@dataclass(slots=True)
+class Reading:
+    value: float  # inf if the evaluation failed
+    point: Array  # all free parameters, with those that were solved in closed form
+    exact: bool = False  # whether the user's own objective gave the value
+    failure: str = ""
+    # The mean squared residual. A change of the value that is well below it means nothing.
+    variance: float = math.nan
+    deviations: Array | None = None  # simulation minus data
+    weights: Array | float = 1.0
+    jacobian: Array | None = None  # of weights * deviations
+    gradient: Array | None = None
+    hessian: Array | None = None  # positive semi-definite
+    # Half the sum of squares, where the value comes from another function than the residuals.
+    squares: float | None = None
+
+    @property
+    def unit(self) -> float:
+        """The size of a change in the value that matters."""
+        if self.variance > 0:
+            return self.variance
+        return min(1.0, max(1e-2 * abs(self.value), 1e-8))
+
+
+class Model(Protocol):
+    """The objective as a function of the parameters that are searched."""
+
+    searched: Indices  # positions among the free parameters
+    has_residuals: bool
+    has_gradient: bool
+    has_jacobian: bool
+    is_exact: bool  # every reading comes from the user's own objective
+    roughest: Accuracy
+    derivative_work: float  # in evaluations of the value; an estimate that needs no clock
+    calls_for_residuals: int
+
+    def evaluate(self, x: Array, want: Want, accuracy: Accuracy) -> Reading: ...
+
+    def verify(self, point: Array) -> Reading:
+        """The user's own objective at a vector of all free parameters."""

@@ -1,0 +1,213 @@
+"""Runs AMICI for all data points, and asks it for no more than they need.
+
+Conditions with the same dynamics share a simulation, those with the same pre-equilibration share
+a steady state, and each simulation has sensitivities only for the parameters that reach it.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import amici.sim.sundials as sundials
+import numpy as np
+
+# The package's own run functions log each failure and wrap each result, at a cost.
+from amici._installation import amici as core
+
+from .reading import Accuracy, Array, Indices
+from .roles import Roles
+from .tolerances import loosened, typical_size, why_failed
+from .wiring import Condition, Wiring
+
+_ROUGH_STEPS = 1500  # A point that needs more is usually about to fail, and failing is dear.
+_SETUP = (
+    "fixed_parameters_pre_equilibration",
+    "fixed_parameters_presimulation",
+    "reinitialization_state_idxs_sim",
+    "reinitialization_state_idxs_presim",
+    "reinitialize_fixed_parameter_initial_states",
+    "t_presim",
+    "t_start",
+    "t_start_preeq",
+    "x0",
+    "sx0",
+)
+
+
+class SimulationFailed(Exception):
+    pass
+
+
+@dataclass(slots=True)
+class Simulation:
+    """The observables h and the noise factors c per row, and their linear sensitivities."""
+
+    h: Array
+    c: Array
+    dh: Array | None = None
+    dc: Array | None = None
+
+
+class _Run:
+    """One call of the integrator."""
+
+    def __init__(self, condition: Condition, needed: np.ndarray, dynamics: object) -> None:
+        self.edata, self.rows, self.dynamics = condition.edata, condition.rows, dynamics
+        self.source, self.constants = condition.source.copy(), condition.constants.copy()
+        self.needed = needed.copy()
+        self.leader: _Run | None = None  # the run whose steady state this one starts from
+        self.leads = False
+
+    def absorb(self, other: _Run) -> bool:
+        both, new = self.needed & other.needed, other.needed & ~self.needed
+        differ = (self.source != other.source) | (self.constants != other.constants)
+        if differ[both].any():
+            return False
+        self.source[new], self.constants[new] = other.source[new], other.constants[new]
+        self.needed |= new
+        self.rows = np.concatenate([self.rows, other.rows])
+        return True
+
+    def prepare(self, wiring: Wiring, plist: Indices, columns: Indices) -> None:
+        times, self.at = np.unique(wiring.times[self.rows], return_inverse=True)
+        self.channel = wiring.channels[self.rows]
+        self.cells = self.at * wiring.model.ny + self.channel
+        self.shape = len(times), len(plist), wiring.model.ny
+        self.edata = edata = sundials.ExpData(self.edata)
+        edata.set_timepoints(times)
+        edata.clear_observations()
+        edata.pscale = sundials.parameter_scaling_from_int_vector([0] * len(self.source))
+        edata.plist = plist.tolist()
+        if self.leader:
+            edata.fixed_parameters_pre_equilibration = []
+        self.chain = (self.source[plist, None] == columns).astype(float)
+        self.mapped = np.flatnonzero(self.source >= 0)
+        self.origin = self.source[self.mapped]
+
+
+class Simulator:
+    def __init__(
+        self, wiring: Wiring, roles: Roles, solver: Any, columns: Indices, threads: int
+    ) -> None:
+        """`columns` are the problem parameters that sensitivities are wanted for."""
+        self._model, self._threads, self._n_columns = wiring.model, threads, len(columns)
+        self._own = solver.clone()
+        self._size = typical_size(wiring.model, [c.edata for c in wiring.conditions])
+        self._solvers: dict[tuple[Accuracy, bool, bool], Any] = {}
+        self._neutral = np.array(list(roles.neutral), dtype=np.intp), list(roles.neutral.values())
+        self._noise = roles.constant_noise
+        self._computed_noise = np.isnan(self._noise)
+        self._reads_noise = bool(self._computed_noise.any())
+        self.runs = _plan(wiring, roles)
+        for run in self.runs:
+            head = run.leader or run
+            family = [other for other in self.runs if (other.leader or other) is head]
+            wanted = np.any([r.needed & np.isin(r.source, columns) for r in family], axis=0)
+            run.prepare(wiring, np.flatnonzero(wanted), columns)
+        self.mean_sensitivities = float(np.mean([run.shape[1] for run in self.runs]))
+        waves: dict[tuple[bool, bool, bool], list[_Run]] = {}
+        for run in self.runs:
+            waves.setdefault((bool(run.leader), run.leads, run.shape[1] > 0), []).append(run)
+        self._waves = [waves[key] for key in sorted(waves)]
+
+    def _solver(self, accuracy: Accuracy, sensitive: bool, with_states: bool) -> Any:
+        key = accuracy, sensitive, with_states
+        if key not in self._solvers:
+            solver = loosened(self._own.clone(), self._own, accuracy, self._size)
+            solver.set_sensitivity_method(sundials.SensitivityMethod.forward)
+            solver.set_sensitivity_method_pre_equilibration(sundials.SensitivityMethod.forward)
+            solver.set_sensitivity_order(int(sensitive))
+            solver.set_internal_sensitivity_method(sundials.InternalSensitivityMethod.staggered)
+            if accuracy == Accuracy.ROUGH:
+                limit = _ROUGH_STEPS + 2 * max(run.shape[0] for run in self.runs)
+                solver.set_max_steps(min(limit, solver.get_max_steps()))
+            elif sensitive:
+                solver.set_max_steps(4 * solver.get_max_steps())
+            modes = sundials.RDataReporting
+            solver.set_return_data_reporting_mode(modes.full if with_states else modes.residuals)
+            self._solvers[key] = solver
+        return self._solvers[key]
+
+    def simulate(self, values: Array, sensitive: bool, accuracy: Accuracy) -> Simulation:
+        """`values` are the linear values of all problem parameters."""
+        values = values.copy()
+        values[self._neutral[0]] = self._neutral[1]
+        n_rows = len(self._noise)
+        result = Simulation(np.empty(n_rows), np.empty(n_rows) if self._reads_noise else self._noise)
+        if sensitive:
+            result.dh = np.zeros((n_rows, self._n_columns))
+            result.dc = np.zeros((n_rows, self._n_columns)) if self._reads_noise else None
+        steady: dict[_Run, tuple[Any, Any]] = {}
+        for wave in self._waves:
+            with_sensitivities = sensitive and wave[0].shape[1] > 0
+            for run in wave:
+                run.constants[run.mapped] = values[run.origin]
+                run.edata.free_parameters = run.constants.tolist()
+                if run.leader:
+                    run.edata.x0, run.edata.sx0 = steady[run.leader]
+            solver = self._solver(accuracy, with_sensitivities, wave[0].leads)
+            for run, rdata in zip(wave, self._integrate(solver, wave), strict=True):
+                if rdata.status < 0:
+                    raise SimulationFailed(why_failed([rdata]))
+                if run.leads:
+                    sx = np.ravel(rdata.sx_ss).tolist() if with_sensitivities else []
+                    steady[run] = np.ravel(rdata.x_ss).tolist(), sx
+                self._collect(run, rdata, result, with_sensitivities)
+        if self._reads_noise:
+            result.c = np.where(self._computed_noise, result.c, self._noise)
+            if result.dc is not None:
+                result.dc[~self._computed_noise] = 0.0
+        return result
+
+    def _integrate(self, solver: Any, wave: list[_Run]) -> Any:
+        if self._threads > 1 and len(wave) > 1:
+            edatas = core.ExpDataPtrVector([run.edata for run in wave])
+            return core.run_simulations(solver, edatas, self._model, False, self._threads)
+        return (core.run_simulation(solver, run.edata, self._model) for run in wave)
+
+    def _collect(self, run: _Run, rdata: Any, result: Simulation, sensitive: bool) -> None:
+        result.h[run.rows] = np.asarray(rdata.y)[run.cells]
+        if self._reads_noise:
+            result.c[run.rows] = np.asarray(rdata.sigmay)[run.cells]
+        for target, name in ((result.dh, "sy"), (result.dc, "ssigmay")):
+            if sensitive and target is not None:
+                block = np.asarray(getattr(rdata, name)).reshape(run.shape)
+                target[run.rows] = block[run.at, :, run.channel] @ run.chain
+
+
+def _plan(wiring: Wiring, roles: Roles) -> list[_Run]:
+    groups: dict[object, list[_Run]] = {}
+    for condition, needed in zip(wiring.conditions, roles.needed, strict=True):
+        if not len(condition.rows):
+            continue
+        setup = [np.array(getattr(condition.edata, name), dtype=float).tobytes() for name in _SETUP]
+        dynamic = (values[roles.is_dynamic].tobytes() for values in (condition.source, condition.constants))
+        run = _Run(condition, needed, (*setup, *dynamic))
+        for index, value in roles.neutral.items():
+            neutral = run.source == index
+            run.source[neutral], run.constants[neutral] = -1, value
+        group = groups.setdefault((run.dynamics, tuple(run.edata.fixed_parameters)), [])
+        if not any(other.absorb(run) for other in group):
+            group.append(run)
+    runs = [run for group in groups.values() for run in group]
+    leaders: dict[object, _Run] = {}
+    for run in runs:
+        if _continues_from_steady_state(wiring, run.edata):
+            leader = leaders.setdefault(run.dynamics, run)
+            if leader is not run:
+                run.leader, leader.leads = leader, True
+    return runs
+
+
+def _continues_from_steady_state(wiring: Wiring, edata: Any) -> bool:
+    """Whether the simulation starts from the state that pre-equilibration left, unchanged."""
+    return bool(
+        len(edata.fixed_parameters_pre_equilibration)
+        and wiring.outputs
+        and not wiring.outputs.has_events
+        and not len(edata.reinitialization_state_idxs_sim)
+        and not edata.reinitialize_fixed_parameter_initial_states
+        and not wiring.model.get_reinitialize_fixed_parameter_initial_states()
+        and not edata.t_presim
+    )

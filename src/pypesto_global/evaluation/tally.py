@@ -1,0 +1,95 @@
+"""The record of a run: its counts, its best points and where its descents ended."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .reading import Array
+
+_MAX_OPTIMA = 50
+_MAX_TRACE = 400
+SAME_VALUE = 0.1  # in the unit of a reading
+
+
+class Point(NamedTuple):
+    merit: float  # the value, or a huge number that grows with the violation of constraints
+    value: float
+    x: Array  # all free parameters
+    exact: bool
+    unit: float = 1.0
+
+
+class Optimum(NamedTuple):
+    point: Point
+    hits: int  # descents that ended here
+    independent_hits: int  # those among them whose start owed nothing to earlier descents
+
+
+NOWHERE = Point(math.inf, math.inf, np.empty(0), False)
+
+
+@dataclass(slots=True)
+class Tally:
+    """Its members are replaced and never changed, so a shallow copy is a snapshot."""
+
+    n_evals: int = 0
+    n_derivative_evals: int = 0
+    n_failures: int = 0
+    n_descents: int = 0
+    n_independent: int = 0
+    work: float = 0.0  # in evaluations of the value
+    work_at_gain: float = 0.0
+    descents_at_gain: int = 0
+    merit_at_gain: float = math.inf
+    failed_derivatives: int = 0  # since the last one that worked
+    last_failure: str = ""
+    roughest: int = 0  # the lowest accuracy in use
+    best: Point = NOWHERE  # perhaps by loose tolerances
+    verified: Point = NOWHERE
+    before_descent: Point = NOWHERE
+    first: Point = NOWHERE
+    optima: tuple[Optimum, ...] = ()
+    trace: tuple[tuple[float, int, float], ...] = field(default=())  # seconds, evaluations, value
+
+    def note_gain(self, point: Point, seconds: float) -> None:
+        gain = self.merit_at_gain - point.merit
+        if gain > SAME_VALUE * point.unit and gain > 1e-6 * abs(point.merit):
+            self.merit_at_gain = point.merit
+            self.work_at_gain, self.descents_at_gain = self.work, self.n_descents
+            if point.merit == point.value:
+                kept = self.trace[::2] if len(self.trace) >= _MAX_TRACE else self.trace
+                self.trace = (*kept, (seconds, self.n_evals, point.value))
+
+    def to_state(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__slots__}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Tally:
+        points = {k: Point(*state[k]) for k in ("best", "verified", "before_descent", "first")}
+        return replace(
+            cls(**(state | points)),
+            optima=tuple(Optimum(Point(*point), *hits) for point, *hits in state["optima"]),
+            trace=tuple(map(tuple, state["trace"])),
+        )
+
+
+def merged(optima: tuple[Optimum, ...], new: Optimum) -> tuple[Optimum, ...]:
+    """Optima with the same value count as one: along a flat direction they share no point."""
+    others = []
+    for old in optima:
+        if _same(old.point, new.point):
+            better = min(old.point, new.point, key=lambda point: point.merit)
+            new = Optimum(better, old.hits + new.hits, old.independent_hits + new.independent_hits)
+        else:
+            others.append(old)
+    return tuple(sorted([*others, new], key=lambda optimum: optimum.point.merit)[:_MAX_OPTIMA])
+
+
+def _same(a: Point, b: Point) -> bool:
+    if abs(a.merit - b.merit) <= SAME_VALUE * min(a.unit, b.unit):
+        return True
+    return abs(a.merit - b.merit) < 1e-2 and bool(np.allclose(a.x, b.x, rtol=1e-3, atol=1e-6))

@@ -1,0 +1,50 @@
+"""Integrator settings for each level of accuracy. None is tighter than the user's own."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from amici.sim.sundials import simulation_status_to_str
+
+from .reading import Accuracy
+
+# Relative tolerance of the states and of the sensitivities, which only steer the steps.
+RELATIVE = {Accuracy.ROUGH: (1e-4, 1e-2), Accuracy.FINE: (1e-6, 1e-3), Accuracy.FULL: (0.0, 1e-4)}
+ABSOLUTE_SHARE = 1e-4
+
+
+def typical_size(model: Any, edatas: list[Any]) -> float:
+    """A cautious size for the states, so that a model in molar units keeps its accuracy."""
+    sizes = [1.0]
+    data = np.concatenate([np.ravel(edata.get_measurements()) for edata in edatas])
+    for values in (np.abs(data), np.abs(model.get_initial_state())):
+        if (usable := np.isfinite(values) & (values > 0)).any():
+            sizes.append(float(np.median(values[usable])))
+    return min(sizes)
+
+
+def loosened(solver: Any, own: Any, accuracy: Accuracy, size: float) -> Any:
+    """Set `solver` to the accuracy, given the user's `own` solver."""
+    relative, sensitivities = RELATIVE[accuracy]
+    for name, loose in (
+        ("relative_tolerance", relative),
+        ("absolute_tolerance", relative * size * ABSOLUTE_SHARE),
+        ("relative_tolerance_fsa", sensitivities),
+        ("absolute_tolerance_fsa", sensitivities * size),
+        # By default these follow the ones above, and a slow drift would pass for a steady state.
+        ("relative_tolerance_steady_state", 0.0),
+        ("absolute_tolerance_steady_state", 0.0),
+        ("relative_tolerance_steady_state_sensi", 0.0),
+        ("absolute_tolerance_steady_state_sensi", 0.0),
+    ):
+        getattr(solver, f"set_{name}")(max(loose, getattr(own, f"get_{name}")()))
+    return solver
+
+
+def why_failed(rdatas: list[Any] | None) -> str:
+    for rdata in rdatas or []:
+        if rdata.status < 0:
+            status = simulation_status_to_str(int(rdata.status))
+            return f"the simulation of '{rdata.id}' failed with {status}"
+    return ""

@@ -1,0 +1,147 @@
+"""The default eSS: descents first, and a budget that goes to the moves that pay.
+
+Each step makes one move, and ends in a descent:
+
+    fresh     from the best of a few random points
+    kick      from a good optimum with some of its parameters drawn anew
+    cross     from a mix of two good optima
+    scatter   a generation of the published eSS, with its local search
+
+A move earns a reward when its descent finds a new optimum among the best known. Its share of the
+work follows its recent reward per work, and never falls to zero.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..evaluation.reading import Array
+from ..evaluation.tally import SAME_VALUE
+from ..local.solvers import Descent
+from .ess import ESS
+from .operators import between, reflect
+
+MOVES = ("fresh", "kick", "cross", "scatter")
+PRIOR_SHARE = np.array([0.4, 0.35, 0.15, 0.1])
+ELITE_SIZE = 10
+FRESH_SAMPLES = 6
+KICK_SAMPLES = 3
+CENTRAL = 0.6
+OPENING = 3  # fresh descents before the other moves begin
+MEMORY = 0.97  # of rewards and work, per step
+
+
+class AdaptiveESS(ESS):
+    def prepare(self) -> None:
+        super().prepare()
+        self.elites, self.elite_values = np.empty((0, self.land.dim)), np.empty(0)
+        self.elite_tries = np.empty(0)  # kicks since each was found
+        self.work, self.reward, self.owed = np.zeros((3, len(MOVES)))
+        self.starts_used = 0
+
+    def step(self) -> None:
+        if self.starts_used < min(len(self.starts), ELITE_SIZE):
+            start = self.start_values.argsort(kind="stable")[self.starts_used]
+            self.starts_used += 1
+            self._admit(self.land.descend(self.starts[start].copy(), independent=True))
+            return
+        move = self._choose_move()
+        descent, work = getattr(self, f"_{MOVES[move]}")()
+        reward = self._admit(descent) if descent else 0.0
+        work += descent.work if descent else 0.0
+        self.work *= MEMORY
+        self.reward *= MEMORY
+        self.work[move] += work
+        self.reward[move] += reward
+        if self.iteration >= OPENING:
+            self.owed += work * self._shares()
+            self.owed[move] -= work
+
+    def _choose_move(self) -> int:
+        if self.iteration < OPENING or len(self.elites) < 2:
+            # Where all descents end alike, only a generation can find something else.
+            return 3 if self.iteration % 8 == 7 else 1 if self.iteration % 2 and len(self.elites) and self.iteration >= OPENING else 0
+        return int((self.owed + 1e-9 * PRIOR_SHARE).argmax())
+
+    def _shares(self) -> Array:
+        mean_rate = (self.reward.sum() + 0.5) / self.work.sum()
+        rate = (self.reward + 1.0) / (self.work * mean_rate + 1.0)
+        shares = PRIOR_SHARE * rate**2
+        return 0.7 * shares / shares.sum() + 0.3 * PRIOR_SHARE
+
+    def _from_best_of(self, points: Array, independent: bool) -> tuple[Descent | None, float]:
+        values = self.evaluate(points)
+        if values.min() == np.inf:
+            return None, len(points)
+        return self.land.descend(points[values.argmin()], independent=independent), len(points)
+
+    def _fresh(self) -> tuple[Descent | None, float]:
+        land = self.land
+        # Modellers put their bounds around what they think plausible, so the middle is favoured.
+        spread = self.rng.choice((CENTRAL, 1.0), p=(0.7, 0.3))
+        unit = 0.5 + spread * (self.rng.random((FRESH_SAMPLES, land.dim)) - 0.5)
+        return self._from_best_of(land.lower + land.width * unit, True)
+
+    def _pick_elite(self) -> int:
+        """The better the likelier; less so the more often it has been tried in vain."""
+        weights = 0.5 ** np.arange(len(self.elites)) / (1 + self.elite_tries / 5)
+        return int(self.rng.choice(len(weights), p=weights / weights.sum()))
+
+    def _kick(self) -> tuple[Descent | None, float]:
+        land, rng, chosen = self.land, self.rng, self._pick_elite()
+        self.elite_tries[chosen] += 1
+        elite, shape = self.elites[chosen], (KICK_SAMPLES, land.dim)
+        self.kind = kind = int(rng.integers(3))
+        if kind == 0:
+            points = reflect(elite + rng.uniform(0.03, 0.15) * land.width * rng.standard_normal(shape), land.lower, land.upper)
+        elif kind == 1:
+            drawn = rng.random(shape) < rng.uniform(0.1, 0.4)
+            drawn[np.arange(KICK_SAMPLES), rng.integers(land.dim, size=KICK_SAMPLES)] = True
+            points = np.where(drawn, land.uniform(rng, KICK_SAMPLES), elite)
+        else:
+            points = elite + rng.uniform(0.2, 0.6) * (land.uniform(rng, KICK_SAMPLES) - elite)
+        return self._from_best_of(points, False)
+
+    def _cross(self) -> tuple[Descent | None, float]:
+        land, rng, first = self.land, self.rng, self._pick_elite()
+        second = (first + rng.integers(1, len(self.elites))) % len(self.elites)
+        one, other = (np.tile(self.elites[i], (KICK_SAMPLES, 1)) for i in (first, second))
+        self.kind = kind = int(rng.integers(2))
+        if kind:
+            points = between(rng, one, other, land.lower, land.upper)
+        else:
+            points = np.where(rng.random(one.shape) < 0.5, one, other)
+        return self._from_best_of(points, False)
+
+    def _scatter(self) -> tuple[Descent | None, float]:
+        if not len(self.members):
+            self.build_reference_set()
+        return self.generation(), self.size**2
+
+    def _admit(self, descent: Descent) -> float:
+        """Keep the end of a descent if it is among the best. Returns the reward."""
+        if descent.merit == np.inf:
+            return 0.0
+        self.note(descent.z, descent.merit)
+        self.add_to_archive(descent.z)
+        return self._add_elite(descent.z, descent.merit, descent.unit)
+
+    def _add_elite(self, point: Array, value: float, unit: float) -> float:
+        alike = np.abs(self.elite_values - value) <= 5 * SAME_VALUE * unit
+        if alike.any():
+            index = alike.argmax()
+            if value <= self.elite_values[index] + SAME_VALUE * unit:
+                # Moving along a flat valley gives the next kicks a new place to start from.
+                self.elites[index] = point
+                self.elite_values[index] = min(value, self.elite_values[index])
+            return 0.0
+        rank = int(np.searchsorted(self.elite_values, value))
+        self.elites = np.insert(self.elites, rank, point, axis=0)[:ELITE_SIZE]
+        self.elite_values = np.insert(self.elite_values, rank, value)[:ELITE_SIZE]
+        self.elite_tries = np.insert(self.elite_tries, rank, 0.0)[:ELITE_SIZE]
+        return 0.4**rank if self.iteration >= OPENING else 0.0
+
+    def receive(self, point: Array, value: float) -> None:
+        super().receive(point, value)
+        self.note(point, value)
+        self._add_elite(point, value, 0.0)

@@ -1,0 +1,112 @@
+"""What a search is: an explicit state, a step, and the landscape that it asks for values."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+import math
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, Generic, TypeVar
+
+import numpy as np
+
+from ..evaluation.cost import Cost
+from ..evaluation.reading import Array
+from ..local.descent import Goal
+from ..local.solvers import Descent, choose, descend
+
+
+class Landscape:
+    """All that a search may know of the problem."""
+
+    def __init__(self, cost: Cost, local_solver: Any, shortcuts: bool) -> None:
+        self._cost, self._shortcuts = cost, shortcuts
+        self.lower, self.upper, self.width = cost.box.lower, cost.box.upper, cost.box.width
+        self.dim, self.is_linear = len(self.lower), cost.box.is_linear
+        self.max_evals = cost.budget.max_evals
+        self.has_residuals = cost.model.has_residuals
+        self.has_derivatives = cost.model.has_gradient or cost.model.has_residuals
+        self.has_local_solver = local_solver is not None
+        self.solver_is_named = local_solver != "auto"
+        self.solver = choose(cost, local_solver or "auto")
+
+    def values(self, points: Array) -> Array:
+        """The merit of each row. Rows that violate constraints are moved, in place."""
+        return self._cost.values(points)
+
+    def value(self, point: Array) -> float:
+        if self._cost.constraints:
+            point[:] = self._cost.repaired(point)
+        return self._cost.value(point)
+
+    def descend(self, start: Array, solver: str | None = None, independent: bool = False) -> Descent:
+        """`independent` says that the start owes nothing to earlier descents."""
+        chosen = choose(self._cost, solver) if solver else self.solver
+        goal = Goal(published=not self._shortcuts)
+        return descend(self._cost, start, chosen, goal, self._shortcuts, independent)
+
+    def uniform(self, rng: np.random.Generator, count: int) -> Array:
+        return self.lower + self.width * rng.random((count, self.dim))
+
+    def unit(self, points: Array) -> Array:
+        return (points - self.lower) / np.where(self.width > 0, self.width, 1.0)
+
+
+Options = TypeVar("Options")
+
+
+class Search(ABC, Generic[Options]):
+    """The state is every attribute not in `_GIVEN`: numbers, text, arrays and lists of them."""
+
+    _GIVEN: ClassVar = ("land", "options", "rng")
+
+    def __init__(self, land: Landscape, options: Options, rng: np.random.Generator) -> None:
+        self.land, self.options, self.rng = land, options, rng
+        self.iteration = 0
+        self.best, self.best_value = (land.lower + land.upper) / 2, math.inf
+        # Starts that the user gave, and their values. The first step takes them in.
+        self.starts, self.start_values = np.empty((0, land.dim)), np.empty(0)
+        self.prepare()
+
+    @abstractmethod
+    def prepare(self) -> None:
+        """Set the state before the first step, without evaluating anything."""
+
+    @abstractmethod
+    def step(self) -> None: ...
+
+    @abstractmethod
+    def receive(self, point: Array, value: float) -> None:
+        """Take in a solution from another island. Called only after the first step."""
+
+    @property
+    def polishes(self) -> bool:
+        """Whether the run ends with a tight descent from the best point."""
+        return self.land.has_local_solver
+
+    def reconfigure(self, settings: dict[str, Any]) -> None:
+        self.options = dataclasses.replace(self.options, **settings)  # type: ignore[type-var]
+
+    def note(self, point: Array, value: float) -> bool:
+        is_best = bool(value < self.best_value)
+        if is_best:
+            self.best, self.best_value = point.copy(), float(value)
+        return is_best
+
+    def evaluate(self, points: Array) -> Array:
+        values = self.land.values(points)
+        if len(values):
+            lowest = values.argmin()
+            self.note(points[lowest], values[lowest])
+        return values
+
+    def with_starts(self, points: Array, values: Array) -> tuple[Array, Array]:
+        return np.vstack([self.starts, points]), np.concatenate([self.start_values, values])
+
+    def state(self) -> dict[str, Any]:
+        own = {name: value for name, value in vars(self).items() if name not in self._GIVEN}
+        return copy.deepcopy(own) | {"rng": self.rng.bit_generator.state}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.rng.bit_generator.state = state["rng"]
+        vars(self).update({name: value for name, value in state.items() if name != "rng"})
