@@ -57,7 +57,7 @@ class Cost:
         """Keep that share of the budget for the end, and what verifying the best point takes."""
         evals, seconds = self.budget.max_evals, self.budget.max_time
         self._held_share = share
-        self._last_eval = evals - int(min(share * evals, 2000)) - (not self.model.is_exact)
+        self._last_eval = evals - int(share and min(share * evals, 2000)) - (not self.model.is_exact)
         held = min(share * seconds, 60.0) if share else 0.0
         if not self.model.is_exact:
             held += min(1.5 * self._slowest, 0.3 * seconds)
@@ -68,6 +68,11 @@ class Cost:
         if not self.replay and tally.n_failures > 10 + 0.7 * tally.n_evals:
             tally.roughest = int(Accuracy.FINE)  # The rough step limit does not suit this model.
         self.roughest = max(self.model.roughest, Accuracy(tally.roughest))
+
+    def begin_ending(self) -> None:
+        """Release what was held back, and leave the step that was cut off."""
+        self.journal, self.replay, self._before_answer = [], deque(), None
+        self.hold_back(0.0)
 
     def remember(self, compute: Callable[[], Answer]) -> Answer:
         """Make what `compute` returns one answer in the journal."""
@@ -156,7 +161,7 @@ class Cost:
         now = time.monotonic()
         if now >= self._next_tick or self.stop_request:
             self._check_requests()
-        if self.tally.n_evals + calls > self._last_eval:
+        if self.tally.n_evals + calls > self._last_eval and self.tally.n_evals:
             raise Stop("max_evals")
         if now >= self.deadline and self.tally.n_evals:
             raise Stop("max_time")
@@ -213,6 +218,8 @@ class Cost:
         self._note_duration(start)
         if unit > 0:
             reading.variance = unit
+        if not self.tally.n_evals:
+            self.tally.first = self.point(reading)
         self.tally.n_evals += 1
         self.tally.work += 1
         self._register(reading, Want.VALUE)
@@ -231,10 +238,10 @@ class Cost:
         self.tally.before_descent = self.tally.best
         return self.tally.best.merit, self.tally.work
 
-    def end_descent(self, end: Point, converged: bool, independent: bool) -> tuple[float, float]:
+    def end_descent(self, end: Point, converged: bool, independent: bool, polished: bool) -> tuple[float, float]:
         """The merit of the end point, and the work so far."""
         tally = self.tally
-        if not end.exact and end.merit < tally.verified.merit - 1e-3 * end.unit:
+        if not end.exact and end.merit < tally.verified.merit - 1e-3 * end.unit * (not polished):
             self._admit(1)
             end = self.verify(end.x, end.unit)
         # Loose values on the way down may be too low; the end of the descent speaks for them.
@@ -242,6 +249,8 @@ class Cost:
         tally.best = min(candidates, key=lambda point: point.merit)
         tally.before_descent, self._target_margin = NOWHERE, 0.0
         tally.merit_at_gain = max(tally.merit_at_gain, tally.best.merit)
+        if polished:
+            return end.merit, tally.work
         tally.n_descents += 1
         tally.n_independent += independent
         if converged and end.merit == end.value < math.inf:

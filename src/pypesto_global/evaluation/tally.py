@@ -12,6 +12,7 @@ from .reading import Array
 
 _MAX_OPTIMA = 50
 _MAX_TRACE = 400
+_SUMS = ("n_evals", "n_derivative_evals", "n_failures", "n_descents", "n_independent", "work")
 SAME_VALUE = 0.1  # in the unit of a reading
 
 
@@ -81,7 +82,7 @@ def merged(optima: tuple[Optimum, ...], new: Optimum) -> tuple[Optimum, ...]:
     """Optima with the same value count as one: along a flat direction they share no point."""
     others = []
     for old in optima:
-        if _same(old.point, new.point):
+        if is_same(old.point, new.point):
             better = min(old.point, new.point, key=lambda point: point.merit)
             new = Optimum(better, old.hits + new.hits, old.independent_hits + new.independent_hits)
         else:
@@ -89,7 +90,21 @@ def merged(optima: tuple[Optimum, ...], new: Optimum) -> tuple[Optimum, ...]:
     return tuple(sorted([*others, new], key=lambda optimum: optimum.point.merit)[:_MAX_OPTIMA])
 
 
-def _same(a: Point, b: Point) -> bool:
+def is_same(a: Point, b: Point) -> bool:
     if abs(a.merit - b.merit) <= SAME_VALUE * min(a.unit, b.unit):
         return True
     return abs(a.merit - b.merit) < 1e-2 and bool(np.allclose(a.x, b.x, rtol=1e-3, atol=1e-6))
+
+
+def total(tallies: list[Tally]) -> Tally:
+    """Several islands as one. What cannot be summed is the first one's."""
+    joint = replace(tallies[0])
+    for other in tallies[1:]:
+        for name in _SUMS:
+            setattr(joint, name, getattr(joint, name) + getattr(other, name))
+        joint.best = min(joint.best, other.best, key=lambda point: point.merit)
+        joint.verified = min(joint.verified, other.verified, key=lambda point: point.merit)
+        joint.last_failure = joint.last_failure or other.last_failure
+        for optimum in other.optima:
+            joint.optima = merged(joint.optima, optimum)
+    return joint

@@ -56,6 +56,5 @@ def descend(
         start = cost.position(end.x) if end.x.size else z
         other, converged = slsqp(cost, cost.repaired(start), goal)
         end = min(end, other, key=lambda point: point.merit)
-    counted = converged and not goal.polish
-    merit, work = cost.remember(lambda: cost.end_descent(end, counted, independent))
+    merit, work = cost.remember(lambda: cost.end_descent(end, converged, independent, goal.polish))
     return Descent(cost.position(end.x) if end.x.size else z, merit, end.unit, work - work_before)

@@ -45,6 +45,9 @@ class Landscape:
         goal = Goal(published=not self._shortcuts)
         return descend(self._cost, start, chosen, goal, self._shortcuts, independent)
 
+    def refine(self, start: Array, tolerance: float) -> Descent:
+        return descend(self._cost, start, self.solver, Goal(polish=True, tolerance=tolerance))
+
     def uniform(self, rng: np.random.Generator, count: int) -> Array:
         return self.lower + self.width * rng.random((count, self.dim))
 

@@ -1,0 +1,244 @@
+"""What makes a search a pyPESTO optimizer.
+
+pyPESTO's `minimize` decorators are not used: their history would overrule our counts, and their
+`allow_failed_starts` would turn a bug in the user's objective into a log line.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+import pypesto
+import pypesto.optimize
+from pypesto.history import create_history
+from pypesto.problem import HierarchicalProblem
+from pypesto.result import OptimizerResult
+
+from ..errors import InputError
+from ..evaluation.box import check_bounds
+from ..evaluation.constraints import as_list
+from ..evaluation.routes import Route
+from ..evaluation.tally import Tally
+from ..islands import signals
+from ..islands.cooperation import Cooperation
+from ..islands.plan import Outcome, Plan
+from ..islands.team import Saving, Team, run_islands
+from ..islands.world import is_root
+from ..search import options as option_rules
+from ..search.base import Search
+from ..search.single_descent import SingleDescent
+from . import results
+from .settings import Settings, split_keywords
+from .starts import is_profile_step, starts_for
+
+
+@dataclass(frozen=True)
+class Start:
+    """One of pyPESTO's starts."""
+
+    x0: Any = None
+    id: str | None = None
+    history_options: Any = None
+
+
+class GlobalOptimizer(pypesto.optimize.Optimizer):
+    """The keywords are described in docs/python.md and, per method, in docs/methods.md."""
+
+    name: ClassVar[str]
+    _search: ClassVar[type[Search[Any]]]
+    _option_kinds: ClassVar[tuple[Any, ...]]  # dataclasses; the first is the search's
+    _shares_budget: ClassVar[bool] = False  # among the islands of an engine
+
+    def __init__(
+        self,
+        *,
+        max_evals: int | None = None,
+        max_time: float | None = None,
+        target: float | None = None,
+        seed: int | None = None,
+        constraints: Any = None,
+        preset: str | None = "default",
+        **options: Any,
+    ) -> None:
+        super().__init__()
+        self._given = options
+        common = split_keywords(type(self).__name__, options, Settings, *self._option_kinds)[0]
+        self._settings = Settings(max_evals, max_time, target=target, seed=seed, constraints=constraints, preset=preset, **common)
+        self._own = option_rules.build(self._option_kinds[0], preset or "default", options)
+        self._rules = option_rules.build(Cooperation, preset or "default", options)
+        self._check()
+
+    def _check(self) -> None:
+        """Refuse options that do not go together."""
+
+    def __repr__(self) -> str:
+        shown = {k: v for k, v in vars(self._settings).items() if v != getattr(Settings, k)} | self._given
+        shown.pop("constraints", None)
+        return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in shown.items())})"
+
+    def is_least_squares(self) -> bool:
+        return False
+
+    def check_x0_support(self, x_guesses: Any = None) -> bool:
+        return True
+
+    def supports_maxtime(self) -> bool:
+        return True
+
+    def supports_maxeval(self) -> bool:
+        return True
+
+    def supports_maxiter(self) -> bool:
+        return True
+
+    def set_maxtime(self, seconds: float) -> None:
+        self._settings = replace(self._settings, max_time=seconds)
+
+    def set_maxeval(self, evaluations: int) -> None:
+        self._settings = replace(self._settings, max_evals=evaluations)
+
+    def set_maxiter(self, iterations: int) -> None:
+        self._settings = replace(self._settings, max_iter=iterations)
+
+    def minimize(
+        self,
+        problem: pypesto.Problem,
+        x0: Any = None,
+        id: str | None = None,
+        history_options: Any = None,
+        optimize_options: Any = None,
+    ) -> OptimizerResult:
+        start = Start(x0, id, history_options)
+        if is_profile_step():
+            return self._profile_step(problem, start)
+        team = self._team()
+        with signals.deferred(team.size > 1 or self._settings.checkpoint is not None) as caught:
+            result = self._solve(problem, start, team, caught)[0]
+        caught.pass_on()
+        if result.stop_reason == "interrupted" and not caught.number and "islands" not in result:
+            raise KeyboardInterrupt  # so that pyPESTO does not go on to the next start
+        return result
+
+    def _team(self) -> Team:
+        return Team()
+
+    def _island_options(self, number: int, dim: int) -> Any:
+        return self._own
+
+    def _search_class(self) -> type[Search[Any]]:
+        return self._search
+
+    def _plan(self, problem: pypesto.Problem, start: Start, seed: int, number: int | None) -> Plan:
+        """`number` is that of the island, or None for a run that is alone."""
+        settings, budget = self._settings, self._settings.budget
+        names = [problem.x_names[index] for index in problem.x_free_indices]
+        check_bounds(np.asarray(problem.lb, float), np.asarray(problem.ub, float), names)
+        if isinstance(problem, HierarchicalProblem) and budget.max_evals > 1:
+            budget = replace(budget, max_evals=budget.max_evals - 1)  # for its inner parameters
+        history = pypesto.HistoryOptions.assert_instance(start.history_options or {})
+        if history.storage_file is not None and start.id is None:
+            raise InputError("A history that is stored in a file needs the id of the start.")
+        is_first = start.id in (None, "0")
+        return Plan(
+            self._search_class(),
+            self._own if number is None else self._island_options(number, problem.dim),
+            settings.local_solver,
+            Route(settings.preset != "paper", tuple(as_list(settings.constraints)), settings.threads),
+            budget,
+            seed,
+            stream=(0 if is_first else zlib.crc32(str(start.id).encode()), number or 0),
+            starts=starts_for(problem, start.x0, settings.seed is not None, is_first),
+            batch_workers=int(settings.batch_workers or 1),
+            cooperation=None if number is None else self._rules,
+            save_every=None if settings.checkpoint is None else settings.checkpoint_every or 30.0,
+            make_history=functools.partial(create_history, start.id, names, history),
+        )
+
+    def _seed(self) -> int:
+        """Without one, from numpy's global generator, as pyPESTO's own starts are."""
+        seed = self._settings.seed
+        return int(np.random.randint(2**31) if seed is None else seed)
+
+    def _saving(self, start_id: str | None) -> Saving | None:
+        settings = self._settings
+        if (path := settings.checkpoint_of(start_id)) is None:
+            return None
+        solver = settings.local_solver
+        method = {
+            "method": self._search.__name__.lower(),
+            "preset": settings.preset or "default",
+            "local_solver": solver if isinstance(solver, str | None) else type(solver).__name__,
+            "number of constraints": len(as_list(settings.constraints)),
+        }
+        options = dataclasses.asdict(self._own)
+        return Saving(path, settings.resume, method | options, self.name, settings.seed is not None)
+
+    def _solve(
+        self,
+        problem: pypesto.Problem,
+        start: Start,
+        team: Team,
+        interruption: signals.Interruption,
+        on_progress: Callable[[Tally, float], None] | None = None,
+        n_optima: int = 0,
+    ) -> list[OptimizerResult]:
+        """One run, on one island or on several: the best result, then the other optima."""
+        seed, history = self._seed(), None
+        if team.size == 1:
+            plans = [self._plan(problem, start, seed, None)]
+        else:
+            first = self._plan(problem, start, seed, 0)
+            if first.make_history and (not team.uses_ranks or is_root()):
+                history = first.make_history()
+            size = int(min(team.size, first.budget.max_evals))
+            plans = [
+                replace(
+                    first,
+                    options=self._island_options(number, problem.dim),
+                    stream=(first.stream[0], number),
+                    starts=first.starts[number::size],
+                    make_history=None,
+                    cooperation=first.cooperation if size > 1 else None,
+                )
+                for number in range(size)
+            ]
+        plans = [replace(plan, n_optima=n_optima) for plan in plans]
+        plans, islands = run_islands(problem, plans, team, self._saving(start.id), interruption, on_progress)
+        outcome = results.joint(islands)
+        outcome.history = outcome.history if history is None else history
+        results.require_a_value(outcome.tally)
+        best = self._result(problem, outcome, islands, start.id, plans[0].seed)
+        return [best, *results.other_optima(problem, outcome.tally, best)]
+
+    def _result(
+        self,
+        problem: pypesto.Problem,
+        outcome: Outcome,
+        islands: list[Outcome],
+        start_id: str | None,
+        seed: int,
+    ) -> OptimizerResult:
+        fields = {"id": start_id, "optimizer": repr(self), "method": self.name, "seed": seed}
+        result = results.result_of(problem, outcome, islands, **fields)
+        has_room = result.n_fval < self._settings.budget.max_evals and result.fval < math.inf
+        if isinstance(problem, HierarchicalProblem) and has_room:
+            results.add_inner_parameters(problem, result)
+        return result
+
+    def _profile_step(self, problem: pypesto.Problem, start: Start) -> OptimizerResult:
+        """A failure gives inf, to which the profile answers with another step size."""
+        plan = self._plan(problem, start, self._seed(), None)
+        plan = replace(plan, starts=starts_for(problem, start.x0, False, False), save_every=None, batch_workers=1)
+        if plan.budget.is_open:
+            plan = replace(plan, search=SingleDescent)
+        _, islands = run_islands(problem, [plan], Team(), None, signals.Interruption())
+        if islands[0].reason == "interrupted":
+            raise KeyboardInterrupt
+        return self._result(problem, islands[0], islands, start.id, plan.seed)

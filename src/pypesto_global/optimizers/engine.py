@@ -1,0 +1,104 @@
+"""The pyPESTO engine whose starts are islands."""
+
+from __future__ import annotations
+
+import functools
+import pickle
+from collections.abc import Callable
+from typing import Any
+
+import pypesto.engine
+from pypesto.optimize.task import OptimizerTask
+from tqdm import tqdm
+
+from ..errors import InputError
+from ..evaluation.tally import total
+from ..islands import signals
+from ..islands.hub import Hub, Job
+from ..islands.local import available_cores
+from ..islands.loop import Link
+from ..islands.team import run_islands, team_for
+from ..islands.world import from_root, is_root
+from ..problems.objective import dumps
+from ..search.options import is_count
+from . import results
+from .base import GlobalOptimizer, Start
+
+
+class MPIIslandEngine(pypesto.engine.Engine):
+    """Runs the starts of our optimizers as cooperating islands, and other tasks independently.
+
+    Under an MPI launcher every rank must make the same call, and gets the same results. Without
+    one, `workers` local processes are used: by default one per core.
+    """
+
+    def __init__(self, workers: int | None = None) -> None:
+        super().__init__()
+        self._workers = checked_workers(workers) or max(2, available_cores())
+
+    @property
+    def is_root(self) -> bool:
+        """True on the one rank that should print and write, and without MPI."""
+        return is_root()
+
+    def execute(self, tasks: list[Any], progress_bar: bool | None = None) -> list[Any]:
+        if not tasks:
+            return []
+        optimizer = getattr(tasks[0], "optimizer", None)
+        if isinstance(optimizer, GlobalOptimizer) and all(
+            isinstance(task, OptimizerTask) and task.optimizer is optimizer and task.problem is tasks[0].problem
+            for task in tasks
+        ):
+            return self._run_islands(optimizer, tasks)
+        with tqdm(total=len(tasks), disable=not (progress_bar and is_root())) as bar:
+            work = [task.execute for task in tasks]
+            return run_independently(work, self._workers, lambda *_: bar.update())
+
+    def _run_islands(self, optimizer: GlobalOptimizer, tasks: list[Any]) -> list[Any]:
+        problem = tasks[0].problem
+        starts = [Start(task.x0, task.id, task.history_options) for task in tasks]
+        team = team_for(self._workers, optimizer._shares_budget)
+        with signals.deferred() as caught:
+            if len(tasks) == 1 and optimizer._shares_budget:
+                found = optimizer._solve(problem, starts[0], team, caught)[:1]
+            else:
+                if team.shares_budget and optimizer._settings.budget.max_evals < len(tasks):
+                    raise InputError("The shared max_evals must be at least the number of starts.")
+                seed = optimizer._seed()
+                plans = [optimizer._plan(problem, s, seed, n) for n, s in enumerate(starts)]
+                plans, islands = run_islands(problem, plans, team, optimizer._saving(None), caught)
+                results.require_a_value(total([island.tally for island in islands]))
+                found = [
+                    optimizer._result(problem, island, [island], start.id, plans[0].seed)
+                    for island, start in zip(islands, starts, strict=True)
+                ]
+        caught.pass_on()
+        return found
+
+
+def checked_workers(workers: int | None) -> int | None:
+    if workers is not None and not is_count(workers):
+        raise InputError(f"workers must be a whole number from 1, not {workers!r}.")
+    return workers and int(workers)
+
+
+def _ignoring_link(work: Callable[[], Any], link: Link) -> Any:
+    return work()
+
+
+def run_independently(
+    work: list[Callable[[], Any]], workers: int, on_result: Callable[[int, Any], None] | None = None
+) -> list[Any]:
+    """Call each function, on all ranks or on that many processes. Rank 0 calls `on_result`."""
+    team = team_for(workers)
+
+    def packed() -> bytes | None:
+        try:
+            return dumps(work)
+        except (TypeError, pickle.PicklingError):
+            return None  # Each rank has made the same tasks, if with other random starts.
+
+    if team.uses_ranks and (shared := from_root(packed)) and not is_root():
+        work = pickle.loads(shared)
+    jobs: list[Job] = [functools.partial(_ignoring_link, function) for function in work]
+    return team.execute(jobs, Hub(len(jobs), on_result), signals.Interruption())
