@@ -187,6 +187,8 @@ class Cost:
             tally.n_failures += 1
             tally.last_failure = reading.failure
             return
+        if want >= Want.GRADIENT:
+            tally.note_good(self.point(reading))
         best = tally.verified if reading.exact else tally.best
         near_target = reading.value <= self.budget.target - self._target_margin
         if not (reading.value < best.merit or near_target):
@@ -251,6 +253,7 @@ class Cost:
         tally.merit_at_gain = max(tally.merit_at_gain, tally.best.merit)
         if polished:
             return end.merit, tally.work
+        tally.note_good(end)
         tally.n_descents += 1
         tally.n_independent += independent
         if converged and end.merit == end.value < math.inf:

@@ -88,6 +88,11 @@ class FastModel:
         self._tied = np.where(roles.tied, roles.scale, roles.one) if roles.tied.any() else None
         self._tied_cells = _cells(np.where(roles.tied, roles.scale, roles.one), self._columns)
 
+    def use_data(self, data: Array) -> None:
+        """Fit other measurements. `verify` still has the problem's own."""
+        self.wiring.data[:] = data
+        self._prepare_data()
+
     def transformed(self, y: Array) -> Array:
         if self._logged.size:
             y = y.copy()

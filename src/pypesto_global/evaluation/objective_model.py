@@ -105,7 +105,7 @@ class LooseModel(ObjectiveModel):
         self._copy = copy.deepcopy(self.objective)
         part = amici_part(self._copy)
         assert part is not None
-        part.n_threads = threads
+        part.n_threads, self.is_adjoint = threads, adjoint
         self._solver = part.amici_solver
         if adjoint:
             self._solver.set_sensitivity_method(SensitivityMethod.adjoint)

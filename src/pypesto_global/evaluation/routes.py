@@ -20,7 +20,7 @@ from .reading import Model
 from .wiring import Unsupported
 
 # From this many sensitivity equations per simulation, adjoint gradients are the better buy.
-_ADJOINT_SIZE = 50_000
+ADJOINT_SIZE = 50_000
 _SMALLEST_FAST_BUDGET = 10  # With fewer evaluations, verifying would take too large a share.
 
 
@@ -56,7 +56,7 @@ def model_for(problem: pypesto.Problem, route: Route) -> Model:
             model = FastModel(problem, route.shortcuts, closed_forms, threads)
             if not model.searched.size:
                 model = FastModel(problem, route.shortcuts, False, threads)
-            adjoint = model.sensitivity_size > _ADJOINT_SIZE
+            adjoint = model.sensitivity_size > ADJOINT_SIZE
             if not adjoint:
                 return model
         except Unsupported:

@@ -12,6 +12,8 @@ from .reading import Array
 
 _MAX_OPTIMA = 50
 _MAX_TRACE = 400
+_MAX_GOOD = 200
+_GOOD = 4.0  # units above the best value
 _SUMS = ("n_evals", "n_derivative_evals", "n_failures", "n_descents", "n_independent", "work")
 SAME_VALUE = 0.1  # in the unit of a reading
 
@@ -54,16 +56,27 @@ class Tally:
     before_descent: Point = NOWHERE
     first: Point = NOWHERE
     optima: tuple[Optimum, ...] = ()
+    good_points: tuple[Point, ...] = ()  # a sample of the iterates that came near the best
     trace: tuple[tuple[float, int, float], ...] = field(default=())  # seconds, evaluations, value
 
     def note_gain(self, point: Point, seconds: float) -> None:
         gain = self.merit_at_gain - point.merit
         if gain > SAME_VALUE * point.unit and gain > 1e-6 * abs(point.merit):
             self.merit_at_gain = point.merit
+            self.note_good(point)
             self.work_at_gain, self.descents_at_gain = self.work, self.n_descents
             if point.merit == point.value:
                 kept = self.trace[::2] if len(self.trace) >= _MAX_TRACE else self.trace
                 self.trace = (*kept, (seconds, self.n_evals, point.value))
+
+    def note_good(self, point: Point) -> None:
+        limit = self.best.merit + _GOOD * self.best.unit
+        if point.merit == point.value <= limit:
+            kept = self.good_points
+            if len(kept) >= _MAX_GOOD:
+                kept = tuple(old for old in kept if old.merit <= limit)
+                kept = kept[:: 2 if len(kept) > _MAX_GOOD / 2 else 1]
+            self.good_points = (*kept, point)
 
     def to_state(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__slots__}
@@ -74,6 +87,7 @@ class Tally:
         return replace(
             cls(**(state | points)),
             optima=tuple(Optimum(Point(*point), *hits) for point, *hits in state["optima"]),
+            good_points=tuple(Point(*point) for point in state["good_points"]),
             trace=tuple(map(tuple, state["trace"])),
         )
 
@@ -105,6 +119,7 @@ def total(tallies: list[Tally]) -> Tally:
         joint.best = min(joint.best, other.best, key=lambda point: point.merit)
         joint.verified = min(joint.verified, other.verified, key=lambda point: point.merit)
         joint.last_failure = joint.last_failure or other.last_failure
+        joint.good_points += other.good_points
         for optimum in other.optima:
             joint.optima = merged(joint.optima, optimum)
     return joint

@@ -45,7 +45,7 @@ def run_island(problem: pypesto.Problem, plan: Plan, link: Link) -> Outcome:
     cost = island.cost
     with contextlib.ExitStack() as stack:
         if not cost.model.is_exact:
-            stack.enter_context(_lean_host())
+            stack.enter_context(lean_host())
         if plan.batch_workers > 1 and cost.budget.max_evals >= 10:
             cost.pool = Pool(functools.partial(model_for, problem, plan.route), plan.batch_workers)
             stack.callback(cost.pool.close)
@@ -58,9 +58,10 @@ def _thread_pools() -> ThreadpoolController:
 
 
 @contextlib.contextmanager
-def _lean_host() -> Iterator[None]:
+def lean_host(*also_quiet: str) -> Iterator[None]:
     """Failed simulations are routine in a search, and its matrices are too small for threads."""
-    loggers = [logging.getLogger(n) for n in logging.root.manager.loggerDict if n.startswith("amici")]
+    prefixes = ("amici", "pypesto.objective.amici", *also_quiet)
+    loggers = [logging.getLogger(n) for n in logging.root.manager.loggerDict if n.startswith(prefixes)]
     were_disabled = [logger.disabled for logger in loggers]
     try:
         for logger in loggers:
@@ -199,7 +200,7 @@ class _Island:
         if now >= self._next_report:
             self._next_report = now + _REPORT_SECONDS
             report = copy.copy(self.cost.tally)
-            report.optima = report.optima[:1]
+            report.optima, report.good_points = report.optima[:1], ()
             self.link.send(("progress", Outcome(report, "", self.cost.seconds, None, self._log())))
         if now >= self._next_save and self.plan.save_every:
             self._next_save = now + self.plan.save_every

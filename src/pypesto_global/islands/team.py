@@ -31,6 +31,7 @@ class Saving:
     resume: bool
     method: dict[str, Any]  # what a resumed run must have in common with the saved one
     name: str
+    keywords: dict[str, Any]  # those that `fit` takes over when it resumes
     seed_is_given: bool
 
 
@@ -121,6 +122,7 @@ def _take_up(
         "problem": checkpoints.fingerprint(problem),
         "method": saving.method,
         "name": saving.name,
+        "keywords": saving.keywords,
         "seed": plans[0].seed,
         "workers": len(plans),
         "budget": {key: value for key, value in vars(budget).items() if math.isfinite(value)},

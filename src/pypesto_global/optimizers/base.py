@@ -178,7 +178,13 @@ class GlobalOptimizer(pypesto.optimize.Optimizer):
             "number of constraints": len(as_list(settings.constraints)),
         }
         options = dataclasses.asdict(self._own)
-        return Saving(path, settings.resume, method | options, self.name, settings.seed is not None)
+        given = self._given | {"preset": settings.preset}
+        keywords = {
+            name: value
+            for name, value in given.items()
+            if isinstance(value, str | int | float | None) and name not in ("checkpoint", "resume", "max_iter")
+        }
+        return Saving(path, settings.resume, method | options, self.name, keywords, settings.seed is not None)
 
     def _solve(
         self,

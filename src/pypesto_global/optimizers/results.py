@@ -74,6 +74,7 @@ def result_of(
         n_failures=tally.n_failures,
         n_descents=tally.n_descents,
         n_independent_descents=tally.n_independent,
+        good_points=np.array([point.x for point in tally.good_points if point.x.size]).reshape(-1, problem.dim or 1),
         trace=np.array(
             [(n, *row) for n, island in enumerate(islands) for row in _trace(island)]
         ).reshape(-1, 4),

@@ -1,0 +1,135 @@
+"""The parametric bootstrap: simulate data from the fit, and fit them again."""
+
+from __future__ import annotations
+
+import functools
+import logging
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import pypesto
+from pypesto.ensemble import Ensemble
+
+from ..errors import InputError, RunError
+from ..evaluation.box import check_bounds
+from ..evaluation.fast_path import FastModel
+from ..evaluation.objective_model import ObjectiveModel
+from ..evaluation.reading import Accuracy, Array, Model, Reading, Want
+from ..islands.world import from_root
+from ..optimizers.engine import checked_workers, run_independently
+from ..search.options import is_count
+from .ensemble import ensemble_of
+from .fisher import identifiability
+from .information import best_point, transparent_model
+from .refit import box_of, refit
+from .scales import free_names, to_linear
+
+logger = logging.getLogger(__name__)
+_CHUNK = 20
+
+
+@dataclass
+class Bootstrap:
+    intervals: pd.DataFrame  # value, std_error, lower and upper, on the linear scale
+    ensemble: Ensemble  # the refitted parameters
+    n_failed: int
+
+
+class _Resampled:
+    """The problem's model with simulated data. It is its own reference."""
+
+    has_residuals = has_gradient = is_exact = True
+    roughest, calls_for_residuals = Accuracy.FULL, 1
+
+    def __init__(self, problem: pypesto.Problem, x: Array) -> None:
+        self._fast = transparent_model(problem, closed_forms=False)
+        self._model: Model = self._fast or ObjectiveModel(problem)
+        self.searched, self.derivative_work = self._model.searched, self._model.derivative_work
+        self.has_jacobian = self.has_gradient = self._model.has_jacobian
+        self._shift: Array | float = 0.0
+        if fast := self._fast:
+            prediction = fast.predict(fast.plain.full_vector(x), False, Accuracy.FULL)
+            self._fitted, self._sd = prediction.y, prediction.sd
+        elif self._model.has_residuals:
+            self._fitted = np.asarray(self._model.evaluate(x, Want.RESIDUALS, Accuracy.FULL).deviations)
+        else:
+            raise InputError("A bootstrap needs an AMICI objective or one with residuals.")
+
+    def draw(self, rng: np.random.Generator, size: float) -> None:
+        noise = size * rng.standard_normal(len(self._fitted))
+        if self._fast:
+            _simulate_data(self._fast, self._fitted, self._sd, noise, rng)
+        else:
+            self._shift = noise - self._fitted
+
+    def evaluate(self, x: Array, want: Want, accuracy: Accuracy) -> Reading:
+        reading = self._model.evaluate(x, Want(want | Want.RESIDUALS), accuracy)
+        reading.exact = True
+        if not self._fast and reading.deviations is not None:
+            reading.deviations = residuals = reading.deviations + self._shift
+            reading.value, reading.squares = 0.5 * float(residuals @ residuals), None
+            reading.variance = 2 * reading.value / len(residuals)
+            if reading.jacobian is not None:
+                reading.gradient = residuals @ reading.jacobian
+        return reading
+
+    def verify(self, point: Array) -> Reading:
+        return self.evaluate(point, Want.VALUE, Accuracy.FULL)
+
+
+def _simulate_data(model: FastModel, y: Array, sd: Array, noise: Array, rng: np.random.Generator) -> None:
+    wiring = model.wiring
+    noise = sd * np.where(wiring.is_laplace, rng.laplace(size=len(y)), noise)
+    with np.errstate(over="ignore"):
+        factor = np.where(wiring.transformation == "log", np.exp(noise), 10.0**noise)
+    model.use_data(np.where(wiring.transformation == "lin", y + noise, y * factor))
+
+
+def _refits(
+    problem: pypesto.Problem, x: Array, seed: int, numbers: range, chi2: float | None, dof: int
+) -> list[Array]:
+    model, found = _Resampled(problem, x), []
+    box = box_of(problem, model.searched)
+    for number in numbers:
+        rng = np.random.default_rng([seed, number])
+        # A variance taken from the residuals is itself uncertain, as in Student's t.
+        model.draw(rng, 1.0 if chi2 is None else math.sqrt(chi2 / rng.chisquare(dof)))
+        end = refit(model, box, x, 1e-5).verified
+        found += [end.x] * (end.value < math.inf)
+    return found
+
+
+def bootstrap(
+    problem: pypesto.Problem,
+    result: pypesto.Result,
+    *,
+    n_samples: int = 200,
+    confidence: float = 0.95,
+    noise: str = "auto",
+    seed: int | None = None,
+    workers: int = 1,
+) -> Bootstrap:
+    """Percentile intervals from local refits to data simulated at the best fit."""
+    if not is_count(n_samples, least=2):
+        raise InputError(f"n_samples must be a whole number from 2, not {n_samples!r}.")
+    names = free_names(problem)
+    check_bounds(np.asarray(problem.lb, float), np.asarray(problem.ub, float), names)
+    x, fisher = best_point(problem, result), identifiability(problem, result, noise=noise, confidence=confidence)
+    chi2, dof = fisher.chi2 if fisher.noise == "residuals" else None, fisher.dof or 0
+    if chi2 is not None and dof <= 0:
+        raise InputError("The residuals leave no variance to estimate. Use noise='known'.")
+    chosen = from_root(lambda: np.random.randint(2**31) if seed is None else seed)
+    chunks = [range(int(n_samples))[at : at + _CHUNK] for at in range(0, int(n_samples), _CHUNK)]
+    work = [functools.partial(_refits, problem, x, chosen, chunk, chi2, dof) for chunk in chunks]
+    points = np.array(sum(run_independently(list(work), checked_workers(workers) or 1), []))
+    if len(points) < 2:
+        raise RunError("The simulated data sets could not be fitted.")
+    if n_failed := int(n_samples) - len(points):
+        logger.warning("%d of %d refits failed, and are left out.", n_failed, n_samples)
+    values = to_linear(problem, points)
+    lower, upper = np.quantile(values, [(1 - confidence) / 2, (1 + confidence) / 2], axis=0)
+    table = {"value": to_linear(problem, x), "std_error": values.std(0, ddof=1), "lower": lower, "upper": upper}
+    index = pd.Index(names, name="parameterId")
+    return Bootstrap(pd.DataFrame(table, index), ensemble_of(problem, points), n_failed)

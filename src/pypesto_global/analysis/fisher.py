@@ -1,0 +1,229 @@
+"""Standard errors, intervals and correlations from the Fisher information F.
+
+The covariance is F^-1, times chi2 / dof where the variance is taken from the residuals. It is
+computed from the singular values of the sensitivities, each column scaled to unit length, so that
+neither units nor squaring hide a direction that the data leave open.
+"""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+import pypesto
+from scipy import stats
+from scipy.sparse.csgraph import connected_components
+
+from ..errors import InputError
+from ..evaluation.reading import Array
+from ..search.options import is_number
+from .information import Information, best_point, information_at, natural_sizes
+from .scales import free_names, linear_slopes, to_linear
+
+NOISE_MODELS = {
+    "known": "the stated sigmas are taken as known",
+    "estimated": "the sigmas are estimated with the other parameters",
+    "residuals": "least squares, with the variance taken from the residuals",
+}
+_HIGH_CORRELATION = 0.99
+
+
+@dataclass(repr=False)
+class Identifiability:
+    """What `identifiability` found. All values are on the linear scale."""
+
+    _table: pd.DataFrame
+    covariance: pd.DataFrame
+    correlation: pd.DataFrame
+    fisher_information: pd.DataFrame
+    correlated_pairs: list[tuple[str, str, float]]
+    no_effect: list[str]
+    trade_offs: list[list[str]]
+    noise: str
+    source: str
+    confidence: float
+    chi2: float | None
+    dof: int | None
+    warnings: list[str] = field(default_factory=list)
+    # What the objective rises by, at the end of an interval.
+    _rise: float = math.nan
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """Per parameter: value, std_error, half_width, lower, upper, at_bound and verdict."""
+        return self._table.copy()
+
+    def notes(self) -> list[str]:
+        notes = [
+            f"{100 * self.confidence:g} % intervals from the Fisher information, by {self.source}; "
+            f"{NOISE_MODELS[self.noise]}."
+        ]
+        if self.no_effect:
+            notes.append(f"No effect on the data: {', '.join(self.no_effect)}. Fix them.")
+        for group in self.trade_offs:
+            notes.append(
+                f"The data determine only combinations of {', '.join(group)}. Fix one of them, "
+                "or measure something that tells them apart."
+            )
+        pairs = [f"{a} and {b} ({r:.4f})" for a, b, r in self.correlated_pairs[:12]]
+        if pairs:
+            more = len(self.correlated_pairs) - len(pairs)
+            rest = f", and {more} more pairs" * (more > 0)
+            notes.append(f"Correlated above {_HIGH_CORRELATION}: {'; '.join(pairs)}{rest}.")
+        return notes + [f"Warning: {warning}" for warning in self.warnings]
+
+    def __repr__(self) -> str:
+        shown = self._table[["value", "std_error", "lower", "upper", "verdict"]]
+        table = shown.to_string(float_format="{:.5g}".format, index_names=False)
+        return "\n".join([table, "", *(textwrap.fill(note, 100) for note in self.notes())])
+
+
+def identifiability(
+    problem: pypesto.Problem,
+    result: pypesto.Result,
+    *,
+    noise: str = "auto",
+    confidence: float = 0.95,
+) -> Identifiability:
+    """Which parameters the data determine at the best fit, in the linear approximation.
+
+    `noise` is "known" or "residuals". With "auto", sigmas that are estimated count as such, and
+    sigmas that are all 1, or bare residuals, are read as unweighted least squares.
+    """
+    if not (is_number(confidence) and 0 < confidence < 1):
+        raise InputError(f"confidence must lie between 0 and 1, not {confidence!r}.")
+    x, names = best_point(problem, result), free_names(problem)
+    information = information_at(problem, x)
+    noise = _noise_model(information, noise)
+    residuals = information.residuals
+    chi2 = None if residuals is None else float(residuals @ residuals)
+    sizes = np.linalg.norm(information.root, axis=0)
+    effects = sizes * natural_sizes(problem, x)
+    has_effect = effects > 1e-11 * effects.max(initial=0.0)
+    inverse, null_space = _inverse(information, np.where(has_effect, sizes, np.inf))
+    is_open = (np.diag(null_space) > 1e-6) | ~has_effect
+    rank = len(x) - round(np.trace(null_space))
+    dof = None if residuals is None else len(residuals) - rank
+    variance, factor = _variance_and_factor(information, noise, chi2, dof, confidence)
+
+    spreads = np.sqrt(np.diag(inverse))
+    correlation = np.clip(inverse / np.outer(spreads, spreads), -1, 1)
+    correlation[~has_effect] = correlation[:, ~has_effect] = np.nan
+    slopes, values = linear_slopes(problem, x), to_linear(problem, x)
+    with np.errstate(all="ignore"):
+        errors = np.where(is_open, np.inf, math.sqrt(variance) * spreads * slopes / sizes)
+        covariance = correlation * np.outer(errors, errors)
+        fisher = information.root.T @ information.root / np.outer(slopes, slopes) / variance
+        half_widths = np.nan_to_num(factor * errors, nan=np.inf, posinf=np.inf)
+    np.fill_diagonal(covariance, errors**2)
+    table = pd.DataFrame(
+        {"value": values, "std_error": errors, "half_width": half_widths},
+        index=pd.Index(names, name="parameterId"),
+    )
+    table["lower"], table["upper"] = values - half_widths, values + half_widths
+    table["at_bound"] = _at_bound(problem, x)
+    table["verdict"] = _verdicts(problem, table, has_effect, is_open)
+    trading = np.flatnonzero(is_open & has_effect)
+    _, labels = connected_components(np.abs(null_space[np.ix_(trading, trading)]) > 1e-6)
+    high = np.argwhere(np.triu(np.abs(correlation) > _HIGH_CORRELATION, 1))
+    pairs = [(names[i], names[j], float(correlation[i, j])) for i, j in high]
+    quantile = factor if noise == "residuals" else stats.norm.ppf((1 + confidence) / 2)
+    return Identifiability(
+        table,
+        *(pd.DataFrame(matrix, names, names) for matrix in (covariance, correlation, fisher)),
+        correlated_pairs=sorted(pairs, key=lambda pair: -abs(pair[2])),
+        no_effect=[name for name, effect in zip(names, has_effect, strict=True) if not effect],
+        trade_offs=[[names[i] for i in trading[labels == label]] for label in np.unique(labels)],
+        noise=noise,
+        source=information.source,
+        confidence=confidence,
+        chi2=chi2,
+        dof=dof,
+        warnings=_warnings(information, noise, chi2, dof),
+        _rise=information.value_per_square * variance * quantile**2,
+    )
+
+
+def _noise_model(information: Information, asked: str) -> str:
+    if asked not in ("auto", *NOISE_MODELS):
+        raise InputError(f"noise must be 'auto', 'known', 'estimated' or 'residuals', not {asked!r}.")
+    if asked == "auto":
+        return information.noise
+    if (asked == "estimated") != (information.noise == "estimated"):
+        has = "has" if information.noise == "estimated" else "has no"
+        raise InputError(f"noise={asked!r} does not fit: the problem {has} estimated sigmas.")
+    if asked == "residuals" and (information.residuals is None or not information.is_normal):
+        raise InputError("noise='residuals' needs an objective with normal residuals.")
+    return asked
+
+
+def _inverse(information: Information, sizes: Array) -> tuple[Array, Array]:
+    """The inverse for unit columns, with open directions capped, and the projector onto those."""
+    root, dim = information.root / sizes, len(sizes)
+    if not np.isfinite(root).all():
+        raise InputError("The sensitivities at the fit are not finite.")
+    padded = np.vstack([root, np.zeros((max(dim - len(root), 0), dim))])
+    _, singular, axes = np.linalg.svd(padded, full_matrices=False)
+    null = axes[singular < information.resolution]
+    scaled = axes / np.maximum(singular, information.resolution)[:, None]
+    return scaled.T @ scaled, null.T @ null
+
+
+def _variance_and_factor(
+    information: Information, noise: str, chi2: float | None, dof: int | None, confidence: float
+) -> tuple[float, float]:
+    """The factor on the covariance, and the half-width in standard errors."""
+    level = (1 + confidence) / 2
+    if noise == "known" or chi2 is None or dof is None or information.residuals is None:
+        return 1.0, float(stats.norm.ppf(level))
+    if noise == "estimated":
+        # A maximum-likelihood sigma is too small by the degrees of freedom that the fit took.
+        dof += _n_noise_parameters(information)
+        bias = math.sqrt(len(information.residuals) / dof) if dof > 0 else math.inf
+        return 1.0, float(stats.t.ppf(level, max(dof, 1))) * bias
+    return (chi2 / dof, float(stats.t.ppf(level, dof))) if dof > 0 else (math.inf, math.inf)
+
+
+def _n_noise_parameters(information: Information) -> int:
+    assert information.residuals is not None
+    n = len(information.residuals)
+    return int((~information.root[:n].any(0) & information.root[n : 2 * n].any(0)).sum())
+
+
+def _at_bound(problem: pypesto.Problem, x: Array) -> list[str]:
+    near = 1e-3 * natural_sizes(problem, x)
+    sides = np.where(x - problem.lb <= near, "lower", np.where(problem.ub - x <= near, "upper", ""))
+    return sides.tolist()  # type: ignore[no-any-return]
+
+
+def _verdicts(
+    problem: pypesto.Problem, table: pd.DataFrame, has_effect: np.ndarray, is_open: np.ndarray
+) -> list[str]:
+    lower, upper = to_linear(problem, problem.lb), to_linear(problem, problem.ub)
+    # For a parameter of either sign, a value near zero is no yardstick.
+    span = np.where(lower < 0, np.nan_to_num(upper - lower, posinf=0.0) / 10, 0.0)
+    is_narrow = table["half_width"] < np.maximum(table["value"].abs(), span)
+    conditions = [~has_effect, is_open, is_narrow]
+    words = np.select(conditions, ["no effect", "not identifiable", "determined"], "poorly determined")
+    return [
+        (f"at {side} bound" if "determined" in word else f"{word}, at {side} bound") if side else str(word)
+        for word, side in zip(words, table["at_bound"], strict=True)
+    ]
+
+
+def _warnings(information: Information, noise: str, chi2: float | None, dof: int | None) -> list[str]:
+    if chi2 is None or dof is None or information.residuals is None:
+        return []
+    if dof <= 0:
+        return ["there are no more data points than parameters, so the fit cannot be tested."]
+    expected = len(information.residuals) if noise == "estimated" else dof
+    if not information.is_normal or 1e-3 < stats.chi2.cdf(chi2, expected) < 1 - 1e-3:
+        return []
+    fault = "too small, or the model does not fit" if chi2 > expected else "too large"
+    effect = "do not rely on them" if noise == "residuals" else "are off by about that factor"
+    return [
+        f"chi2 is {chi2:.4g}, where about {expected} is expected: the sigmas are {fault}. The "
+        f"residuals are {math.sqrt(chi2 / expected):.3g} times their size, and the intervals {effect}."
+    ]

@@ -1,0 +1,155 @@
+"""The Fisher information at a point, by the best means that the objective offers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pypesto
+
+from ..errors import InputError, RunError
+from ..evaluation.fast_path import FastModel
+from ..evaluation.objective_model import ObjectiveModel
+from ..evaluation.reading import Accuracy, Array, Want
+from ..evaluation.routes import is_transparent
+from ..evaluation.simulator import SimulationFailed
+from ..evaluation.wiring import Unsupported
+
+
+@dataclass
+class Information:
+    root: Array  # The information is root.T @ root, on the parameters' own scales.
+    source: str
+    noise: str  # what the problem suggests: "known", "estimated" or "residuals"
+    residuals: Array | None = None
+    resolution: float = 1e-6  # Smaller singular values, of unit columns, are rounding error.
+    is_normal: bool = True
+    value_per_square: float = 0.5  # how the objective follows the sum of squared residuals
+
+
+def best_point(problem: pypesto.Problem, result: pypesto.Result) -> Array:
+    """The free parameters of the best start."""
+    found = result.optimize_result.list if hasattr(result, "optimize_result") else [result]
+    found = [start for start in found if start.x is not None and np.isfinite(start.fval)]
+    if not found:
+        raise InputError("The result holds no optimization with a finite value. Fit first.")
+    x = np.array(found[0].x, dtype=float)
+    if len(x) != problem.dim_full:
+        raise InputError(f"The result has {len(x)} parameters, and the problem {problem.dim_full}.")
+    return x[problem.x_free_indices]  # type: ignore[no-any-return]
+
+
+def transparent_model(problem: pypesto.Problem, closed_forms: bool = False) -> FastModel | None:
+    try:
+        return FastModel(problem, False, closed_forms) if is_transparent(problem) else None
+    except Unsupported:
+        return None
+
+
+def natural_sizes(problem: pypesto.Problem, x: Array) -> Array:
+    """A change of each parameter that would be a large one."""
+    is_linear = np.array(problem.x_scales)[problem.x_free_indices] == "lin"
+    width = np.nan_to_num(np.array(problem.ub - problem.lb, dtype=float), posinf=1.0)
+    least = np.where(problem.lb > 0, 0.0, 1e-3 * width)
+    return np.where(is_linear, np.maximum(np.abs(x), least), 1.0)
+
+
+def information_at(problem: pypesto.Problem, x: Array) -> Information:
+    if fast := transparent_model(problem):
+        return _from_sensitivities(problem, fast, x)
+    model = ObjectiveModel(problem)
+    if model.has_residuals:
+        return _from_residuals(problem, model, x)
+    return _from_curvature(problem, model, x)
+
+
+def _differences(
+    problem: pypesto.Problem, function: Callable[[Array], Array], x: Array, share: float
+) -> Array:
+    """Central differences that stay within the bounds, one column per parameter."""
+    columns = []
+    for index, step in enumerate(share * natural_sizes(problem, x)):
+        low, high = x.copy(), x.copy()
+        low[index] = max(x[index] - step, problem.lb[index])
+        high[index] = min(x[index] + step, problem.ub[index])
+        columns.append((function(high) - function(low)) / (high[index] - low[index]))
+    return np.array(columns).T
+
+
+def _from_sensitivities(problem: pypesto.Problem, model: FastModel, x: Array) -> Information:
+    def outputs(point: Array) -> Array:
+        prediction = model.predict(model.plain.full_vector(point), False, Accuracy.FULL)
+        return np.r_[prediction.deviations, np.log(prediction.sd)]
+
+    source, resolution, full = "AMICI's forward sensitivities", 1e-6, model.plain.full_vector(x)
+    with np.errstate(all="ignore"):
+        try:
+            prediction = model.predict(full, True, Accuracy.FULL)
+            mean, noise = model.slopes(prediction)
+            if not np.isfinite(mean).all():
+                raise SimulationFailed
+        except SimulationFailed:
+            source, resolution = "differences, since AMICI's sensitivities failed", 1e-4
+            try:
+                prediction = model.predict(full, False, Accuracy.FULL)
+                mean, noise = np.split(_differences(problem, outputs, x, 1e-3), 2)
+            except SimulationFailed as error:
+                raise RunError(f"No Fisher information: near the fit, {error}.") from None
+    blocks, laplace = [mean / prediction.sd[:, None]], model.wiring.is_laplace
+    is_estimated = noise is not None and bool(noise.any())
+    if noise is not None and is_estimated:
+        blocks.append(noise * np.where(laplace, 1.0, np.sqrt(2))[:, None])
+    curvature = np.zeros(len(full))
+    for prior in model.priors:
+        curvature[prior["index"]] += max(0.0, -prior["density_ddx"](full[prior["index"]]))
+    blocks.append(np.diag(np.sqrt(curvature[problem.x_free_indices])))
+    is_unweighted = (prediction.sd == 1).all() and not (laplace.any() or curvature.any())
+    kind = "estimated" if is_estimated else "residuals" if is_unweighted else "known"
+    residuals = prediction.deviations / prediction.sd
+    return Information(np.vstack(blocks), source, kind, residuals, resolution, not laplace.any())
+
+
+def _from_residuals(problem: pypesto.Problem, model: ObjectiveModel, x: Array) -> Information:
+    def residuals(point: Array) -> Array:
+        if (found := model.evaluate(point, Want.RESIDUALS, Accuracy.FULL).deviations) is None:
+            raise RunError("No Fisher information: the residuals are not finite near the fit.")
+        return found
+
+    reading = model.evaluate(x, Want.JACOBIAN if model.has_jacobian else Want.RESIDUALS, Accuracy.FULL)
+    root, source = reading.jacobian, "the residuals' sensitivities"
+    if root is None:
+        root, source = _differences(problem, residuals, x, 1e-5), "differences of the residuals"
+    information = Information(root, source, "residuals", residuals(x))
+    if reading.squares is not None:
+        nearby = np.clip(x + 0.01 * natural_sizes(problem, x), problem.lb, problem.ub)
+        other = model.evaluate(nearby, Want.RESIDUALS, Accuracy.FULL)
+        if other.squares is not None and other.squares != reading.squares:
+            slope = (other.value - reading.value) / (other.squares - reading.squares)
+            information.value_per_square = abs(slope) / 2
+    return information
+
+
+def _from_curvature(problem: pypesto.Problem, model: ObjectiveModel, x: Array) -> Information:
+    """The objective is taken for a negative log-likelihood."""
+
+    def value(point: Array) -> Array:
+        return np.array([model.verify(point).value])
+
+    def gradient(point: Array) -> Array:
+        if not model.has_gradient:
+            return _differences(problem, value, point, 1e-4)[0]  # type: ignore[no-any-return]
+        found = model.evaluate(point, Want.GRADIENT, Accuracy.FULL).gradient
+        return np.full(len(x), np.nan) if found is None else found
+
+    margin = np.minimum(2.5e-4 * natural_sizes(problem, x), (problem.ub - problem.lb) / 2)
+    with np.errstate(invalid="ignore"):
+        hessian = _differences(problem, gradient, np.clip(x, problem.lb + margin, problem.ub - margin), 1e-4)
+    if not np.isfinite(hessian).all():
+        raise RunError("No Fisher information: the objective is not finite near the fit.")
+    sizes = np.sqrt(np.maximum(np.diag(hessian), 0.0))
+    safe = np.where(sizes > 0, sizes, np.inf)
+    curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2 / np.outer(safe, safe))
+    root = np.sqrt(np.maximum(curvatures, 0.0))[:, None] * axes.T * sizes
+    source = f"differences of the {'gradient' if model.has_gradient else 'objective'}"
+    return Information(root, source, "known", resolution=2e-3)

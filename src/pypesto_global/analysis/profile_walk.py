@@ -1,0 +1,164 @@
+"""The profile of one parameter: pyPESTO walks, and our local solver fits each step.
+
+pyPESTO sees the problem in the unit box, with a cheap objective in which the end of an interval
+lies at the usual likelihood ratio. So one choice of step sizes suits every problem.
+"""
+
+from __future__ import annotations
+
+import copy
+import math
+from typing import Any
+
+import numpy as np
+import pypesto
+import pypesto.optimize
+import pypesto.profile
+from pypesto.result import OptimizerResult
+
+from ..evaluation.reading import Accuracy, Array, Want
+from ..evaluation.routes import Route, model_for
+from ..islands.loop import lean_host
+from .refit import box_of, refit
+
+RISE = 1.92  # of pyPESTO's objective, at the end of an interval
+_FAILED = 1e6  # what pyPESTO is told where no simulation works, to end the walk there
+
+
+class _Steps(pypesto.optimize.Optimizer):
+    def __init__(self, problem: pypesto.Problem, column: int, fval: float, rise: float) -> None:
+        super().__init__()
+        self.column, self._fval, self._stretch = column, fval, RISE / rise
+        self._index = problem.x_free_indices[column]
+        self.whole = box_of(problem, np.arange(problem.dim))
+        # Unlike fix_parameters, this leaves the objective free to take any value of the parameter.
+        held = copy.copy(problem)
+        held.x_fixed_indices = [*problem.x_fixed_indices, self._index]
+        held.x_fixed_vals = [*problem.x_fixed_vals, problem.lb[column]]
+        self._model: Any = model_for(held, Route())
+        self._box = box_of(held, self._model.searched)
+        self.fitted: dict[float, tuple[Array, float]] = {}  # by the unit value of the parameter
+        self.n_evals = self.n_derivative_evals = self._failures = 0
+
+    def to_unit(self, x: Array) -> Array:
+        return (self.whole.inward(x) - self.whole.lower) / self.whole.width
+
+    def _hold(self, u: Array) -> tuple[float, Array]:
+        x = self.whole.outward(self.whole.lower + u * self.whole.width)
+        getattr(self._model, "plain", self._model).full[self._index] = x[self.column]
+        return x[self.column], np.delete(x, self.column)
+
+    def _seen_by_pypesto(self, value: float) -> float:
+        return min((value - self._fval) * self._stretch, _FAILED)
+
+    def value(self, u: Array) -> float:
+        others = self._hold(u)[1][self._model.searched]
+        self.n_evals += 1
+        return self._seen_by_pypesto(self._model.evaluate(others, Want.VALUE, Accuracy.FULL).value)
+
+    def fit(self, u: Array, fallback: Array) -> tuple[Array, float]:
+        """From pyPESTO's guess, and from the last point too if that leads past the threshold."""
+        best = None
+        for start in (u, np.where(np.arange(len(u)) == self.column, u, fallback)):
+            held, others = self._hold(start)
+            tally = refit(self._model, self._box, others, 1e-3 / self._stretch)
+            self.n_evals += tally.n_evals
+            self.n_derivative_evals += tally.n_derivative_evals
+            if best is None or tally.verified.value < best.value:
+                best = tally.verified
+            if self._seen_by_pypesto(best.value) < RISE:
+                break
+        assert best is not None
+        x = np.insert(best.x if best.value < math.inf else others, self.column, held)
+        self.fitted[u[self.column]] = x, best.value
+        return np.where(np.arange(len(u)) == self.column, u, self.to_unit(x)), best.value
+
+    def minimize(self, problem: pypesto.Problem, x0: Array, **_: Any) -> OptimizerResult:
+        guess = problem.get_full_vector(x0)
+        nearest = min(self.fitted, key=lambda at: abs(at - guess[self.column]))
+        u, value = self.fit(guess, self.to_unit(self.fitted[nearest][0]))
+        # pyPESTO answers inf with other step sizes, and gives up with an error after many.
+        self._failures = 0 if value < math.inf else self._failures + 1
+        seen = math.inf if 0 < self._failures < 4 else self._seen_by_pypesto(value)
+        return OptimizerResult(x=u, fval=max(seen, -500.0), n_fval=0, n_grad=0, n_hess=0, time=0.0, exitflag=0)
+
+    def is_least_squares(self) -> bool:
+        return False
+
+
+def walk(
+    problem: pypesto.Problem, column: int, x: Array, fval: float, rise: float, half_width: float
+) -> dict[str, Any]:
+    """The points of the profile in order, with inf where nothing could be simulated.
+
+    `column` counts free parameters. `half_width` is a guess, on the parameter's own scale.
+    """
+    steps = _Steps(problem, column, fval, rise)
+    u, nudged = steps.to_unit(x), x.copy()
+    nudged[column] += min(half_width, 1e300) * (1 if u[column] < 0.5 else -1)
+    step = float(np.clip(abs(steps.to_unit(nudged)[column] - u[column]) / 4, 1e-12, 0.01))
+    steps.fitted[u[column]] = x, fval
+    unit_problem = pypesto.Problem(
+        pypesto.Objective(fun=_Shared(steps)), 0 * u, 0 * u + 1, copy_objective=False
+    )
+    result = pypesto.Result(unit_problem)
+    result.optimize_result.append(OptimizerResult("0", u, 0.0, n_fval=0, n_grad=0, n_hess=0, exitflag=0, time=0.0))
+    options = pypesto.profile.ProfileOptions(
+        default_step_size_absolute=step,
+        min_step_size_absolute=step / 2,
+        max_step_size_absolute=0.04,
+        default_step_size_relative=0,
+        min_step_size_relative=0,
+        max_step_size_relative=0,
+        step_size_factor=2.0,
+        delta_ratio_max=0.25,
+        ratio_min=math.exp(-RISE),
+        step_size_precheck_mode="off",
+    )
+    with lean_host("pypesto.profile"):
+        pypesto.profile.parameter_profile(
+            unit_problem, result, steps, profile_index=[column], profile_options=options, progress_bar=False
+        )
+        _sharpen_the_ends(steps, u[column], fval, rise)
+    points = [steps.fitted[at] for at in sorted(steps.fitted)]
+    return {
+        "x": np.array([point for point, _ in points]),
+        "fval": np.array([value for _, value in points]),
+        "n_evals": steps.n_evals,
+        "n_derivative_evals": steps.n_derivative_evals,
+    }
+
+
+class _Shared:
+    """pyPESTO copies the problem, but the model behind it must stay the optimizer's."""
+
+    def __init__(self, steps: _Steps) -> None:
+        self._steps = steps
+
+    def __deepcopy__(self, memo: dict[int, object]) -> _Shared:
+        return self
+
+    def __call__(self, u: Array) -> float:
+        return self._steps.value(u)
+
+
+def crossing(inner: tuple[float, float], outer: tuple[float, float], rise: float) -> float:
+    """Between two (position, rise) pairs. The root of the rise is linear for a normal likelihood."""
+    low, high = math.sqrt(max(inner[1], 0.0)), math.sqrt(outer[1])
+    return inner[0] + (outer[0] - inner[0]) * (math.sqrt(rise) - low) / (high - low)
+
+
+def _sharpen_the_ends(steps: _Steps, centre: float, fval: float, rise: float) -> None:
+    for side in (-1, 1):
+        for _ in range(6):
+            path = sorted((at for at in steps.fitted if side * (at - centre) >= 0), reverse=side < 0)
+            rises = [steps.fitted[at][1] - fval for at in path]
+            last = max(n for n, value in enumerate(rises) if value <= rise)
+            if last == len(path) - 1 or rises[last + 1] == math.inf:
+                break
+            if min(rise - rises[last], rises[last + 1] - rise) < 0.02 * rise:
+                break
+            u = steps.to_unit(steps.fitted[path[last]][0])
+            guess = u.copy()
+            guess[steps.column] = crossing((path[last], rises[last]), (path[last + 1], rises[last + 1]), rise)
+            steps.fit(guess, steps.to_unit(steps.fitted[path[last + 1]][0]))

@@ -1,0 +1,163 @@
+"""Profile likelihoods of many parameters: in parallel, resumable, and read as intervals."""
+
+from __future__ import annotations
+
+import functools
+import logging
+import math
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pypesto
+from pypesto.result import OptimizerResult, ProfilerResult
+from tqdm import tqdm
+
+from ..errors import InputError, did_you_mean
+from ..evaluation.box import check_bounds
+from ..evaluation.reading import Array
+from ..evaluation.routes import Route, model_for
+from ..islands import checkpoint as checkpoints
+from ..islands.world import from_root, is_root
+from ..optimizers.engine import checked_workers, run_independently
+from .fisher import identifiability
+from .information import best_point
+from .profile_walk import RISE, crossing, walk
+from .refit import box_of, refit
+from .scales import free_names, linear_slopes, to_linear
+
+logger = logging.getLogger(__name__)
+_MAX_ROUNDS = 5
+Walks = dict[str, dict[str, Any]]  # by the name of the parameter
+
+
+def profile(
+    problem: pypesto.Problem,
+    result: pypesto.Result,
+    *,
+    parameters: Iterable[str] | None = None,
+    confidence: float = 0.95,
+    noise: str = "auto",
+    workers: int = 1,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool = False,
+) -> pd.DataFrame:
+    """Likelihood-ratio intervals on the linear scale, with a verdict per parameter.
+
+    The profiles are added to `result.profile_result`. If one finds a better optimum, that joins
+    `result.optimize_result`, a warning says so, and the profiles start again from there.
+    Finished profiles are kept in the `checkpoint` file and not computed again.
+    """
+    names = free_names(problem)
+    check_bounds(np.asarray(problem.lb, float), np.asarray(problem.ub, float), names)
+    wanted = names if parameters is None else [parameters] if isinstance(parameters, str) else list(parameters)
+    for name in set(wanted) - set(names):
+        raise InputError(f"'{name}' is no estimated parameter.{did_you_mean(name, names)}")
+    workers = checked_workers(workers) or 1
+    for _ in range(_MAX_ROUNDS):
+        x, fval = from_root(lambda: (best_point(problem, result), float(result.optimize_result[0].fval)))
+        fisher = from_root(lambda: identifiability(problem, result, noise=noise, confidence=confidence))
+        rise = fisher._rise
+        if not 0 < rise < math.inf:
+            raise InputError("The residuals leave no variance to estimate. Use noise='known'.")
+        guesses = fisher.to_dataframe()["half_width"].to_numpy() / linear_slopes(problem, x)
+        store = _Store(checkpoint, problem, x, rise)
+        missing = [name for name in wanted if name not in store.walks]
+        columns = [names.index(name) for name in missing]
+        work = [functools.partial(walk, problem, c, x, fval, rise, guesses[c]) for c in columns]
+        done = len(wanted) - len(missing)
+        with tqdm(total=len(wanted), initial=done, unit="profile", disable=not (progress and is_root())) as bar:
+            on_result = functools.partial(store.add, missing, bar)
+            store.walks |= dict(zip(missing, run_independently(list(work), workers, on_result), strict=True))
+        if not _keep_better_optimum(problem, result, store.walks, fval, rise):
+            break
+    _add_to_result(problem, result, store.walks, fval, rise)
+    rows = {n: _interval(problem, names.index(n), store.walks[n], x, fval, rise) for n in names if n in store.walks}
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("parameterId")
+
+
+class _Store:
+    def __init__(self, path: str | os.PathLike[str] | None, problem: pypesto.Problem, x: Array, rise: float) -> None:
+        self._path = None if path is None else Path(path)
+        self._origin = {"problem": checkpoints.fingerprint(problem), "x": x.tolist(), "rise": f"{rise:.6g}"}
+        self.walks: Walks = from_root(self._read)
+
+    def _read(self) -> Walks:
+        if self._path is None or not self._path.exists():
+            return {}
+        saved = checkpoints.read(self._path)
+        if "walks" not in saved or saved["origin"]["problem"] != self._origin["problem"]:
+            raise InputError(f"{self._path} holds no profiles of this problem.")
+        # Profiles around another fit, or for another confidence, have to be done again.
+        return saved["walks"] if saved["origin"] == self._origin else {}  # type: ignore[no-any-return]
+
+    def add(self, names: list[str], bar: tqdm, number: int, found: dict[str, Any]) -> None:
+        self.walks[names[number]] = found
+        if self._path:
+            checkpoints.write(self._path, {"origin": self._origin, "walks": self.walks})
+        bar.update()
+
+
+def _keep_better_optimum(
+    problem: pypesto.Problem, result: pypesto.Result, walks: Walks, fval: float, rise: float
+) -> bool:
+    name = min(walks, key=lambda name: walks[name]["fval"].min(), default=None)
+    if name is None or walks[name]["fval"].min() > fval - 0.01 * rise:
+        return False
+    start, model = walks[name]["x"][walks[name]["fval"].argmin()], model_for(problem, Route())
+    tally = refit(model, box_of(problem, model.searched), start, 1e-7)
+    x, value = tally.verified.x, tally.verified.value
+    if value > walks[name]["fval"].min():
+        x, value = start, walks[name]["fval"].min()
+    message = f"The profile of {name} found a better optimum: {value:.8g}, not {fval:.8g}."
+    logger.warning("%s It is now the best fit.", message)
+    found = OptimizerResult(f"profile-{len(result.optimize_result)}", x, value, x0=start, exitflag=1, time=0.0)
+    found.update(message=message, n_fval=tally.n_evals, n_grad=tally.n_derivative_evals, n_hess=0)
+    found.update_to_full(problem)
+    result.optimize_result.append(found)
+    return True
+
+
+def _add_to_result(
+    problem: pypesto.Problem, result: pypesto.Result, walks: Walks, fval: float, rise: float
+) -> None:
+    result.profile_result.append_empty_profile_list()
+    for name in problem.x_names:
+        found = None
+        if path := walks.get(name):
+            kept = np.isfinite(path["fval"])
+            x = np.array([problem.get_full_vector(point) for point in path["x"][kept]]).T
+            values = path["fval"][kept]
+            ratios = np.exp(np.minimum((fval - values) * RISE / rise, 500.0))
+            found = ProfilerResult(x, values, ratios, n_fval=path["n_evals"], n_grad=path["n_derivative_evals"])
+        result.profile_result.append_profiler_result(found)
+
+
+def _interval(
+    problem: pypesto.Problem, column: int, path: dict[str, Any], x: Array, fval: float, rise: float
+) -> dict[str, Any]:
+    box = box_of(problem, np.arange(problem.dim))
+    positions, rises = [box.inward(point)[column] for point in path["x"]], path["fval"] - fval
+    inside = np.flatnonzero(rises <= rise)
+    ends, notes = [], []
+    for side, last, word in ((-1, inside[0], "lower"), (1, inside[-1], "upper")):
+        beyond = last + side
+        if 0 <= beyond < len(rises) and rises[beyond] < math.inf:
+            z = box.inward(x)
+            z[column] = crossing((positions[last], rises[last]), (positions[beyond], rises[beyond]), rise)
+            ends.append(to_linear(problem, box.outward(z))[column])
+        else:
+            ends.append(side * math.inf)
+            reached = to_linear(problem, path["x"][last])[column]
+            failed = 0 <= beyond < len(rises)
+            notes.append(f"simulations fail beyond {reached:.4g}" if failed else f"reaches the {word} bound")
+    return {
+        "value": to_linear(problem, x)[column],
+        "lower": ends[0],
+        "upper": ends[1],
+        "verdict": ("identifiable", "open on one side", "flat")[len(notes)],
+        "note": "; ".join(notes),
+    }

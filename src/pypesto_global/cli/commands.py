@@ -1,0 +1,109 @@
+"""What each command does. Each returns the text for standard output."""
+
+from __future__ import annotations
+
+import io
+import itertools
+import logging
+import shlex
+import sys
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError
+from ..islands.world import from_root, is_root, world
+from ..problems.index import bundled_problems, find_yaml
+from ..runs import folder as folders
+from ..runs.check import check
+from ..runs.fit import Run, load
+from ..runs.revisit import add_profiles, write_report
+from ..runs.summary import strict_json
+from .main import METHODS
+
+_OPTIONS = ("max_time", "max_evals", "target", "seed", "preset", "threads", "checkpoint_every")
+
+
+def prepare_output() -> bool:
+    """Returns whether this process is the one that prints."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    if not is_root():
+        logging.disable(logging.WARNING)
+    return is_root()
+
+
+def run_fit(arguments: Namespace) -> str:
+    options = {name: value for name in _OPTIONS if (value := getattr(arguments, name)) is not None}
+    reuses = arguments.resume or arguments.overwrite
+    out = arguments.out or from_root(lambda: _default_folder(arguments.problem, reuses))
+    run = Run(arguments.method, arguments.workers, out, arguments.resume, arguments.overwrite, options)
+    problem = load(arguments.problem)
+    if not (arguments.out or reuses):
+        out = from_root(lambda: _new_folder(arguments.problem))
+        run = Run(arguments.method, arguments.workers, out, False, False, options)
+
+    def command(seed: int) -> str:
+        given = {"method": run.method} | run.options | {"seed": seed}
+        if run.team.size > 1 and not world():
+            given["workers"] = run.team.size
+        flags = [f"--{name.replace('_', '-')}={value}" for name, value in given.items() if name in vars(arguments)]
+        launcher = ["mpiexec", "-n", str(run.team.size)] if world() else []
+        return shlex.join([*launcher, "pypesto-global", "fit", arguments.problem, *flags])
+
+    return run.execute(problem, True, command)[1]
+
+
+def _numbered_folders(source: str) -> Any:
+    name = Path(source).absolute().resolve().name if Path(source).is_dir() else find_yaml(source).stem
+    return (Path(f"{name}-fit{f'-{n}' * (n > 1)}") for n in itertools.count(1))
+
+
+def _default_folder(source: str, latest: bool) -> Path:
+    taken = list(itertools.takewhile(Path.exists, _numbered_folders(source)))
+    return taken[-1] if latest and taken else next(_numbered_folders(source))  # type: ignore[no-any-return]
+
+
+def _new_folder(source: str) -> Path:
+    """Making it is the test, so that fits that start together get different ones."""
+    for folder in _numbered_folders(source):
+        try:
+            folder.mkdir()
+        except FileExistsError:
+            continue
+        except OSError as error:
+            raise InputError(f"{folder} cannot be made: {error.strerror}. Use --out.") from None
+        break
+    return folder  # type: ignore[no-any-return]
+
+
+def run_check(arguments: Namespace) -> str:
+    facts = check(load(arguments.problem), not arguments.no_gradient)
+    if arguments.json:
+        return strict_json(facts).rstrip()
+    lines = [
+        f"A valid PEtab {facts['petab_version']} problem: {facts['n_estimated']} estimated parameters, "
+        f"{facts['n_conditions']} conditions, {facts['n_measurements']} measurements.",
+        *(f"{name:5} {facts[name]:.10g}" for name in ("fval", "llh", "chi2")),
+    ]
+    if (gradient := facts["gradient"]) and gradient["failed"]:
+        lines.append("The gradient fails at AMICI's default settings. A fit uses other ones, or differences.")
+    elif gradient and gradient["disagree"]:
+        lines.append(f"The gradient disagrees with finite differences for: {', '.join(gradient['disagree'])}.")
+    elif gradient:
+        lines.append(f"The gradient agrees with finite differences for the {gradient['n_compared']} parameters compared.")
+    return "\n".join(lines + facts["notes"])
+
+
+def run_profile(arguments: Namespace) -> str:
+    return add_profiles(arguments.folder, arguments.problem, arguments.parameters, arguments.workers)
+
+
+def run_report(arguments: Namespace) -> str:
+    write_report(arguments.folder, arguments.problem, arguments.bands)
+    return f"The report is {arguments.folder / folders.REPORT}."
+
+
+def run_list(arguments: Namespace) -> str:
+    methods = [f"  {name:8}{purpose}" for name, purpose in METHODS.items()]
+    return "\n".join(["Methods:", *methods, "", "Bundled problems:", *(f"  {name}" for name in bundled_problems())])

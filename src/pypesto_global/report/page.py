@@ -1,0 +1,120 @@
+"""report.html: one file, without scripts or links to anything outside it."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable
+from html import escape
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pypesto
+
+from ..analysis.fisher import Identifiability
+from ..analysis.information import best_point, transparent_model
+from ..analysis.scales import free_names, to_linear
+from . import data_figures, search_figures
+from .canvas import style
+from .verdict import fit_sentences, parameter_sentences
+
+logger = logging.getLogger(__name__)
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_BANDS = (
+    "The bands span the predictions of the good points from the search and the profiles. These "
+    "are not a posterior sample, and the true uncertainty can be wider."
+)
+
+
+def _text(*sentences: str) -> str:
+    return "".join(f"<p>{escape(sentence)}</p>" for sentence in sentences)
+
+
+def _table(table: pd.DataFrame, index: bool = True) -> str:
+    html = table.to_html(index=index, index_names=False, border=0, na_rep="", float_format="{:.5g}".format)
+    return f'<div class="table">{html}</div>'
+
+
+def _figures(draw: Callable[[], list[str]]) -> str:
+    try:
+        with style():
+            return f'<div class="figures">{"".join(draw())}</div>'
+    except Exception as error:  # The rest of the page is still worth having.
+        logger.warning("A figure of the report could not be drawn: %s", error)
+        return f'<p class="gap">This figure could not be drawn: {escape(str(error))}</p>'
+
+
+def page(
+    problem: pypesto.Problem,
+    result: pypesto.Result,
+    summary: dict[str, Any],
+    fisher: Identifiability | None,
+    profiles: pd.DataFrame | None,
+    bands: pd.DataFrame | None,
+    gaps: list[str],
+) -> str:
+    x = best_point(problem, result)
+    sections = {"Verdict": _text(*fit_sentences(summary), *parameter_sentences(fisher, profiles), *gaps)}
+    if model := transparent_model(problem):
+        sections["Data and fit"] = _text("Dots are data, lines the best fit.", *[_BANDS] * (bands is not None)) + _figures(
+            lambda: data_figures.fits(problem, x, data_figures.data_table(model, x), bands)
+        )
+        sections["Residuals"] = _figures(lambda: data_figures.residuals(data_figures.data_table(model, x)))
+    sections["Convergence and optima"] = _search_section(result, summary)
+    if fisher:
+        sections["Parameters"] = (
+            _text(*fisher.notes())
+            + _table(_parameter_table(problem, fisher))
+            + _figures(lambda: search_figures.intervals(problem, fisher))
+        )
+        sections["Correlations"] = _figures(lambda: search_figures.correlations(fisher))
+    else:
+        sections["Parameters"] = _table(pd.Series(summary["parameters"])[free_names(problem)].to_frame("value"))
+    if profiles is not None:
+        sections["Profiles"] = (
+            _text("The 95 % interval is where a profile lies above the dashed line.")
+            + _table(profiles)
+            + _figures(lambda: search_figures.profiles(problem, result))
+        )
+    versions = ", ".join(f"{name} {version}" for name, version in summary["versions"].items())
+    sections["Repeat the run"] = f"<pre>{escape(summary['command'])}</pre>" + _text(
+        f"Seed {summary['seed']}. A serial run repeats exactly, unless the clock ended it.", versions
+    )
+    return _document(f"Fit of {Path(summary.get('problem') or 'a problem').stem}", sections)
+
+
+def _parameter_table(problem: pypesto.Problem, fisher: Identifiability) -> pd.DataFrame:
+    table = fisher.to_dataframe()[["value", "std_error", "lower", "upper", "verdict"]]
+    bounds = {"lower bound": to_linear(problem, problem.lb), "upper bound": to_linear(problem, problem.ub)}
+    return table.rename(columns={"std_error": "standard error", "lower": "from", "upper": "to"}).assign(**bounds)
+
+
+def _search_section(result: pypesto.Result, summary: dict[str, Any]) -> str:
+    optima = pd.DataFrame(summary["optima"][:10])
+    optima.columns = pd.Index(["value", "descents that ended here", "independent ones"])
+    optima["value"] = optima["value"].map("{:.8g}".format)
+    html = '<div class="figures">' + _figures(lambda: search_figures.convergence(summary))
+    html += _figures(lambda: search_figures.waterfall(result)) + "</div>"
+    html += _text("Descents that could not catch up were dropped early, and are not listed.") + _table(optima, False)
+    if summary["islands"]:
+        islands = pd.DataFrame(summary["islands"]).drop(columns="settings", errors="ignore")
+        if "reconfigurations" in islands:
+            islands["reconfigurations"] = islands["reconfigurations"].str.len()
+        html += _table(islands.rename(index="island {}".format))
+    return html
+
+
+def _document(title: str, sections: dict[str, str]) -> str:
+    css = resources.files(__package__).joinpath("report.css").read_text()
+    links = " ".join(f'<a href="#s{n}">{name}</a>' for n, name in enumerate(sections))
+    body = "\n".join(
+        f'<section id="s{n}"><h2>{name}</h2>{html}</section>' for n, (name, html) in enumerate(sections.items())
+    )
+    return (
+        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
+        f"<title>{escape(title)}</title><style>{css}</style></head>\n"
+        f"<body><h1>{escape(title)}</h1><nav>{links}</nav>\n{body}\n</body></html>\n"
+    )

@@ -1,0 +1,93 @@
+"""The course of the search, and what is known of the parameters."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import pypesto
+import pypesto.visualize
+
+from ..analysis.fisher import Identifiability
+from ..analysis.profile_walk import RISE
+from ..analysis.refit import box_of
+from ..analysis.scales import free_names, to_linear
+from ..evaluation.reading import Array
+from .canvas import COLOURS, image, new_axes, plain_log_labels, short
+
+
+def convergence(summary: dict[str, Any]) -> list[str]:
+    trace, axes = np.array(summary["trace"], dtype=float).reshape(-1, 4), new_axes(5.2, 3.0)
+    islands = np.unique(trace[:, 0])
+    for island in islands:
+        _, seconds, _, values = trace[trace[:, 0] == island].T
+        gaps = np.minimum.accumulate(np.maximum(values - summary["fval"], 0.0))
+        axes.step(seconds, gaps, where="post", label=f"island {island:.0f}")
+    axes.set_yscale("symlog", linthresh=1.0)
+    plain_log_labels(axes.yaxis)
+    axes.set(xlabel="seconds", ylabel="above the best value", ylim=(-0.1, None))
+    if 1 < len(islands) <= 12:
+        axes.legend(ncols=2)
+    return [image(axes, "Best value so far")]
+
+
+def waterfall(result: pypesto.Result) -> list[str]:
+    axes = new_axes(5.2, 3.0)
+    pypesto.visualize.waterfall(result, ax=axes, scale_y="lin", offset_y=0.0)
+    axes.set(title="", xlabel="distinct optimum", ylabel="value")
+    return [image(axes, "Distinct optima")]
+
+
+def intervals(problem: pypesto.Problem, fisher: Identifiability) -> list[str]:
+    table, box = fisher.to_dataframe(), box_of(problem, np.arange(problem.dim))
+    lower, upper = to_linear(problem, problem.lb), to_linear(problem, problem.ub)
+
+    def place(values: Array) -> Array:
+        ends = np.array([np.clip(values, lower, upper), lower, upper])
+        ends[:, ~box.is_linear] = np.log(ends[:, ~box.is_linear])
+        return (ends[0] - ends[1]) / (ends[2] - ends[1])  # type: ignore[no-any-return]
+
+    at, low, high = (place(table[column].to_numpy()) for column in ("value", "lower", "upper"))
+    colours = np.where(table["verdict"] == "determined", *COLOURS[:2])
+    images = []
+    for first in range(0, min(len(table), 320), 40):
+        part = slice(first, first + 40)
+        rows = np.arange(len(at[part]))
+        axes = new_axes(5.2, 0.17 * len(rows) + 0.7)
+        axes.hlines(rows, 0, 1, color="0.9", lw=1)
+        axes.hlines(rows, low[part], high[part], color=colours[part], lw=3, alpha=0.5)
+        axes.scatter(at[part], rows, c=colours[part], s=14, zorder=3)
+        axes.set_yticks(rows, [short(name) for name in table.index[part]], fontsize=7)
+        axes.set_xticks([0, 1], ["lower bound", "upper bound"])
+        axes.set_ylim(len(rows) - 0.5, -0.5)
+        images.append(image(axes, "Values and intervals within the bounds (blue: determined)"))
+    return images
+
+
+def correlations(fisher: Identifiability) -> list[str]:
+    names = [short(name, 26) for name in fisher.correlation.index]
+    side = min(4.0 + 0.12 * len(names), 11.0)
+    axes = new_axes(side + 0.8, side)
+    axes.figure.colorbar(axes.imshow(fisher.correlation, cmap="RdBu_r", vmin=-1, vmax=1), shrink=0.5)
+    if len(names) <= 130:
+        size = min(8.0, 600 / len(names))
+        axes.set_xticks(range(len(names)), names, rotation=90, fontsize=size)
+        axes.set_yticks(range(len(names)), names, fontsize=size)
+    return [image(axes, "Correlation of the estimates")]
+
+
+def profiles(problem: pypesto.Problem, result: pypesto.Result) -> list[str]:
+    images = []
+    for index, name in list(zip(problem.x_free_indices, free_names(problem), strict=True))[:150]:
+        if (found := result.profile_result.list[-1][index]) is None:
+            continue
+        axes, scale = new_axes(2.6, 1.9), problem.x_scales[index]
+        axes.plot(found.x_path[index], found.ratio_path, ".-")
+        axes.axhline(math.exp(-RISE), color=COLOURS[1], lw=0.8, ls="--")
+        if scale == "lin" and 0 < 100 * found.x_path[index].min() < found.x_path[index].max():
+            axes.set_xscale("log")
+            plain_log_labels(axes.xaxis)
+        axes.set(xlabel="value" if scale == "lin" else f"{scale}(value)", ylabel="likelihood ratio", ylim=(0, 1.05))
+        images.append(image(axes, name))
+    return images

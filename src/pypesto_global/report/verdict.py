@@ -1,0 +1,48 @@
+"""The findings in sentences. None of them claims that the global optimum was found."""
+
+from __future__ import annotations
+
+from collections import Counter
+from typing import Any
+
+import pandas as pd
+
+from ..analysis.fisher import Identifiability
+
+
+def fit_sentences(summary: dict[str, Any]) -> list[str]:
+    chi2 = "" if summary.get("chi2") is None else f" (chi2 = {summary['chi2']:.5g})"
+    best = summary["optima"][0] if summary["optima"] else {"hits": 0, "independent_hits": 0}
+    hits, independent = best["hits"], best["independent_hits"]
+    evidence = (
+        f"{independent} of {summary['n_independent_descents']} independent descents reached the "
+        f"best value, and {hits} of all {summary['n_descents']}. "
+    )
+    if summary.get("improved_by_profile"):
+        evidence = f"{summary['improved_by_profile']} The search had missed it, so run a longer one."
+    elif independent < 3:
+        evidence += "That is little evidence: a longer run or another seed may find a better fit."
+    else:
+        evidence += "That is no proof: a better optimum with a small basin may still exist."
+    return [
+        f"The best value is {summary['fval']:.8g}{chi2}, after {summary['n_evals']:,} evaluations "
+        f"in {summary['wall_seconds']:.1f} s ({summary['method']}, seed {summary['seed']}).",
+        summary["message"],
+        evidence,
+    ]
+
+
+def parameter_sentences(fisher: Identifiability | None, profiles: pd.DataFrame | None) -> list[str]:
+    sentences = []
+    if fisher:
+        table = fisher.to_dataframe()
+        weak = table.index[table["verdict"] != "determined"]
+        sentence = f"The data determine {len(table) - len(weak)} of {len(table)} parameters, by the Fisher information."
+        if len(weak):
+            named = ", ".join(weak[:6]) + f" and {len(weak) - 6} more" * (len(weak) > 6)
+            sentence += f" Do not rely on {named}: fix them from other sources, or add data that bear on them."
+        sentences += [sentence, *(f"Warning: {warning}" for warning in fisher.warnings)]
+    if profiles is not None:
+        counts = ", ".join(f"{n} {verdict}" for verdict, n in Counter(profiles["verdict"]).items())
+        sentences.append(f"The profiles, which are the more reliable, find: {counts}.")
+    return sentences

@@ -1,0 +1,87 @@
+"""Simulates a problem at its nominal values, and compares the gradient with differences."""
+
+from __future__ import annotations
+
+import copy
+import math
+from typing import Any
+
+import numpy as np
+import pypesto
+from amici.sim.sundials import SensitivityMethod
+from pypesto.C import FVAL, RDATAS
+
+from ..analysis.information import natural_sizes
+from ..analysis.scales import free_names
+from ..errors import RunError
+from ..evaluation.reading import Array
+from ..evaluation.routes import ADJOINT_SIZE
+from ..evaluation.tolerances import why_failed
+from ..islands.loop import lean_host
+from ..problems.load import on_scale, study_of
+from ..problems.objective import amici_part
+
+_MAX_COMPARED = 200  # Beyond this, a tenth as many parameters are compared, evenly spaced.
+
+
+def check(problem: pypesto.Problem, with_gradient: bool) -> dict[str, Any]:
+    study, names, notes = study_of(problem), np.array(free_names(problem)), []
+    assert study is not None
+    x = on_scale(study, "nominal")[problem.x_free_indices]
+    if (unset := np.isnan(x)).any():
+        x[unset] = np.nan_to_num((problem.lb[unset] + problem.ub[unset]) / 2, nan=1, posinf=1, neginf=1)
+        notes.append(f"No nominal value, so the middle of the bounds is used: {', '.join(names[unset])}.")
+    if (outside := (x < problem.lb - 1e-9) | (x > problem.ub + 1e-9)).any():
+        notes.append(f"The nominal value lies outside the bounds: {', '.join(names[outside])}.")
+    if (unbounded := ~np.isfinite(problem.ub - problem.lb)).any():
+        notes.append(f"A fit needs finite bounds for: {', '.join(names[unbounded])}.")
+    with lean_host():
+        output = problem.objective(x, return_dict=True)
+        llh = sum(rdata.llh for rdata in output[RDATAS])
+        if not math.isfinite(llh):
+            reason = why_failed(output[RDATAS]) or "an observable or a sigma is undefined"
+            raise RunError(f"The files are valid, but at the nominal values {reason}.")
+        gradient = compare_gradient(problem, x) if with_gradient else None
+    return {
+        "fval": output[FVAL],
+        "llh": llh,
+        "chi2": sum(rdata.chi2 for rdata in output[RDATAS]),
+        "petab_version": study.version,
+        "n_estimated": problem.dim,
+        "n_conditions": len(study.experiments),
+        "n_measurements": len(study.measurements),
+        "gradient": gradient,
+        "notes": notes,
+    }
+
+
+def compare_gradient(problem: pypesto.Problem, x: Array) -> dict[str, Any]:
+    objective, names = copy.deepcopy(problem.objective), free_names(problem)
+    if part := amici_part(objective):
+        model, solver = part.amici_model, part.amici_solver
+        if model.nx_solver * problem.dim > ADJOINT_SIZE:
+            solver.set_sensitivity_method(SensitivityMethod.adjoint)
+    value, gradient = objective(x, (0, 1))
+    if not (math.isfinite(value) and np.isfinite(gradient).all()):
+        return {"failed": True, "n_compared": 0, "disagree": []}
+    if part:  # Differences magnify the integrator's error.
+        solver.set_relative_tolerance(1e-11)
+        solver.set_max_steps(10 * solver.get_max_steps())
+        if not math.isfinite(objective(x)):
+            objective = problem.objective
+    count = problem.dim if problem.dim <= _MAX_COMPARED else _MAX_COMPARED // 10
+    sizes, n_compared, disagree = natural_sizes(problem, x), 0, []
+    for index in np.linspace(0, problem.dim - 1, count).round().astype(int):
+        slopes, floor = [], (1e-3 + 1e-7 * abs(value)) / (sizes[index] or 1.0)
+        for share in (1e-4, 1e-3, 1e-5, 1e-6):
+            step = np.where(np.arange(len(x)) == index, share * (sizes[index] or 1.0), 0.0)
+            with np.errstate(invalid="ignore"):
+                slopes.append((objective(x + step) - objective(x - step)) / (2 * step[index]))
+            if agrees := abs(slopes[-1] - gradient[index]) <= 1e-2 * abs(gradient[index]) + floor:
+                break
+        usable = np.sort([slope for slope in slopes if math.isfinite(slope)])
+        # Differences that do not agree with each other prove nothing.
+        if agrees or (len(usable) > 1 and np.abs(usable - gradient[index]).min() > 3 * np.diff(usable).min()):
+            n_compared += 1
+            disagree += [names[index]] * (not agrees)
+    return {"failed": False, "n_compared": n_compared, "disagree": disagree}

@@ -1,0 +1,139 @@
+"""One call from a problem to its best fit."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import Any
+
+import pypesto
+
+from ..errors import InputError, RunError, did_you_mean
+from ..islands import checkpoint as checkpoints
+from ..islands import signals
+from ..islands.team import team_for
+from ..islands.world import from_root, is_root, world
+from ..optimizers.base import GlobalOptimizer, Start
+from ..optimizers.engine import checked_workers
+from ..optimizers.methods import OPTIMIZERS
+from ..problems.load import load_petab
+from . import folder as folders
+from .progress import ProgressLine
+from .publish import publish
+from .summary import summarize
+
+Source = str | os.PathLike[str]
+
+
+def fit(
+    problem: pypesto.Problem | Source,
+    method: str | None = None,
+    *,
+    workers: int | None = None,
+    out: Source | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: bool = False,
+    **options: Any,
+) -> pypesto.Result:
+    """Fit the problem, and list the distinct optima that were found, best first.
+
+    `options` go to the method's optimizer, such as `max_time` or `seed`. The method is eSS, or
+    saCeSS with several `workers` or MPI ranks. With `out`, that folder gets checkpoints, the
+    result and the report, and `resume` continues the run in it. Ctrl-C ends the run early and
+    returns the best fit so far.
+    """
+    run = Run(method, workers, out, resume, overwrite, options)
+    return run.execute(load(problem), progress, None)[0]
+
+
+def load(problem: pypesto.Problem | Source) -> pypesto.Problem:
+    if isinstance(problem, pypesto.Problem):
+        return problem
+    if not isinstance(problem, str | os.PathLike):
+        raise InputError(f"Expected a pypesto.Problem or a path, not {type(problem).__name__}.")
+    loaded = []
+    from_root(lambda: loaded.append(load_petab(problem)))  # One rank compiles and reports faults.
+    return loaded[0] if loaded else load_petab(problem)
+
+
+class Run:
+    """A fit whose options have been checked."""
+
+    def __init__(
+        self,
+        method: str | None,
+        workers: int | None,
+        out: Source | None,
+        resume: bool,
+        overwrite: bool,
+        options: dict[str, Any],
+    ) -> None:
+        self.folder = None if out is None else Path(out).expanduser()
+        self._resume, self._overwrite = resume, overwrite
+        workers, self.options = checked_workers(workers), dict(options)
+        if resume and overwrite:
+            raise InputError("Choose either resume or overwrite.")
+        if self.folder and "checkpoint" in options:
+            raise InputError("The result folder has its own checkpoint. Give out or checkpoint.")
+        path = self.folder / folders.CHECKPOINT if self.folder else options.get("checkpoint")
+        if resume and path is None:
+            raise InputError("resume=True needs out, the folder of the run to continue.")
+        if resume:
+            saved = from_root(lambda: _settings_in(Path(path)))
+            method, workers = method or saved["name"], workers or saved["workers"]
+            if {"max_time", "max_evals", "max_iter"} & options.keys():
+                saved["budget"] = {k: v for k, v in saved["budget"].items() if k == "target"}
+            inherited = saved["keywords"] if method == saved["name"] else {}
+            self.options = inherited | saved["budget"] | self.options
+        self.method = method or ("sacess" if (workers or 1) > 1 or world() else "ess")
+        if not isinstance(self.method, str) or self.method.lower() not in OPTIMIZERS:
+            raise InputError(
+                f"There is no method '{method}'.{did_you_mean(str(method), OPTIMIZERS)} "
+                f"The methods are: {', '.join(OPTIMIZERS)}."
+            )
+        keywords = self.options | {"checkpoint": path, "resume": resume}
+        self.optimizer: GlobalOptimizer = OPTIMIZERS[self.method.lower()](**keywords)
+        self.team = team_for(workers or self.optimizer._team().size)
+
+    def execute(
+        self, problem: pypesto.Problem, progress: bool, describe: Any
+    ) -> tuple[pypesto.Result, str]:
+        """The result, and what to tell the user. `describe` gives the command for a seed."""
+        if (folder := self.folder) and not self._resume:
+            from_root(lambda: folders.claim(folder, self._overwrite))
+        line = ProgressLine(self.optimizer._settings.budget, progress and is_root())
+        result, text = pypesto.Result(problem), ""
+        with signals.deferred() as caught:
+            with line:
+                found = self.optimizer._solve(problem, Start(id="0"), self.team, caught, line.show, 20)
+            result.optimize_result.append(found, sort=False)
+            if folder:
+                command = (describe or self._python_call)(found[0].seed)
+                text = from_root(lambda: _write(folder, problem, result, command))
+        return result, text
+
+    def _python_call(self, seed: int) -> str:
+        given = {"method": self.method, "workers": self.team.size} | self.options | {"seed": seed}
+        return f"fit(problem, {', '.join(f'{key}={value!r}' for key, value in given.items())})"
+
+
+def _settings_in(path: Path) -> dict[str, Any]:
+    saved = checkpoints.read(path)
+    if "islands" not in saved:
+        raise InputError(f"{path} is not the checkpoint of a fit.")
+    return {key: saved[key] for key in ("name", "workers", "budget", "keywords")}
+
+
+def _write(folder: Path, problem: pypesto.Problem, result: pypesto.Result, command: str) -> str:
+    summary = summarize(problem, result, command)
+    try:
+        folders.write_result(folder, problem, result, summary)
+        for outdated in (folders.PROFILE_INTERVALS, folders.INTERVALS, folders.REPORT):
+            (folder / outdated).unlink(missing_ok=True)
+    except OSError as error:
+        raise RunError(
+            f"The result cannot be written to {folder}: {error}. The best value was "
+            f"{summary['fval']:.8g}, at {summary['parameters']}."
+        ) from error
+    return publish(folder, problem, result, summary)

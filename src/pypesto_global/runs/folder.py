@@ -1,0 +1,140 @@
+"""The result folder. Each file in it is replaced whole or not at all."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+import pandas as pd
+import pypesto
+import pypesto.store
+
+from ..analysis.scales import to_linear
+from ..errors import InputError
+from ..files import replacing, write_whole
+from ..problems.load import study_of
+from .summary import FORMAT_VERSION, strict_json
+
+SUMMARY, RESULT, PARAMETERS, REPORT = "summary.json", "result.hdf5", "parameters.tsv", "report.html"
+CHECKPOINT, PROFILE_CHECKPOINT = "checkpoint.jsonl", "profiles.jsonl"
+INTERVALS, PROFILE_INTERVALS = "identifiability.tsv", "profiles.tsv"
+_OURS = (SUMMARY, RESULT, PARAMETERS, REPORT, CHECKPOINT, PROFILE_CHECKPOINT, INTERVALS, PROFILE_INTERVALS)
+_NEEDED = {
+    **dict.fromkeys(("method", "command", "stop_reason", "message"), str),
+    **dict.fromkeys(("fval", "wall_seconds", "seed", "n_evals", "n_derivative_evals"), (int, float)),
+    **dict.fromkeys(("n_descents", "n_independent_descents", "n_failed_evals"), int),
+    **dict.fromkeys(("parameters", "versions"), dict),
+    **dict.fromkeys(("optima", "islands", "trace"), list),
+}
+
+
+def claim(folder: Path, overwrite: bool) -> None:
+    """Make the folder ready for a new run."""
+    present = [name for name in _OURS if (folder / name).exists()]
+    if present and not {SUMMARY, CHECKPOINT} & set(present):
+        raise InputError(f"{folder} is no result folder, and has a {present[0]}. Choose another.")
+    if present and not overwrite:
+        raise InputError(
+            f"{folder} holds an earlier run. Choose another folder, continue that run with "
+            "--resume, or replace it with --overwrite."
+        )
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        if not os.access(folder, os.W_OK):
+            raise PermissionError(13, "Permission denied")
+        (folder / CHECKPOINT).unlink(missing_ok=True)  # The rest stands until the run has ended.
+    except OSError as error:
+        raise InputError(f"The result folder {folder} cannot be written: {error.strerror}.") from None
+
+
+def write_result(
+    folder: Path, problem: pypesto.Problem, result: pypesto.Result, summary: dict[str, Any]
+) -> None:
+    write_whole(folder / SUMMARY, strict_json(summary))
+    write_table(folder / PARAMETERS, parameter_table(problem, result.optimize_result[0].x))
+    with replacing(folder / RESULT) as partial:
+        has_profiles = bool(result.profile_result.list)
+        pypesto.store.write_result(result, str(partial), optimize=True, profile=has_profiles)
+        with h5py.File(partial, "a") as file:
+            file.attrs["pypesto_global_format_version"] = FORMAT_VERSION
+
+
+def parameter_table(problem: pypesto.Problem, x: np.ndarray) -> pd.DataFrame:
+    lower, upper = to_linear(problem, problem.lb_full), to_linear(problem, problem.ub_full)
+    names, values = list(problem.x_names), to_linear(problem, x)
+    if study := study_of(problem):
+        table = study.tables["parameter"].drop_duplicates("parameterId").set_index("parameterId")
+        for name, value in zip(names, values, strict=True):
+            if (parameter := study.parameters[name]).estimate:
+                # Rounding in 10**x must not put a value outside its bounds.
+                inside = min(max(float(value), parameter.lower), parameter.upper)
+                table.loc[name, "nominalValue"] = repr(inside)
+        return table
+    is_free = np.isin(np.arange(len(names)), problem.x_free_indices)
+    columns = {"parameterScale": problem.x_scales, "lowerBound": lower, "upperBound": upper}
+    columns |= {"nominalValue": values, "estimate": is_free.astype(int)}
+    return pd.DataFrame(columns, pd.Index(names, name="parameterId"))
+
+
+def _as_text(cell: Any) -> Any:
+    """A spreadsheet would run a cell that starts like a formula."""
+    if not isinstance(cell, str) or not cell.lstrip().startswith(("=", "+", "-", "@")):
+        return cell
+    try:
+        [float(part) for part in cell.split(";")]
+    except ValueError:
+        return f"'{cell}"
+    return cell
+
+
+def write_table(path: Path, table: pd.DataFrame) -> None:
+    safe = table.reset_index().map(_as_text).rename(columns=_as_text)
+    write_whole(path, safe.to_csv(sep="\t", index=False, lineterminator="\n"))
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    path = folder / SUMMARY
+    try:
+        summary = json.loads(path.read_bytes())
+    except OSError:
+        advice = " Finish its run with fit --resume." if (folder / CHECKPOINT).exists() else ""
+        raise InputError(f"{folder} is no result folder: it has no {SUMMARY}.{advice}") from None
+    except (ValueError, RecursionError):
+        raise InputError(f"{path} is damaged: it is not JSON.") from None
+    version = summary.get("format_version") if isinstance(summary, dict) else None
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise InputError(f"{path} has format version {version}. Upgrade pypesto-global.")
+    for key, kind in ({"format_version": int} | _NEEDED).items():
+        if not isinstance(summary, dict) or not isinstance(summary.get(key), kind):  # type: ignore[arg-type]
+            raise InputError(f"{path} is damaged: '{key}' is missing or wrong.")
+    return summary  # type: ignore[no-any-return]
+
+
+def read_result(folder: Path, problem: pypesto.Problem) -> pypesto.Result:
+    """The stored result, once it is clear that it belongs to this problem."""
+    path = folder / RESULT
+    try:
+        with h5py.File(path, "r") as file:
+            result = pypesto.store.read_result(path, optimize=True, profile="profiling" in file, with_history=False)
+            for start in result.optimize_result.list:  # pyPESTO reads only the entries it knows.
+                group = file[f"optimization/results/{start.id}"]
+                entries = dict(group.attrs) | {key: group[key][()] for key in group}
+                start.update({key: value for key, value in entries.items() if key not in start})
+        best = result.optimize_result[0]
+    except (OSError, KeyError, IndexError, ValueError) as error:
+        raise InputError(f"{path} is missing or damaged: {error}") from None
+    stored, now = result.problem, problem
+    is_alike = list(stored.x_names) == list(now.x_names) and list(stored.x_free_indices) == list(now.x_free_indices)
+    value = problem.objective(best.x[problem.x_free_indices]) if is_alike else math.nan
+    if not math.isclose(value, best.fval, rel_tol=1e-5, abs_tol=1e-3):
+        raise InputError(
+            f"The problem has changed since the fit in {folder}. Fit again, or name the "
+            "original with --problem."
+        )
+    result.problem = problem
+    return result

@@ -1,0 +1,73 @@
+"""Analyses a stored fit and writes its report. Nothing that fails here may cost the fit."""
+
+from __future__ import annotations
+
+import logging
+import textwrap
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pypesto
+
+from ..analysis.ensemble import prediction_bands, search_ensemble
+from ..analysis.fisher import Identifiability, identifiability
+from ..analysis.scales import free_names
+from ..errors import RunError
+from ..evaluation.objective_model import LooseModel
+from ..evaluation.routes import Route, is_transparent, model_for
+from ..files import write_whole
+from ..report.page import page
+from ..report.verdict import fit_sentences
+from . import folder as folders
+
+logger = logging.getLogger(__name__)
+
+
+def publish(
+    folder: Path,
+    problem: pypesto.Problem,
+    result: pypesto.Result,
+    summary: dict[str, Any],
+    with_bands: bool = False,
+) -> str:
+    """Returns the account of the fit for a terminal."""
+    gaps: list[str] = []
+
+    def attempt(what: str, compute: Any) -> Any:
+        try:
+            return compute()
+        except Exception as error:
+            gaps.append(f"{what} could not be made: {error}")
+            logger.warning(gaps[-1])
+            return None
+
+    fisher = attempt("The Fisher intervals", lambda: _affordable_fisher(problem, result))
+    if fisher:
+        attempt("The table of intervals", lambda: folders.write_table(folder / folders.INTERVALS, fisher.to_dataframe()))
+    profiles, bands = None, None
+    if summary.get("profiles") and result.profile_result.list:
+        profiles = attempt("The table of profiles", lambda: _profile_table(summary))
+    if with_bands or profiles is not None:
+        bands = attempt("The bands", lambda: prediction_bands(problem, search_ensemble(problem, result, max_size=60)))
+    html = attempt("The report", lambda: page(problem, result, summary, fisher, profiles, bands, gaps))
+    if html:
+        attempt("The report", lambda: write_whole(folder / folders.REPORT, html))
+    values = pd.Series(summary["parameters"])[free_names(problem)]
+    table = repr(fisher) if fisher else values.to_string(float_format="{:.5g}".format)
+    sentences = [textwrap.fill(sentence, 100) for sentence in fit_sentences(summary)]
+    return "\n".join([table, "", *sentences, f"The result is in {folder}."])
+
+
+def _affordable_fisher(
+    problem: pypesto.Problem, result: pypesto.Result
+) -> Identifiability:
+    if is_transparent(problem) and isinstance(model := model_for(problem, Route()), LooseModel) and model.is_adjoint:
+        raise RunError("forward sensitivities are too dear here. identifiability() computes them.")
+    return identifiability(problem, result)
+
+
+def _profile_table(summary: dict[str, Any]) -> pd.DataFrame:
+    table = pd.DataFrame.from_dict(summary["profiles"], orient="index")
+    ends = table[["lower", "upper"]].astype(float).fillna({"lower": -float("inf"), "upper": float("inf")})
+    return table.assign(**ends)
