@@ -44,6 +44,8 @@ class Records:
 
         def record() -> None:
             row = key | run()
+            if self.select(**key):  # Another process took the same run.
+                return
             with self.path.open("a") as file:
                 file.write(json.dumps(row) + "\n")
             print({k: v for k, v in row.items() if not isinstance(v, list)}, flush=True)

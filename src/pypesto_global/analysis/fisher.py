@@ -111,10 +111,18 @@ def identifiability(
     spreads = np.sqrt(np.diag(inverse))
     correlation = np.clip(inverse / np.outer(spreads, spreads), -1, 1)
     correlation[~has_effect] = correlation[:, ~has_effect] = np.nan
+    at_bound = _at_bound(problem, x)
+    if (is_held := np.array(at_bound) != "").any():
+        # A parameter that rests on its bound cannot move to make up for the others.
+        given, _ = _inverse(information, np.where(has_effect & ~is_held, sizes, np.inf))
+        spreads = np.where(is_held, spreads, np.sqrt(np.diag(given)))
+        linked = np.where(is_held | is_held[:, None], np.eye(len(x)), given / np.outer(spreads, spreads))
+    else:
+        linked = correlation
     slopes, values = linear_slopes(problem, x), to_linear(problem, x)
     with np.errstate(all="ignore"):
         errors = np.where(is_open, np.inf, math.sqrt(variance) * spreads * slopes / sizes)
-        covariance = correlation * np.outer(errors, errors)
+        covariance = linked * np.outer(errors, errors)
         fisher = information.root.T @ information.root / np.outer(slopes, slopes) / variance
         half_widths = np.nan_to_num(factor * errors, nan=np.inf, posinf=np.inf)
     np.fill_diagonal(covariance, errors**2)
@@ -123,7 +131,7 @@ def identifiability(
         index=pd.Index(names, name="parameterId"),
     )
     table["lower"], table["upper"] = values - half_widths, values + half_widths
-    table["at_bound"] = _at_bound(problem, x)
+    table["at_bound"] = at_bound
     table["verdict"] = _verdicts(problem, table, has_effect, is_open)
     trading = np.flatnonzero(is_open & has_effect)
     _, labels = connected_components(np.abs(null_space[np.ix_(trading, trading)]) > 1e-6)
@@ -193,7 +201,7 @@ def _n_noise_parameters(information: Information) -> int:
 
 
 def _at_bound(problem: pypesto.Problem, x: Array) -> list[str]:
-    near = 1e-3 * natural_sizes(problem, x)
+    near = np.minimum(1e-2 * natural_sizes(problem, x), 1e-3 * (problem.ub - problem.lb))
     sides = np.where(x - problem.lb <= near, "lower", np.where(problem.ub - x <= near, "upper", ""))
     return sides.tolist()  # type: ignore[no-any-return]
 

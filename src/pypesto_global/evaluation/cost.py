@@ -6,7 +6,6 @@ step began are kept in a journal, and a resumed run replays them to arrive where
 
 from __future__ import annotations
 
-import copy
 import math
 import time
 from collections import deque
@@ -76,12 +75,10 @@ class Cost:
 
     def remember(self, compute: Callable[[], Answer]) -> Answer:
         """Make what `compute` returns one answer in the journal."""
-        if self._before_answer:
-            return compute()
         if self.replay:
             answer = self.replay.popleft()
         else:
-            self._before_answer = copy.copy(self.tally)
+            self._before_answer = self.tally.snapshot()
             answer = compute()  # After a Stop, the snapshot stays for the checkpoint.
             self._before_answer = None
         self.journal.append(answer)
@@ -107,8 +104,7 @@ class Cost:
         else:
             reading = self.read(z, Want.VALUE, accuracy, ready)
             merit = self.merit(reading) if self.constraints else reading.value
-        if not self._before_answer:
-            self.journal.append(merit)
+        self.journal.append(merit)
         return merit  # type: ignore[no-any-return]
 
     def _prefetch(self, points: Array) -> deque[Reading] | None:

@@ -20,7 +20,7 @@ from .roles import Roles
 from .tolerances import loosened, typical_size, why_failed
 from .wiring import Condition, Wiring
 
-_ROUGH_STEPS = 1500  # A point that needs more is usually about to fail, and failing is dear.
+ROUGH_STEPS = 1500  # A point that needs more is usually about to fail, and failing is dear.
 _SETUP = (
     "fixed_parameters_pre_equilibration",
     "fixed_parameters_presimulation",
@@ -120,7 +120,7 @@ class Simulator:
             solver.set_sensitivity_order(int(sensitive))
             solver.set_internal_sensitivity_method(sundials.InternalSensitivityMethod.staggered)
             if accuracy == Accuracy.ROUGH:
-                limit = _ROUGH_STEPS + 2 * max(run.shape[0] for run in self.runs)
+                limit = ROUGH_STEPS + 2 * max(run.shape[0] for run in self.runs)
                 solver.set_max_steps(min(limit, solver.get_max_steps()))
             elif sensitive:
                 solver.set_max_steps(4 * solver.get_max_steps())

@@ -35,7 +35,7 @@ class Optimum(NamedTuple):
 NOWHERE = Point(math.inf, math.inf, np.empty(0), False)
 
 
-@dataclass(slots=True)
+@dataclass
 class Tally:
     """Its members are replaced and never changed, so a shallow copy is a snapshot."""
 
@@ -59,6 +59,11 @@ class Tally:
     good_points: tuple[Point, ...] = ()  # a sample of the iterates that came near the best
     trace: tuple[tuple[float, int, float], ...] = field(default=())  # seconds, evaluations, value
 
+    def snapshot(self) -> Tally:
+        twin = object.__new__(Tally)
+        vars(twin).update(vars(self))
+        return twin
+
     def note_gain(self, point: Point, seconds: float) -> None:
         gain = self.merit_at_gain - point.merit
         if gain > SAME_VALUE * point.unit and gain > 1e-6 * abs(point.merit):
@@ -79,7 +84,7 @@ class Tally:
             self.good_points = (*kept, point)
 
     def to_state(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.__slots__}
+        return dict(vars(self))
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Tally:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import copy
 import dataclasses
 import functools
 import logging
@@ -199,7 +198,7 @@ class _Island:
         now = time.monotonic()
         if now >= self._next_report:
             self._next_report = now + _REPORT_SECONDS
-            report = copy.copy(self.cost.tally)
+            report = self.cost.tally.snapshot()
             report.optima, report.good_points = report.optima[:1], ()
             self.link.send(("progress", Outcome(report, "", self.cost.seconds, None, self._log())))
         if now >= self._next_save and self.plan.save_every:

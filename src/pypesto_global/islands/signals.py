@@ -20,6 +20,8 @@ class Interruption:
         """Let the program's own handler deal with the signal now."""
         if self.number:
             signal.raise_signal(self.number)
+        if self.number == signal.SIGINT and signal.getsignal(self.number) is signal.SIG_IGN:
+            raise KeyboardInterrupt  # The run was cut short, which must not go unnoticed.
 
 
 @contextlib.contextmanager

@@ -30,12 +30,12 @@ class _Finite:
         return value
 
     def value(self, z: Array) -> float:
-        return self._tame(self.probe.value(z)) if not np.isnan(z[0]) else self._tame(math.inf)
+        return self._tame(self.probe.value(z))
 
     def with_gradient(self, z: Array) -> tuple[float, Array]:
         if np.isnan(z).any():
             return self._tame(math.inf), np.zeros(len(z))
-        value, gradient = self.probe.evaluate(z, with_gradient=True)
+        value, gradient = self.probe.with_gradient(z)
         return self._tame(value), np.zeros(len(z)) if gradient is None else gradient
 
 
@@ -70,14 +70,6 @@ def lbfgsb(cost: Cost, z: Array, goal: Goal) -> tuple[Point, bool]:
         options=options,
     )
     return finite.probe.best, result.status != 99
-
-
-def powell(cost: Cost, z: Array, goal: Goal) -> tuple[Point, bool]:
-    finite = _Finite(cost, goal)
-    options = {"xtol": 1e-8, "ftol": 1e-10} if goal.polish else {}
-    bounds = Bounds(cost.box.lower, cost.box.upper)
-    _minimize(finite.value, z, method="Powell", bounds=bounds, options=options)
-    return finite.probe.best, True
 
 
 def slsqp(cost: Cost, z: Array, goal: Goal) -> tuple[Point, bool]:

@@ -29,32 +29,37 @@ class Probe:
     """Journalled evaluations for a solver whose state cannot be saved. Keeps the best point."""
 
     def __init__(self, cost: Cost, goal: Goal) -> None:
-        self.cost, self.best = cost, NOWHERE
+        self.cost, self.best, self.n_asked = cost, NOWHERE, 0
         self.accuracy = Accuracy.FULL if goal.polish else Accuracy.FINE
 
-    def _keep(self, reading: Reading) -> Point | None:
-        """Only a gain is worth its room in the journal."""
-        if reading.value >= self.best.merit:
-            return None
-        point = self.cost.point(reading)
+    def _gain(self, reading: Reading) -> Point | None:
+        point = self.cost.point(reading) if reading.value < self.best.merit else NOWHERE
         return point if point.merit < self.best.merit else None
 
-    def _ask(self, z: Array, with_gradient: bool) -> tuple[float, Array | None, Point | None]:
-        if with_gradient:
-            reading = read_gradient(self.cost, z, self.accuracy)
-        else:
-            reading = self.cost.read(z, Want.VALUE, self.accuracy)
-        return reading.value, reading.gradient, self._keep(reading)
-
-    def evaluate(self, z: Array, with_gradient: bool = False) -> tuple[float, Array | None]:
-        z = np.minimum(np.maximum(z, self.cost.box.lower), self.cost.box.upper)
-        value, gradient, gain = self.cost.remember(lambda: self._ask(z, with_gradient))
-        if gain:
-            self.best = Point(*gain)
-        return value, gradient
-
     def value(self, z: Array) -> float:
-        return self.evaluate(z)[0]
+        """`z` must lie in the box. Only a gain is worth the room of a point in the journal."""
+        cost = self.cost
+        self.n_asked += 1
+        if cost.replay:
+            answer = cost.replay.popleft()
+        else:
+            reading = cost.read(z, Want.VALUE, self.accuracy)
+            answer = self._gain(reading) or reading.value
+        cost.journal.append(answer)
+        if isinstance(answer, float):
+            return answer
+        self.best = Point(*answer)
+        return self.best.value
+
+    def with_gradient(self, z: Array) -> tuple[float, Array | None]:
+        def ask() -> tuple[float, Array | None, Point | None]:
+            inside = np.clip(z, self.cost.box.lower, self.cost.box.upper)
+            reading = read_gradient(self.cost, inside, self.accuracy)
+            return reading.value, reading.gradient, self._gain(reading)
+
+        value, gradient, gain = self.cost.remember(ask)
+        self.best = Point(*gain) if gain else self.best
+        return value, gradient
 
 
 def _differences(cost: Cost, z: Array, want: Want, base: Reading) -> list[tuple[float, Reading]]:

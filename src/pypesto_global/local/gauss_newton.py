@@ -19,11 +19,11 @@ from ..evaluation.tally import NOWHERE, Point
 from .descent import Goal, read_jacobian
 from .trust_region import QuadraticModel
 
-FIRST_RADIUS = 0.2
+FIRST_RADIUS = 0.1
 CORRECTIONS = 2
 DOUBLINGS = 3
-WINDOW = 5  # iterations over which progress is judged
-PATIENCE = 8.0  # A descent is dropped if this many more such windows would not close its gap.
+WINDOW = 4  # iterations over which progress is judged
+PATIENCE = 100.0  # A descent is dropped if this many more such windows would not close its gap.
 TOLERANCE = {Accuracy.ROUGH: 3e-2, Accuracy.FINE: 1e-3, Accuracy.FULL: 1e-3}
 CONTENDER = 2.0  # the gap, in units, within which a descent goes on at a higher accuracy
 _MAX_ITERATIONS = 1000
@@ -55,8 +55,8 @@ def _iterate(cost: Cost, state: _State, goal: Goal) -> _State:
     if base.gradient is None or base.hessian is None:
         if accuracy == Accuracy.ROUGH and state.values:
             return state._replace(accuracy=int(Accuracy.FINE), values=())
-        promising = state.point[1] < goal.rival
-        return state._replace(status=_CONVERGED if promising and not state.values else _DROPPED)
+        has_just_converged = state.point[1] < math.inf and not state.values
+        return state._replace(status=_CONVERGED if has_just_converged else _DROPPED)
     values = tuple(state.values) or (base.value,)
     tolerance = base.unit * (goal.tolerance if goal.polish else TOLERANCE[accuracy])
     width = np.where(box.width > 0, box.width, 1.0)
@@ -75,12 +75,19 @@ def _iterate(cost: Cost, state: _State, goal: Goal) -> _State:
     stuck = trials.best is base
     if stuck or (len(values) > 3 and values[-4] - values[-1] < tolerance):
         blocked = accuracy == Accuracy.ROUGH and trials.failed
-        if accuracy < Accuracy.FULL and (blocked or gap < CONTENDER * base.unit / 10**accuracy):
+        if blocked or _can_win(gap / base.unit, accuracy):
             return state._replace(accuracy=accuracy + 1, values=(), radius=max(radius, 1e-2))
         return state._replace(status=_CONVERGED)
     if len(values) > WINDOW and gap > base.unit and gap > PATIENCE * gain:
         return state._replace(status=_DROPPED)
     return state
+
+
+def _can_win(gap: float, accuracy: Accuracy) -> bool:
+    """Whether a descent that has converged deserves the next accuracy. `gap` is in units."""
+    if accuracy == Accuracy.ROUGH:
+        return gap < CONTENDER and abs(gap) > 0.02  # Closer than that, it is the same optimum.
+    return accuracy == Accuracy.FINE and gap < -0.01
 
 
 class _Trials:

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 from ..errors import InputError
 from ..evaluation.cost import Cost
 from ..evaluation.reading import Array
-from .adapters import PypestoSolver, lbfgsb, powell, slsqp
+from .adapters import PypestoSolver, lbfgsb, slsqp
 from .descent import Goal, Solver
 from .gauss_newton import gauss_newton
 from .hill_climbing import hill_climbing
+from .powell import powell
 
 SOLVERS: dict[str, Solver] = {
     "gauss-newton": gauss_newton,

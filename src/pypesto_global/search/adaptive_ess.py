@@ -24,7 +24,7 @@ from .operators import between, reflect
 MOVES = ("fresh", "kick", "cross", "scatter")
 PRIOR_SHARE = np.array([0.4, 0.35, 0.15, 0.1])
 ELITE_SIZE = 10
-FRESH_SAMPLES = 6
+FRESH_SAMPLES = 2  # The best of many is too often a flat model, from which no descent leads on.
 KICK_SAMPLES = 3
 CENTRAL = 0.6
 OPENING = 3  # fresh descents before the other moves begin

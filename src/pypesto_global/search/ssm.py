@@ -80,14 +80,15 @@ class SSm(Search[SSmOptions]):
         if not len(self.members):
             self._build_reference_set()
             return
-        best_before = self.values[0]
+        best_before = float(self.values[0])
         children = self._combine()
         values = self.evaluate(children)
         self.is_new[:] = False
         if self.land.has_local_solver and len(values):
             self._local_search(children, values)
         self._update(children, values)
-        gained = best_before - self.values[0] > self.options.flat_tolerance * abs(self.values[0])
+        best = float(self.values[0])
+        gained = best_before - best > self.options.flat_tolerance * abs(best)
         self.stalled = 0 if gained else self.stalled + 1
         if 0 < self.options.restart_after <= self.stalled:
             self.members, self.values = self.members[:0], self.values[:0]

@@ -1,0 +1,110 @@
+"""Our runners in the race: the methods with their defaults, and eSS with one lever off."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pypesto
+import pypesto.optimize
+from harness import interrupt_after
+
+from pypesto_global import OPTIMIZERS, fit
+from pypesto_global.evaluation import routes, simulator, tolerances
+from pypesto_global.evaluation.reading import Accuracy
+from pypesto_global.local import gauss_newton
+from pypesto_global.search import adaptive_ess
+
+
+def plain_multistart() -> None:
+    """Full descents from uniform random points, on the same fast path."""
+
+    def step(search: adaptive_ess.AdaptiveESS) -> None:
+        search.land.descend(search.land.uniform(search.rng, 1)[0], independent=True)
+
+    adaptive_ess.AdaptiveESS.step = step
+    no_dropping()
+
+
+def no_closed_forms() -> None:
+    model = routes.FastModel
+    routes.FastModel = lambda problem, loose, _, threads: model(problem, loose, False, threads)
+
+
+def no_loose_tolerances() -> None:
+    tolerances.RELATIVE = dict.fromkeys(Accuracy, (0.0, 0.0))
+    simulator.ROUGH_STEPS = 10**9
+
+
+def no_jacobian_reuse() -> None:
+    gauss_newton.CORRECTIONS = gauss_newton.DOUBLINGS = 0
+
+
+def no_dropping() -> None:
+    gauss_newton.PATIENCE = math.inf
+
+
+def no_shared_simulations() -> None:
+    simulator._Run.absorb = lambda *_: False
+    simulator._continues_from_steady_state = lambda *_: False
+
+
+LEVERS: dict[str, Callable[[], None]] = {
+    "multistart": plain_multistart,
+    "no-closed-forms": no_closed_forms,
+    "no-loose-tolerances": no_loose_tolerances,
+    "no-jacobian-reuse": no_jacobian_reuse,
+    "no-dropping": no_dropping,
+    "no-shared-simulations": no_shared_simulations,
+}
+RUNNERS = ("ess", "ssm", "ieacop", "dops", "ess-fides", "ess-no-budget", *LEVERS)
+
+
+def run_ours(
+    name: str,
+    problem: pypesto.Problem,
+    plain: pypesto.Problem,
+    seed: int,
+    target: float,
+    cpu_limit: float,
+) -> dict[str, Any]:
+    """Each verified gain is timed, and then judged by plain pyPESTO. Run it in its own process."""
+    options: dict[str, Any] = {"seed": seed, "target": target - 0.005, "max_time": 1e9}
+    if name in LEVERS:
+        LEVERS[name]()
+    elif name == "ess-fides":
+        options["local_solver"] = pypesto.optimize.FidesOptimizer(verbose=50)
+    elif name == "ess-no-budget":
+        # The seed fixes the run, so one that meets the target would not have stopped short.
+        del options["max_time"]
+    gains: list[tuple[float, float, np.ndarray]] = []
+    verify = routes.ObjectiveModel.verify
+
+    def watched(model: Any, point: np.ndarray) -> Any:
+        reading = verify(model, point)
+        if reading.value < (gains[-1][1] if gains else math.inf):
+            gains.append((time.process_time() - start, reading.value, point.copy()))
+        return reading
+
+    routes.ObjectiveModel.verify = watched
+    start = time.process_time()
+    interrupt_after(cpu_limit)
+    result = fit(problem, name if name in OPTIMIZERS else "ess", **options).optimize_result[0]
+    used = time.process_time() - start
+    interrupt_after(0)
+    order = [problem.x_names.index(plain.x_names[index]) for index in plain.x_free_indices]
+    trace = [(at, plain.objective(problem.get_full_vector(x)[order])) for at, _, x in gains]
+    trace = [(round(at, 3), round(value, 4)) for at, value in trace if value < math.inf]
+    if trace and trace[-1][1] <= target:
+        trace[-1] = (round(used, 3), trace[-1][1])  # with all that follows the last evaluation
+    return {
+        "cpu": used,
+        "fval": min((value for _, value in trace), default=math.inf),
+        "stop_reason": result.stop_reason,
+        "n_evals": result.n_fval,
+        "n_descents": result.n_descents,
+        "trace": trace,
+    }

@@ -1,0 +1,140 @@
+"""The race: expected CPU time to the best known fit, beside the peers.
+
+    python benchmarks/race.py run COLLECTION [--problems ...] [--runners ...]
+    python benchmarks/race.py table COLLECTION [--plot FILE]
+
+COLLECTION has one PEtab folder per problem, and best-known.tsv with the columns problem and
+best_known. Runs that are on record are not repeated, so several of these can share the work.
+"""
+
+from __future__ import annotations
+
+import argparse
+import functools
+import math
+import statistics
+from pathlib import Path
+from typing import Any
+
+import harness
+
+harness.one_quiet_core()
+
+import numpy as np
+import pandas as pd
+from ours import RUNNERS, run_ours
+from peers import PEERS, plain_problem, run_peer
+
+from pypesto_global import load_petab
+
+MARGIN = 1.92
+EIGHT = ["Boehm", "Crauste", "Sneyd", "Fiedler", "Brannmark", "Elowitz", "Zheng", "Weber"]
+Runs = list[dict[str, Any]]
+
+
+def run(arguments: argparse.Namespace, targets: dict[Path, float], records: harness.Records) -> None:
+    plain, own = functools.cache(plain_problem), functools.cache(load_petab)
+    for seed in range(arguments.seeds):
+        for folder, target in targets.items():
+            for runner in arguments.runners:
+                key = {"problem": folder.name, "runner": runner, "seed": seed, "limit": arguments.limit}
+                if records.select(**key):
+                    continue
+                if runner in PEERS:
+                    job = functools.partial(run_peer, runner, plain(folder))
+                else:
+                    job = functools.partial(run_ours, runner, own(folder), plain(folder))
+                records.measure(functools.partial(job, seed, target, arguments.limit), **key)
+
+
+def time_to(run: dict[str, Any], level: float) -> float:
+    return next((at for at, value in run["trace"] if value <= level and at <= run["limit"]), math.inf)
+
+
+def expected_time(runs: Runs, level: float) -> tuple[float, int]:
+    """The time of all runs over the number that reached the level, and that number."""
+    times = [time_to(run, level) for run in runs]
+    solved = sum(time < math.inf for time in times)
+    total = sum(min(time, run["cpu"]) for time, run in zip(times, runs, strict=True))
+    return total / solved if solved else math.inf, solved
+
+
+def level_for(runs: dict[str, Runs], target: float) -> float:
+    """The target, or the best peer's median final value where no peer reached it."""
+    peers = [runs[name] for name in PEERS if runs.get(name)]
+    if not peers or any(expected_time(own, target)[1] for own in peers):
+        return target
+    return min(statistics.median(run["fval"] for run in own) for own in peers)
+
+
+def table(arguments: argparse.Namespace, targets: dict[Path, float], records: harness.Records) -> None:
+    names, rows, ratios, medians = arguments.runners, [], [], []
+    solved_at: dict[str, list[float]] = {name: [] for name in names}
+    for folder, target in targets.items():
+        found = {n: records.select(problem=folder.name, runner=n, limit=arguments.limit) for n in names}
+        runs = {n: [run for run in own if run["seed"] < arguments.seeds] for n, own in found.items()}
+        level, problem = level_for(runs, target), folder.name.split("_")[0]
+        scores = {name: expected_time(runs[name], level) for name in names}
+        cells = [f"{time:.3g} ({n}/{len(runs[name])})".replace("inf", "-") for name, (time, n) in scores.items()]
+        # A rival that never got there is credited with one success, so its ratio is a lower limit.
+        rivals = [min(scores[n][0], sum(run["cpu"] for run in runs[n])) for n in names[1:] if runs[n]]
+        ratios.append(min(rivals, default=math.nan) / scores[names[0]][0])
+        rows.append([problem, f"+{level - target + MARGIN:.3g}", *cells, f"{ratios[-1]:.3g}"])
+        for name in names:
+            solved_at[name] += [time_to(run, target) for run in runs[name]]
+        medians.append([problem, *(_median(runs[name], target) for name in names)])
+    harness.print_table(["problem", "level", *names, "ratio"], rows)
+    print(f"Geometric mean of the ratio: {np.exp(np.mean(np.log(ratios))):.3g}\n")
+    print("Median CPU seconds to solve (runs solved; median final value above the best known):\n")
+    harness.print_table(["problem", *names], medians)
+    print({name: f"{np.isfinite(times).sum()}/{len(times)}" for name, times in solved_at.items()})
+    if arguments.plot:
+        plot(solved_at, arguments.limit, arguments.plot)
+
+
+def _median(runs: Runs, target: float) -> str:
+    if not runs:
+        return ""
+    times = [time_to(run, target) for run in runs]
+    gap = statistics.median(run["fval"] for run in runs) - target + MARGIN
+    return f"{statistics.median(times):.3g} ({np.isfinite(times).sum()}/{len(runs)}; {gap:+.1f})"
+
+
+def plot(solved_at: dict[str, list[float]], limit: float, path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    axes = Figure(figsize=(6, 3.4), layout="constrained").subplots()
+    grid = np.geomspace(0.03, limit, 400)
+    for name, times in solved_at.items():
+        axes.step(grid, [np.mean(np.array(times) <= at) for at in grid], where="post", label=name)
+    axes.set(xscale="log", xlabel="CPU seconds", ylabel="share of runs solved", ylim=(0, 1))
+    axes.legend(frameon=False)
+    axes.figure.savefig(path, dpi=110)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("action", choices=("run", "table"))
+    parser.add_argument("collection", type=Path)
+    parser.add_argument("--best", type=Path, help="default: COLLECTION/best-known.tsv")
+    parser.add_argument("--problems", nargs="+", default=EIGHT, help="beginnings of folder names, or all")
+    parser.add_argument("--runners", nargs="+", default=["ess", *PEERS], choices=[*RUNNERS, *PEERS])
+    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--limit", type=float, default=90.0, help="CPU seconds of a run")
+    parser.add_argument("--records", type=Path, default=harness.RESULTS / "race.jsonl")
+    parser.add_argument("--plot", type=Path)
+    arguments = parser.parse_args()
+    best = pd.read_csv(arguments.best or arguments.collection / "best-known.tsv", sep="\t")
+    targets = {
+        arguments.collection / name: value + MARGIN
+        for start in arguments.problems
+        for name, value in zip(best["problem"], best["best_known"], strict=True)
+        if start == "all" or name.startswith(start)
+    }
+    if not targets:
+        parser.error("No problem in the table matches --problems.")
+    {"run": run, "table": table}[arguments.action](arguments, targets, harness.Records(arguments.records))
+
+
+if __name__ == "__main__":
+    main()

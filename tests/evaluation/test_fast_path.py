@@ -1,0 +1,124 @@
+"""No shortcut may change a value: each is held against the plain objective."""
+
+import numpy as np
+import pytest
+import scipy.optimize
+from helpers import copy_of, edit, nominal, shared
+
+from pypesto_global import fit, load_petab
+from pypesto_global.evaluation.fast_path import FastModel
+from pypesto_global.evaluation.reading import Accuracy, Want
+from pypesto_global.evaluation.routes import Route, model_for
+from pypesto_global.problems.objective import amici_part
+
+CASES = [f"v1.0.0/{n:04}" for n in range(1, 21)] + [f"v2.0.0/{n:04}" for n in range(1, 32)]
+COLLECTION = "Bachmann Beer Blasi Boehm Brannmark Crauste Elowitz Fiedler Fujita Isensee Liu Lucarelli Sneyd Weber Zheng"
+
+
+def tightened(problem):
+    solver = amici_part(problem.objective).amici_solver
+    solver.set_relative_tolerance(1e-10)
+    solver.set_absolute_tolerance(1e-14)
+    solver.set_max_steps(10**5)
+    return problem
+
+
+def assert_agrees(problem, x, tolerance):
+    for closed_forms in (False, True):
+        model = FastModel(problem, True, closed_forms)
+        reading = model.evaluate(x[model.searched], Want.JACOBIAN, Accuracy.FULL)
+        assert reading.value == pytest.approx(problem.objective(reading.point), rel=1e-6, abs=tolerance)
+        assert reading.value <= problem.objective(x) + tolerance
+        if not len(model.searched):
+            continue
+        direction = np.random.default_rng(0).normal(size=len(model.searched))
+        direction *= np.where(np.array(problem.x_scales)[problem.x_free_indices] == "lin", np.abs(x), 1)[model.searched]
+        ahead, behind = (
+            model.evaluate(x[model.searched] + step * direction, Want.VALUE, Accuracy.FULL).value for step in (1e-5, -1e-5)
+        )
+        size = np.abs(reading.gradient) @ np.abs(direction)
+        assert reading.gradient @ direction == pytest.approx((ahead - behind) / 2e-5, abs=5e-3 * size + 20 * tolerance)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_conformance_cases(case):
+    problem = tightened(load_petab(shared(f"petab-test-suite/{case}/_{case[-4:]}.yaml")))
+    assert_agrees(problem, nominal(problem) * 1.003, 1e-5)
+
+
+@pytest.mark.parametrize("name", COLLECTION.split())
+def test_published_problems(name):
+    problem = tightened(load_petab(next(shared("petab-collection").glob(f"{name}*"))))
+    x = nominal(problem)
+    assert_agrees(problem, x + 1e-3 * ((problem.lb + problem.ub) / 2 - x), 2e-3)
+
+
+@pytest.mark.parametrize("name", ["Boehm", "Brannmark", "Fiedler", "Weber"])
+def test_the_gradient_is_the_plain_objectives(name):
+    problem = load_petab(next(shared("petab-collection").glob(f"{name}*")))
+    x = nominal(problem) + 0.02
+    gradient = FastModel(problem, True, False).evaluate(x, Want.JACOBIAN, Accuracy.FULL).gradient
+    expected = problem.objective(x, (1,))
+    np.testing.assert_allclose(gradient, expected, atol=1e-4 * np.abs(expected).max())
+
+
+# formula, noise, transformation, distribution, and how many of a, b and s have a closed form
+NOISE_MODELS = [
+    ("a * {y} + b", "s", "lin", "normal", 3),
+    ("a * {y}", "a * s", "lin", "normal", 2),
+    ("a * {y}", "s", "log10", "normal", 2),
+    ("a * {y} + b", "s", "log", "laplace", 1),
+    ("{y} + b", "s + a * {y}", "lin", "normal", 1),
+]
+
+
+@pytest.mark.parametrize("formula, noise, transformation, distribution, n_closed", NOISE_MODELS)
+@pytest.mark.parametrize("upper", [100, 0.5])
+def test_closed_forms_are_the_minimum_within_the_bounds(formula, noise, transformation, distribution, n_closed, upper, tmp_path):
+    folder = copy_of("alpha_pinene", tmp_path / "problem")
+    edit(
+        folder / "observables.tsv",
+        lambda t: t.assign(
+            observableFormula=[formula.format(y=y) for y in t.observableFormula],
+            noiseFormula=[noise.format(y=y) for y in t.observableFormula],
+            observableTransformation=transformation,
+            noiseDistribution=distribution,
+        ),
+    )
+    with (folder / "parameters.tsv").open("a") as file:
+        file.writelines(f"{p}\tlog10\t1e-3\t{upper}\t0.4\t1\n" for p in "abs" if p in formula + noise)
+    problem = tightened(load_petab(folder))
+    x, model = nominal(problem) + 0.05, model_for(problem, Route())
+    closed = np.setdiff1d(np.arange(problem.dim), model.searched)
+    assert len(closed) == n_closed
+    assert_agrees(problem, x, 1e-5)
+    reading = model.evaluate(x[model.searched], Want.VALUE, Accuracy.FULL)
+
+    def with_closed(values):
+        point = x.copy()
+        point[closed] = values
+        return problem.objective(point)
+
+    bounds = list(zip(problem.lb[closed], problem.ub[closed], strict=True))
+    for start in (x[closed], reading.point[closed]):
+        assert reading.value <= scipy.optimize.minimize(with_closed, start, bounds=bounds).fun + 1e-5
+
+
+def test_threads_do_not_change_a_reading():
+    problem = load_petab("three_step_pathway")
+    one, two = (FastModel(problem, True, True, n).evaluate(nominal(problem) + 0.1, Want.JACOBIAN, Accuracy.ROUGH) for n in (1, 2))
+    assert one.value == two.value
+    np.testing.assert_array_equal(one.gradient, two.gradient)
+
+
+def test_an_objective_with_its_own_code_takes_the_general_route(pinene, pinene_fit):
+    problem = load_petab("alpha_pinene")
+
+    class Shifted(type(problem.objective)):
+        def call_unprocessed(self, x, sensi_orders, mode, return_dict=False):
+            output = super().call_unprocessed(x, sensi_orders, mode, return_dict)
+            return output | {"fval": output["fval"] + 5}
+
+    problem.objective.__class__ = Shifted
+    found = fit(problem, seed=0, max_evals=1000).optimize_result[0].fval
+    assert found == pytest.approx(pinene_fit.optimize_result[0].fval + 5, abs=1e-3)

@@ -1,0 +1,134 @@
+"""Small problems with known answers, and ways to run the installed programs."""
+
+import functools
+import os
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pypesto
+import pytest
+
+from pypesto_global.problems.index import find_yaml
+from pypesto_global.problems.load import on_scale, study_of
+
+ROOT = Path(__file__).parent.parent
+BIN = Path(sys.executable).parent
+SERIAL = ("ssm", "ess", "ieacop", "dops")
+DATA_VARIABLE = "PYPESTO_GLOBAL_TEST_DATA"
+PINENE_CHI2, PINENE_FVAL = 19.872167, 19.872167 / 2 + 20 * np.log(2 * np.pi)
+
+
+def shared(name):
+    if not (root := os.environ.get(DATA_VARIABLE)):
+        pytest.skip(f"set {DATA_VARIABLE} to the folder of published problems")
+    return Path(root) / name
+
+
+def copy_of(source, folder):
+    copied = Path(shutil.copytree(find_yaml(source).parent, folder, copy_function=shutil.copyfile))
+    copied.chmod(0o755)
+    return copied
+
+
+def edit(path, change):
+    change(pd.read_csv(path, sep="\t", dtype=str)).to_csv(path, sep="\t", index=False)
+
+
+def nominal(problem):
+    return on_scale(study_of(problem), "nominal")[problem.x_free_indices]
+
+
+@functools.cache
+def plain_problem(folder):
+    """As pyPESTO's own importer loads it."""
+    import petab.v1 as petab
+    import pypesto.petab
+    from filelock import FileLock
+
+    from pypesto_global.problems.cache import cache_folder
+
+    os.environ["PATH"] = f"{BIN}{os.pathsep}{os.environ['PATH']}"
+    tables = petab.Problem.from_yaml(find_yaml(folder))
+    if "Fiedler" in str(folder):
+        petab.flatten_timepoint_specific_output_overrides(tables)
+    name = f"plain_{find_yaml(folder).stem}"
+    output = cache_folder() / f"{name}-{sys.implementation.cache_tag}"
+    output.parent.mkdir(parents=True, exist_ok=True)
+    with FileLock(f"{output}.lock"):
+        importer = pypesto.petab.PetabImporter(tables, str(output), name, validate_petab=False)
+        return importer.create_problem(verbose=False)
+
+
+CENTRE = np.array([1.3, -0.7, 2.1])
+
+
+def bowl(x):
+    return float(np.sum((x - CENTRE) ** 2))
+
+
+def rugged(x):
+    """Rastrigin's function, with its minimum 0 away from the origin."""
+    shifted = x - 1.1
+    return float(np.sum(shifted**2 + 10 * (1 - np.cos(2 * np.pi * shifted))))
+
+
+class Counted:
+    def __init__(self, function):
+        self.function, self.values = function, []
+
+    def __call__(self, x):
+        self.values.append(self.function(x))
+        return self.values[-1]
+
+
+def problem_of(fun=None, dim=3, bound=5.0, objective=None, **options):
+    objective = objective or pypesto.Objective(fun=fun)
+    box = np.full(dim, bound)
+    return pypesto.Problem(objective, -box, box, copy_objective=False, **options)
+
+
+def linear_model(seed=0, n=25, sigma=0.3):
+    """A problem with bare residuals, its design matrix and its data. The truth is (1, 2)."""
+    design = np.c_[np.ones(n), np.linspace(0, 2, n)]
+    data = design @ (1.0, 2.0) + sigma * np.random.default_rng(seed).standard_normal(n)
+    objective = pypesto.Objective(res=lambda x: design @ x - data, sres=lambda x: design)
+    return problem_of(dim=2, bound=20.0, objective=objective), design, data
+
+
+def result_at(problem, x, fval):
+    result = pypesto.Result(problem)
+    start = pypesto.OptimizerResult("0", problem.get_full_vector(np.array(x, dtype=float)), fval)
+    result.optimize_result.append(start)
+    return result
+
+
+def command(*arguments, ranks=None):
+    launcher = [BIN / "mpiexec", "-n", ranks] if ranks else []
+    return [str(part) for part in (*launcher, *arguments)]
+
+
+def run(*arguments, ranks=None, timeout=600, **options):
+    line = command(*arguments, ranks=ranks)
+    return subprocess.run(line, capture_output=True, text=True, timeout=timeout, **options)
+
+
+def cli(*arguments, **options):
+    return run(BIN / "pypesto-global", *arguments, **options)
+
+
+def start_cli(*arguments, ranks=None):
+    line = command(BIN / "pypesto-global", *arguments, ranks=ranks)
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    return subprocess.Popen(line, text=True, start_new_session=True, **pipes)
+
+
+def wait_until(condition, seconds=180):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "it never happened"
+        time.sleep(0.05)

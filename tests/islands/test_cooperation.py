@@ -1,0 +1,54 @@
+import pytest
+
+from pypesto_global.islands.cooperation import Cooperation, Coordinator, Member
+from pypesto_global.search.options import build
+
+PAPER = build(Cooperation, "paper", {})
+
+
+def offer(coordinator, island, value, seconds=1.0):
+    return [to for to, _ in coordinator.handle(island, ("solution", None, value, {"of": island}), seconds)]
+
+
+def test_a_gain_of_a_tenth_is_spread_and_refusals_halve_the_threshold():
+    coordinator = Coordinator(PAPER, {0, 1, 2})
+    assert offer(coordinator, 0, -100.0) == [1, 2]
+    assert [offer(coordinator, 1, -107.0) for _ in range(4)] == [[]] * 4
+    assert coordinator.threshold == 0.05
+    assert offer(coordinator, 1, -107.0) == [0, 2]
+
+
+@pytest.mark.parametrize("constant", [-1e6, -50.0, 1e6])
+def test_the_default_rule_ignores_a_constant_in_the_objective(constant):
+    def decisions(shift):
+        coordinator = Coordinator(Cooperation(), {0, 1})
+        return [bool(offer(coordinator, 0, value + shift)) for value in (900, 50, 49.5, 45, 44.9, 40)]
+
+    assert decisions(constant) == decisions(0.0) == [True, True, False, True, False, True]
+
+
+def test_the_scoreboard_weighs_how_often_against_how_lately():
+    coordinator = Coordinator(PAPER, {0, 1, 2, 3})
+    for island, value, seconds in [(0, 900, 1), (0, 700, 2), (0, 500, 3), (1, 300, 5), (1, 100, 6), (2, 50, 9)]:
+        offer(coordinator, island, value, seconds)
+    assert coordinator.handle(3, ("lagging",), 10) == [(3, ("settings", {"of": 1}, 1))]
+
+
+def test_an_island_asks_for_settings_when_outdone_or_silent():
+    member = Member(PAPER)
+    assert all(member.takes(-value) for value in range(20)) and not member.takes(0)
+    assert not member.asks_for_settings(10_000, dim=2)
+    member.takes(-30)
+    assert member.asks_for_settings(10_000, dim=2)
+    assert not member.asks_for_settings(20_000, dim=2) and member.asks_for_settings(20_001, dim=2)
+
+
+def test_a_synchronous_exchange_waits_for_all_that_are_left():
+    coordinator = Coordinator(PAPER, {0, 1, 2})
+    assert coordinator.handle(0, ("exchange", "a", 1.0), 0) == coordinator.handle(1, ("exchange", "b", 2.0), 0) == []
+    assert coordinator.leave(2) == [
+        (0, ("solution", "b", 2.0)),
+        (1, ("solution", "a", 1.0)),
+        (0, ("go on",)),
+        (1, ("go on",)),
+    ]

@@ -1,0 +1,68 @@
+import numpy as np
+import pypesto
+import pypesto.optimize
+import pytest
+import scipy.optimize
+from helpers import PINENE_FVAL, Counted, problem_of, rugged
+from hypothesis import given
+from hypothesis import strategies as st
+
+from pypesto_global import ESSOptimizer, InputError
+from pypesto_global.evaluation.budget import Budget
+from pypesto_global.evaluation.routes import Route, cost_for
+from pypesto_global.local.descent import Goal
+from pypesto_global.local.solvers import SOLVERS
+from pypesto_global.local.trust_region import QuadraticModel
+
+
+def rosenbrock(x):
+    return np.array([10 * (x[1] - x[0] ** 2), 1 - x[0]])
+
+
+@pytest.mark.parametrize("name", ["gauss-newton", "l-bfgs-b", "dhc", "slsqp"])
+@pytest.mark.parametrize("upper, expected", [(2.0, [1, 1]), (0.5, [0.5, 0.25])])
+def test_follows_a_curved_valley_to_its_end_or_the_bound(name, upper, expected):
+    problem = pypesto.Problem(pypesto.Objective(res=rosenbrock), [-2, -2], [upper, 2])
+    end, _ = SOLVERS[name](cost_for(problem, Route(), Budget()), np.array([-1.2, 1.0]), Goal(polish=True))
+    np.testing.assert_allclose(end.x, expected, atol=5e-3)
+
+
+def test_powell_takes_scipys_steps():
+    ours, theirs, start = Counted(rugged), Counted(rugged), np.array([-3.0, 0.2, 4.0])
+    SOLVERS["powell"](cost_for(problem_of(ours), Route(), Budget()), start, Goal())
+    scipy.optimize.minimize(theirs, start, method="Powell", bounds=[(-5, 5)] * 3)
+    np.testing.assert_allclose(ours.values[:40], theirs.values[:40], rtol=1e-4, atol=1e-6)
+    assert min(ours.values) == pytest.approx(min(theirs.values), abs=1e-6)
+
+
+@given(st.integers(0, 2**32), st.integers(1, 8), st.floats(1e-3, 10))
+def test_a_trust_region_step_gains_and_stays_inside(seed, dim, radius):
+    rng = np.random.default_rng(seed)
+    jacobian, u = rng.normal(size=(rng.integers(1, 10), dim)), rng.random(dim)
+    model = QuadraticModel(u, 10 * rng.normal(size=len(jacobian)) @ jacobian, jacobian.T @ jacobian)
+    step = model.step(radius)
+    assert model.gain(step) > 0 and model.length(step) <= 1.11 * radius
+    assert (u + step > 0).all() and (u + step < 1).all()
+
+
+@pytest.mark.parametrize(
+    "solver",
+    [
+        pypesto.optimize.FidesOptimizer(verbose=50),
+        pypesto.optimize.ScipyOptimizer("L-BFGS-B"),
+        pypesto.optimize.ScipyOptimizer("ls_trf"),
+    ],
+)
+def test_any_pypesto_optimizer_descends_within_the_budget(solver, pinene):
+    result = ESSOptimizer(max_evals=800, seed=0, local_solver=solver).minimize(pinene)
+    assert result.fval == pytest.approx(PINENE_FVAL, abs=1e-2) and result.n_fval <= 800
+
+
+def test_differences_take_over_from_derivatives_that_keep_failing():
+    objective = pypesto.Objective(res=rosenbrock, sres=lambda x: np.full((2, 2), np.nan))
+    assert ESSOptimizer(max_evals=1500, seed=0).minimize(problem_of(dim=2, objective=objective)).fval < 1e-10
+
+
+def test_gauss_newton_needs_residuals():
+    with pytest.raises(InputError, match="needs residuals"):
+        ESSOptimizer(local_solver="gauss-newton").minimize(problem_of(rugged))
