@@ -8,7 +8,13 @@ import numpy as np
 import pypesto
 
 
-def _problem(function: Callable[[np.ndarray], float], dim: int, low: float, high: float, shift_seed: int | None) -> pypesto.Problem:
+def _problem(
+    function: Callable[[np.ndarray], float],
+    dim: int,
+    low: float,
+    high: float,
+    shift_seed: int | None,
+) -> pypesto.Problem:
     """With a seed, the minimum moves from the origin to a random place in the box."""
     shift = np.zeros(dim)
     if shift_seed is not None:
@@ -19,7 +25,12 @@ def _problem(function: Callable[[np.ndarray], float], dim: int, low: float, high
 
 def ackley(dim: int, shift_seed: int | None = None) -> pypesto.Problem:
     def value(x: np.ndarray) -> float:
-        return 20 + np.e - 20 * np.exp(-0.2 * np.sqrt(x @ x / dim)) - np.exp(np.cos(2 * np.pi * x).sum() / dim)
+        return (
+            20
+            + np.e
+            - 20 * np.exp(-0.2 * np.sqrt(x @ x / dim))
+            - np.exp(np.cos(2 * np.pi * x).sum() / dim)
+        )
 
     return _problem(value, dim, -15.0, 30.0, shift_seed)
 
@@ -38,4 +49,6 @@ def cec2017(number: int, dim: int) -> pypesto.Problem:
     official = number + (number > 1)
     function = minionpy.CEC2017Functions(function_number=official, dimension=dim)
     objective = pypesto.Objective(fun=lambda x: function([x.tolist()])[0] - 100 * official)
-    return pypesto.Problem(objective, np.full(dim, -100.0), np.full(dim, 100.0), copy_objective=False)
+    return pypesto.Problem(
+        objective, np.full(dim, -100.0), np.full(dim, 100.0), copy_objective=False
+    )

@@ -1,10 +1,10 @@
 """What cooperation and more cores buy.
 
-    python benchmarks/islands.py cec                    10 islands on CEC 2017 functions
-    python benchmarks/islands.py biopredyn FOLDER       10 islands on B2 and B4
-    python benchmarks/islands.py large FOLDER           B1, B3, B5 and B6, once each
-    python benchmarks/islands.py scaling PROBLEM        two workers against one
-    mpiexec -n 32 python benchmarks/islands.py ranks    throughput and the coordinator's load
+python benchmarks/islands.py cec                    10 islands on CEC 2017 functions
+python benchmarks/islands.py biopredyn FOLDER       10 islands on B2 and B4
+python benchmarks/islands.py large FOLDER           B1, B3, B5 and B6, once each
+python benchmarks/islands.py scaling PROBLEM        two workers against one
+mpiexec -n 32 python benchmarks/islands.py ranks    throughput and the coordinator's load
 """
 
 from __future__ import annotations
@@ -31,7 +31,14 @@ MODES = {"saCeSS": "async", "np-eSS": "none", "CeSS": "sync"}
 # The error to reach at D = 10, by the function's number in the iEACOP paper.
 CEC_TARGETS = {4: 8.0, 6: 20.0, 9: 300.0, 15: 10.0}
 # The values to reach of the saCeSS paper, as negative log-likelihoods.
-TARGETS = {"B2": 22.5110, "B4": -200.7200, "B1": -18466.0565, "B3": -19210.0434, "B5": 106.2780, "B6": 56686.7981}
+TARGETS = {
+    "B2": 22.5110,
+    "B4": -200.7200,
+    "B1": -18466.0565,
+    "B3": -19210.0434,
+    "B5": 106.2780,
+    "B6": 56686.7981,
+}
 
 
 def run(problem: pypesto.Problem, **options: Any) -> dict[str, Any]:
@@ -41,24 +48,42 @@ def run(problem: pypesto.Problem, **options: Any) -> dict[str, Any]:
     return {"cpu": cpu, "n_evals": result.n_fval, "fval": result.fval, "solved": solved}
 
 
-def compare(name: str, problems: dict[str, tuple[pypesto.Problem, float]], seeds: int, **limits: Any) -> None:
+def compare(
+    name: str, problems: dict[str, tuple[pypesto.Problem, float]], seeds: int, **limits: Any
+) -> None:
     records = harness.Records(harness.RESULTS / f"islands-{name}.jsonl")
     for seed in range(seeds):
         for label, (problem, target) in problems.items():
             for mode, cooperation in MODES.items():
-                job = functools.partial(run, problem, workers=10, cooperation=cooperation, target=target, seed=seed, **limits)
+                job = functools.partial(
+                    run,
+                    problem,
+                    workers=10,
+                    cooperation=cooperation,
+                    target=target,
+                    seed=seed,
+                    **limits,
+                )
                 records.measure(job, problem=label, mode=mode, seed=seed)
     runs = pd.DataFrame(records.select()).groupby(["problem", "mode"])
     table = runs[["n_evals", "cpu"]].sum().div(runs["solved"].sum(), axis=0)
-    table = table.assign(solved=runs["solved"].sum(), runs=runs.size(), median_value=runs["fval"].median())
-    harness.print_table(["problem", "mode", *table.columns], table.reset_index().to_numpy().tolist())
+    table = table.assign(
+        solved=runs["solved"].sum(), runs=runs.size(), median_value=runs["fval"].median()
+    )
+    harness.print_table(
+        ["problem", "mode", *table.columns], table.reset_index().to_numpy().tolist()
+    )
     for column in ("n_evals", "cpu"):
         by_mode = table[column].unstack()
-        print(f"np-eSS over saCeSS, {column}: {np.exp(np.log(by_mode['np-eSS'] / by_mode['saCeSS']).mean()):.2f}")
+        print(
+            f"np-eSS over saCeSS, {column}: {np.exp(np.log(by_mode['np-eSS'] / by_mode['saCeSS']).mean()):.2f}"
+        )
 
 
 def cec(seeds: str = "10") -> None:
-    problems = {f"F{number}": (cec2017(number, 10), target) for number, target in CEC_TARGETS.items()}
+    problems = {
+        f"F{number}": (cec2017(number, 10), target) for number, target in CEC_TARGETS.items()
+    }
     compare("cec", problems, int(seeds), max_evals=300_000)
 
 
@@ -86,7 +111,9 @@ def scaling(source: str) -> None:
         for workers in (1, 2):
             result = fit(problem, workers=workers, max_time=8, seed=seed).optimize_result[0]
             rates[workers - 1] += result.n_fval / result.time / 3
-    print(f"evaluations per second: {rates[0]:.0f} and {rates[1]:.0f}; ratio {rates[1] / rates[0]:.2f}")
+    print(
+        f"evaluations per second: {rates[0]:.0f} and {rates[1]:.0f}; ratio {rates[1] / rates[0]:.2f}"
+    )
 
 
 def ranks(seconds: float = 15.0) -> None:
@@ -107,8 +134,12 @@ def ranks(seconds: float = 15.0) -> None:
     result = SaCeSSOptimizer(max_time=seconds, seed=0).minimize(problem)
     if world.is_root():
         hub = hubs[0]
-        print(f"{size} ranks: {100 * result.n_fval * 0.01 / size / result.time:.1f} % of ideal throughput")
-        print(f"coordinator: {100 * hub.cpu_seconds / result.time:.1f} % of a core, {hub.n_messages / result.time:.0f} messages/s")
+        print(
+            f"{size} ranks: {100 * result.n_fval * 0.01 / size / result.time:.1f} % of ideal throughput"
+        )
+        print(
+            f"coordinator: {100 * hub.cpu_seconds / result.time:.1f} % of a core, {hub.n_messages / result.time:.0f} messages/s"
+        )
 
 
 if __name__ == "__main__":

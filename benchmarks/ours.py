@@ -40,7 +40,7 @@ def no_loose_tolerances() -> None:
 
 
 def no_jacobian_reuse() -> None:
-    gauss_newton.CORRECTIONS = gauss_newton.DOUBLINGS = 0
+    gauss_newton.CORRECTS, gauss_newton.DOUBLINGS = False, 0
 
 
 def no_dropping() -> None:

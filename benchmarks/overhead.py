@@ -1,9 +1,9 @@
 """What the package itself costs in time and memory.
 
-    python benchmarks/overhead.py search          microseconds per evaluation, and memory
-    python benchmarks/overhead.py solver FOLDER   the share of CPU time inside AMICI's solver
-    python benchmarks/overhead.py memory FOLDER   peak memory beside a Fides multistart
-    python benchmarks/overhead.py loading         ten times the measurements
+python benchmarks/overhead.py search          microseconds per evaluation, and memory
+python benchmarks/overhead.py solver FOLDER   the share of CPU time inside AMICI's solver
+python benchmarks/overhead.py memory FOLDER   peak memory beside a Fides multistart
+python benchmarks/overhead.py loading         ten times the measurements
 """
 
 from __future__ import annotations
@@ -55,7 +55,9 @@ def search() -> None:
     rows = []
     for method in ("ess", "ssm", "ieacop", "dops"):
         for preset in ("default", "paper"):
-            (_, small), (cost, large) = (in_new_process(search_cost, method, preset, n) for n in (20_000, 200_000))
+            (_, small), (cost, large) = (
+                in_new_process(search_cost, method, preset, n) for n in (20_000, 200_000)
+            )
             rows.append([method, preset, f"{cost:.1f}", f"{100 * (large / small - 1):.1f}"])
     harness.print_table(["method", "preset", "microseconds per evaluation", "more memory, %"], rows)
 
@@ -74,7 +76,10 @@ def solver(*folders: str) -> None:
 
         return call
 
-    core.run_simulation, core.run_simulations = timed(core.run_simulation), timed(core.run_simulations)
+    core.run_simulation, core.run_simulations = (
+        timed(core.run_simulation),
+        timed(core.run_simulations),
+    )
     for folder in folders:
         problem, inside[0], start = load_petab(folder), 0.0, time.process_time()
         fit(problem, max_time=5, seed=0)
@@ -101,20 +106,33 @@ def loading() -> None:
     for count in (10_000, 100_000):
         with tempfile.TemporaryDirectory() as folder:
             shutil.copytree(find_yaml("alpha_pinene").parent, folder, dirs_exist_ok=True)
-            rows = "".join(f"{observable}\t{condition}\t{n + 1}\t{n % 97}.5\n" for n in range(count) for observable, condition in [_first_row()])
-            (Path(folder) / "measurements.tsv").write_text("observableId\tsimulationConditionId\ttime\tmeasurement\n" + rows)
+            rows = "".join(
+                f"{observable}\t{condition}\t{n + 1}\t{n % 97}.5\n"
+                for n in range(count)
+                for observable, condition in [_first_row()]
+            )
+            (Path(folder) / "measurements.tsv").write_text(
+                "observableId\tsimulationConditionId\ttime\tmeasurement\n" + rows
+            )
             start = time.process_time()
             load_petab(folder)
             seconds = time.process_time() - start
             tracemalloc.start()
             load_petab(folder)
-            print(f"{count} rows: {seconds:.2f} s, {tracemalloc.get_traced_memory()[1] / 1e6:.1f} MB")
+            print(
+                f"{count} rows: {seconds:.2f} s, {tracemalloc.get_traced_memory()[1] / 1e6:.1f} MB"
+            )
             tracemalloc.stop()
 
 
 @functools.cache
 def _first_row() -> list[str]:
-    return (find_yaml("alpha_pinene").parent / "measurements.tsv").read_text().splitlines()[1].split("\t")[:2]
+    return (
+        (find_yaml("alpha_pinene").parent / "measurements.tsv")
+        .read_text()
+        .splitlines()[1]
+        .split("\t")[:2]
+    )
 
 
 if __name__ == "__main__":

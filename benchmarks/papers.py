@@ -46,23 +46,42 @@ def chi2(problem: pypesto.Problem, x: np.ndarray) -> float:
 
 def value_at_chi2(problem: pypesto.Problem, wanted: float) -> float:
     """With fixed sigmas, the objective is chi2 / 2 and a constant."""
-    sigmas = np.concatenate([rdata.sigmay.ravel()[~np.isnan(edata.get_measurements())] for rdata, edata in zip(rdatas(problem, on_scale(study_of(problem), "nominal")), problem.objective.edatas, strict=True)])
+    sigmas = np.concatenate(
+        [
+            rdata.sigmay.ravel()[~np.isnan(edata.get_measurements())]
+            for rdata, edata in zip(
+                rdatas(problem, on_scale(study_of(problem), "nominal")),
+                problem.objective.edatas,
+                strict=True,
+            )
+        ]
+    )
     return wanted / 2 + float(np.sum(0.5 * np.log(2 * np.pi * sigmas**2)))
 
 
 def solve(problem: pypesto.Problem, optimizer: Any, x0: Any = None) -> dict[str, Any]:
     start = time.process_time()
     result = optimizer.minimize(problem, x0)
-    found = {"cpu": time.process_time() - start, "n_evals": result.n_fval, "n_derivative_evals": result.n_grad}
+    found = {
+        "cpu": time.process_time() - start,
+        "n_evals": result.n_fval,
+        "n_derivative_evals": result.n_grad,
+    }
     nominal = on_scale(study_of(problem), "nominal")
     if problem.x_scales[problem.x_free_indices[0]] == "log10":
-        found["largest_error"] = float(np.abs(10 ** (result.x - nominal) - 1)[problem.x_free_indices].max())
+        found["largest_error"] = float(
+            np.abs(10 ** (result.x - nominal) - 1)[problem.x_free_indices].max()
+        )
     return found | {"J": chi2(problem, result.x), "x": result.x.tolist()}
 
 
 def edited(source: str | Path, table: str, edit: Any) -> pypesto.Problem:
     with tempfile.TemporaryDirectory() as folder:
-        copy = Path(shutil.copytree(find_yaml(source).parent, Path(folder) / "problem", copy_function=shutil.copyfile))
+        copy = Path(
+            shutil.copytree(
+                find_yaml(source).parent, Path(folder) / "problem", copy_function=shutil.copyfile
+            )
+        )
         edit(pd.read_csv(copy / table, sep="\t")).to_csv(copy / table, sep="\t", index=False)
         return load_petab(copy)
 
@@ -78,7 +97,9 @@ def alpha_pinene(cases: Path) -> Jobs:
 def hiv(cases: Path) -> Jobs:
     problem = load_petab(cases / "hiv_proteinase")
     for seed in range(5):
-        optimizer = SSmOptimizer(preset="paper", seed=seed, max_evals=6000, target=value_at_chi2(problem, 0.0203))
+        optimizer = SSmOptimizer(
+            preset="paper", seed=seed, max_evals=6000, target=value_at_chi2(problem, 0.0203)
+        )
         yield {"seed": seed}, functools.partial(solve, problem, optimizer)
 
 
@@ -87,7 +108,10 @@ def pathway(cases: Path) -> Jobs:
     target = value_at_chi2(problem, 1e-5)
     for seed in range(5):
         optimizer = ESSOptimizer(seed=seed, max_evals=20_000, target=target)
-        yield {"variant": "ess, default", "seed": seed}, functools.partial(solve, problem, optimizer)
+        yield (
+            {"variant": "ess, default", "seed": seed},
+            functools.partial(solve, problem, optimizer),
+        )
     for seed in range(3):
         optimizer = SSmOptimizer(preset="paper", seed=seed, max_evals=10_000, target=target)
         yield {"variant": "ssm", "seed": seed}, functools.partial(solve, problem, optimizer)
@@ -98,7 +122,10 @@ def pathway_multistart(cases: Path) -> Jobs:
     model = model_for(problem, Route())
 
     def descend(seed: int) -> dict[str, Any]:
-        start, began = np.random.default_rng(seed).uniform(problem.lb, problem.ub), time.process_time()
+        start, began = (
+            np.random.default_rng(seed).uniform(problem.lb, problem.ub),
+            time.process_time(),
+        )
         end = refit(model, box_of(problem, model.searched), start, 1e-2).verified
         value = chi2(problem, problem.get_full_vector(end.x)) if end.x.size else np.inf
         return {"J": value, "cpu": time.process_time() - began}
@@ -115,23 +142,42 @@ def cec(cases: Path) -> Jobs:
     for seed in range(10):
         for number in range(1, 30):
             for variant in ("ieacop", "beacop"):
-                yield {"function": number, "variant": variant, "seed": seed}, functools.partial(error, number, variant, seed)
+                yield (
+                    {"function": number, "variant": variant, "seed": seed},
+                    functools.partial(error, number, variant, seed),
+                )
 
 
 def dops_functions(cases: Path) -> Jobs:
     def errors(make: Any, dim: int, shifted: bool, options: dict[str, str]) -> dict[str, Any]:
         results = [
-            DOPSOptimizer(seed=seed, max_evals=4000, **options).minimize(make(dim, seed if shifted else None))
+            DOPSOptimizer(seed=seed, max_evals=4000, **options).minimize(
+                make(dim, seed if shifted else None)
+            )
             for seed in range(25)
         ]
-        return {"value": float(np.mean([r.fval for r in results])), "scaled": float(np.mean([r.fval / r.fval0 for r in results]))}
+        scaled = np.array([result.fval / result.fval0 for result in results])
+        return {
+            "mean": scaled.mean(),
+            "median": np.median(scaled),
+            "below 0.01": int((scaled < 0.01).sum()),
+        }
 
-    variants = {"dops": {"preset": "paper"}, "dds": {"preset": "paper", "variant": "dds"}, "default": {}}
+    variants = {
+        "dops": {"preset": "paper"},
+        "dds": {"preset": "paper", "variant": "dds"},
+        "default": {},
+    }
     for make in (ackley, rastrigin):
         for dim in (10, 300):
             for shifted in (False, True):
                 for variant, options in variants.items():
-                    key = {"function": make.__name__, "dim": dim, "shifted": shifted, "variant": variant}
+                    key = {
+                        "function": make.__name__,
+                        "dim": dim,
+                        "shifted": shifted,
+                        "variant": variant,
+                    }
                     yield key, functools.partial(errors, make, dim, shifted, options)
 
 
@@ -139,7 +185,11 @@ def dops_on(problem: pypesto.Problem, seed: int) -> dict[str, Any]:
     result = DOPSOptimizer(preset="paper", seed=seed, max_evals=4000).minimize(problem)
     constant = result.fval - chi2(problem, result.x) / 2
     first = 2 * (result.trace[0, 3] - constant)  # at the first point that could be simulated
-    return {"J": chi2(problem, result.x), "scaled": chi2(problem, result.x) / first, "x": result.x.tolist()}
+    return {
+        "J": chi2(problem, result.x),
+        "scaled": chi2(problem, result.x) / first,
+        "x": result.x.tolist(),
+    }
 
 
 def coagulation(cases: Path) -> Jobs:
@@ -150,7 +200,9 @@ def coagulation(cases: Path) -> Jobs:
 
     def run(seed: int) -> dict[str, Any]:
         found = dops_on(problem, seed)
-        for rdata, edata in zip(rdatas(whole, np.array(found["x"])), whole.objective.edatas, strict=True):
+        for rdata, edata in zip(
+            rdatas(whole, np.array(found["x"])), whole.objective.edatas, strict=True
+        ):
             data = np.array(edata.get_measurements())
             found[edata.id] = float(np.sqrt(rdata.chi2 / np.isfinite(data).sum()) / np.nanmax(data))
         return found
@@ -185,13 +237,25 @@ def cec_table(runs: pd.DataFrame, cases: Path) -> None:
         test = stats.ranksums(new, old)
         verdict = "=" if test.pvalue >= 0.05 else "+" if test.statistic < 0 else "-"
         theirs = paper.iloc[number - 1]
-        rows.append([f"F{number}", new.mean(), theirs["ieacop_mean"], old.mean(), theirs["beacop_mean"], verdict, theirs["wilcoxon"]])
+        rows.append(
+            [
+                f"F{number}",
+                new.mean(),
+                theirs["ieacop_mean"],
+                old.mean(),
+                theirs["beacop_mean"],
+                verdict,
+                theirs["wilcoxon"],
+            ]
+        )
     harness.print_table(["", "iEACOP", "paper", "bEACOP", "paper", "test", "paper"], rows)
     print(pd.Series([row[5] for row in rows]).value_counts().to_dict(), len(runs), "runs")
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
     parser.add_argument("cases", type=Path)
     parser.add_argument("experiment", choices=EXPERIMENTS)
     parser.add_argument("--table", action="store_true", help="only print what is on record")

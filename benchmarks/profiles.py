@@ -1,6 +1,6 @@
 """All profiles of a problem beside pyPESTO's with Fides, from the same fit.
 
-    python benchmarks/profiles.py FOLDER
+python benchmarks/profiles.py FOLDER
 """
 
 from __future__ import annotations
@@ -40,14 +40,29 @@ def main(folder: Path) -> None:
     rows = []
     for index in plain.x_free_indices:
         path, name = reference.profile_result.list[0][index], plain.x_names[index]
-        expected = pypesto.profile.calculate_approximate_ci(path.x_path[index], path.ratio_path, ratio)
+        expected = pypesto.profile.calculate_approximate_ci(
+            path.x_path[index], path.ratio_path, ratio
+        )
         ends = table.loc[name, ["lower", "upper"]].to_numpy(float)
         if plain.x_scales[index] != "lin":
-            ends = np.log(np.maximum(ends, 0)) / (np.log(10) if plain.x_scales[index] == "log10" else 1)
+            ends = np.log(np.maximum(ends, 0)) / (
+                np.log(10) if plain.x_scales[index] == "log10" else 1
+            )
         ends = np.clip(ends, plain.lb_full[index], plain.ub_full[index])
-        rows.append([name, ends[0], expected[0], ends[1], expected[1], 100 * np.abs(ends / expected - 1).max()])
+        rows.append(
+            [
+                name,
+                ends[0],
+                expected[0],
+                ends[1],
+                expected[1],
+                100 * np.abs(ends / expected - 1).max(),
+            ]
+        )
     harness.print_table(["parameter", "lower", "pyPESTO", "upper", "pyPESTO", "gap, %"], rows)
-    print(f"best value {best.fval:.4f}; CPU seconds: {ours:.1f}, and {theirs:.1f} for pyPESTO with Fides")
+    print(
+        f"best value {best.fval:.4f}; CPU seconds: {ours:.1f}, and {theirs:.1f} for pyPESTO with Fides"
+    )
 
 
 if __name__ == "__main__":

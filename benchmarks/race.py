@@ -32,12 +32,19 @@ EIGHT = ["Boehm", "Crauste", "Sneyd", "Fiedler", "Brannmark", "Elowitz", "Zheng"
 Runs = list[dict[str, Any]]
 
 
-def run(arguments: argparse.Namespace, targets: dict[Path, float], records: harness.Records) -> None:
+def run(
+    arguments: argparse.Namespace, targets: dict[Path, float], records: harness.Records
+) -> None:
     plain, own = functools.cache(plain_problem), functools.cache(load_petab)
     for seed in range(arguments.seeds):
         for folder, target in targets.items():
             for runner in arguments.runners:
-                key = {"problem": folder.name, "runner": runner, "seed": seed, "limit": arguments.limit}
+                key = {
+                    "problem": folder.name,
+                    "runner": runner,
+                    "seed": seed,
+                    "limit": arguments.limit,
+                }
                 if records.select(**key):
                     continue
                 if runner in PEERS:
@@ -48,7 +55,9 @@ def run(arguments: argparse.Namespace, targets: dict[Path, float], records: harn
 
 
 def time_to(run: dict[str, Any], level: float) -> float:
-    return next((at for at, value in run["trace"] if value <= level and at <= run["limit"]), math.inf)
+    return next(
+        (at for at, value in run["trace"] if value <= level and at <= run["limit"]), math.inf
+    )
 
 
 def expected_time(runs: Runs, level: float) -> tuple[float, int]:
@@ -67,17 +76,28 @@ def level_for(runs: dict[str, Runs], target: float) -> float:
     return min(statistics.median(run["fval"] for run in own) for own in peers)
 
 
-def table(arguments: argparse.Namespace, targets: dict[Path, float], records: harness.Records) -> None:
+def table(
+    arguments: argparse.Namespace, targets: dict[Path, float], records: harness.Records
+) -> None:
     names, rows, ratios, medians = arguments.runners, [], [], []
     solved_at: dict[str, list[float]] = {name: [] for name in names}
     for folder, target in targets.items():
-        found = {n: records.select(problem=folder.name, runner=n, limit=arguments.limit) for n in names}
-        runs = {n: [run for run in own if run["seed"] < arguments.seeds] for n, own in found.items()}
+        found = {
+            n: records.select(problem=folder.name, runner=n, limit=arguments.limit) for n in names
+        }
+        runs = {
+            n: [run for run in own if run["seed"] < arguments.seeds] for n, own in found.items()
+        }
         level, problem = level_for(runs, target), folder.name.split("_")[0]
         scores = {name: expected_time(runs[name], level) for name in names}
-        cells = [f"{time:.3g} ({n}/{len(runs[name])})".replace("inf", "-") for name, (time, n) in scores.items()]
+        cells = [
+            f"{time:.3g} ({n}/{len(runs[name])})".replace("inf", "-")
+            for name, (time, n) in scores.items()
+        ]
         # A rival that never got there is credited with one success, so its ratio is a lower limit.
-        rivals = [min(scores[n][0], sum(run["cpu"] for run in runs[n])) for n in names[1:] if runs[n]]
+        rivals = [
+            min(scores[n][0], sum(run["cpu"] for run in runs[n])) for n in names[1:] if runs[n]
+        ]
         ratios.append(min(rivals, default=math.nan) / scores[names[0]][0])
         rows.append([problem, f"+{level - target + MARGIN:.3g}", *cells, f"{ratios[-1]:.3g}"])
         for name in names:
@@ -113,11 +133,15 @@ def plot(solved_at: dict[str, list[float]], limit: float, path: Path) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
     parser.add_argument("action", choices=("run", "table"))
     parser.add_argument("collection", type=Path)
     parser.add_argument("--best", type=Path, help="default: COLLECTION/best-known.tsv")
-    parser.add_argument("--problems", nargs="+", default=EIGHT, help="beginnings of folder names, or all")
+    parser.add_argument(
+        "--problems", nargs="+", default=EIGHT, help="beginnings of folder names, or all"
+    )
     parser.add_argument("--runners", nargs="+", default=["ess", *PEERS], choices=[*RUNNERS, *PEERS])
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--limit", type=float, default=90.0, help="CPU seconds of a run")
@@ -133,7 +157,9 @@ def main() -> None:
     }
     if not targets:
         parser.error("No problem in the table matches --problems.")
-    {"run": run, "table": table}[arguments.action](arguments, targets, harness.Records(arguments.records))
+    {"run": run, "table": table}[arguments.action](
+        arguments, targets, harness.Records(arguments.records)
+    )
 
 
 if __name__ == "__main__":

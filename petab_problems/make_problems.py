@@ -73,7 +73,10 @@ def sbml(
 
 
 def simulate(
-    initial: dict[str, float], values: dict[str, float], reactions: list[Reaction], times: np.ndarray
+    initial: dict[str, float],
+    values: dict[str, float],
+    reactions: list[Reaction],
+    times: np.ndarray,
 ) -> dict[str, np.ndarray]:
     states = {name: sp.Symbol(name) for name in initial}
     rates = [sp.sympify(rate, locals={**states, **values}) for _, rate in reactions]

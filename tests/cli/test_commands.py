@@ -31,13 +31,23 @@ def test_fit_writes_a_folder_that_other_tools_open(tmp_path, capsys):
     problem.chmod(0o555)
     files = sorted(problem.iterdir())
     done = cli("fit", problem)
-    assert done.returncode == 0 and "evaluations" in done.stderr and sorted(problem.iterdir()) == files
-    assert all(words in done.stdout for words in ("p5", "determined", "Stopped because", "independent descents"))
+    assert (
+        done.returncode == 0 and "evaluations" in done.stderr and sorted(problem.iterdir()) == files
+    )
+    assert all(
+        words in done.stdout
+        for words in ("p5", "determined", "Stopped because", "independent descents")
+    )
     folder = tmp_path / "mes données-fit"
     summary = summary_of(folder)
-    assert summary["chi2"] == pytest.approx(PINENE_CHI2, abs=1e-4) and summary["stop_reason"] == "converged"
+    assert (
+        summary["chi2"] == pytest.approx(PINENE_CHI2, abs=1e-4)
+        and summary["stop_reason"] == "converged"
+    )
     assert summary["parameters"]["p1"] == pytest.approx(5.92585e-05, rel=1e-3)
-    assert pypesto.store.read_result(folder / "result.hdf5").optimize_result[0].fval == summary["fval"]
+    assert (
+        pypesto.store.read_result(folder / "result.hdf5").optimize_result[0].fval == summary["fval"]
+    )
 
     assert main(shlex.split(summary["command"])[1:]) == 0
     assert summary_of(f"{folder}-2")["parameters"] == summary["parameters"]
@@ -76,7 +86,9 @@ def test_help_loads_no_library_and_list_is_complete(capsys):
     code = "import sys; from pypesto_global.cli.main import parser; parser().format_help(); print('numpy' in sys.modules)"
     assert run(sys.executable, "-c", code).stdout.strip() == "False"
     assert main(["list"]) == 0 and METHODS.keys() == OPTIMIZERS.keys()
-    assert {"sacess", "hiv_proteinase", "three_step_pathway"} <= set(capsys.readouterr().out.split())
+    assert {"sacess", "hiv_proteinase", "three_step_pathway"} <= set(
+        capsys.readouterr().out.split()
+    )
 
 
 def is_gone(group):
@@ -84,9 +96,13 @@ def is_gone(group):
     return all(state.startswith("Z") for state in states)
 
 
-@pytest.mark.parametrize("number, workers", [(signal.SIGINT, 1), (signal.SIGINT, 2), (signal.SIGTERM, 2)])
+@pytest.mark.parametrize(
+    "number, workers", [(signal.SIGINT, 1), (signal.SIGINT, 2), (signal.SIGTERM, 2)]
+)
 def test_a_signal_keeps_the_best_fit_and_leaves_no_process(number, workers):
-    process = start_cli("fit", "alpha_pinene", "--max-time", 900, "--workers", workers, "--out", "out")
+    process = start_cli(
+        "fit", "alpha_pinene", "--max-time", 900, "--workers", workers, "--out", "out"
+    )
     wait_until(lambda: "best" in process.stderr.readline())
     os.killpg(process.pid, number)
     _, errors = process.communicate(timeout=120)
@@ -97,8 +113,16 @@ def test_a_signal_keeps_the_best_fit_and_leaves_no_process(number, workers):
 @pytest.mark.parametrize("workers", [1, 2])
 def test_resumes_after_kill_9(workers, tmp_path):
     line = ["fit", "alpha_pinene", "--max-evals", "9000", "--seed", "4", "--workers", str(workers)]
-    process, path = start_cli(*line, "--out", "cut", "--checkpoint-every", 0.1), tmp_path / "cut/checkpoint.jsonl"
-    wait_until(lambda: path.exists() and any(i["tally"]["n_evals"] > 300 for i in checkpoint.read(path)["islands"].values()))
+    process, path = (
+        start_cli(*line, "--out", "cut", "--checkpoint-every", 0.1),
+        tmp_path / "cut/checkpoint.jsonl",
+    )
+    wait_until(
+        lambda: (
+            path.exists()
+            and any(i["tally"]["n_evals"] > 300 for i in checkpoint.read(path)["islands"].values())
+        )
+    )
     process.kill()
     process.communicate(timeout=60)
     wait_until(lambda: is_gone(process.pid), 30)
@@ -108,13 +132,19 @@ def test_resumes_after_kill_9(workers, tmp_path):
     assert 8500 < resumed["n_evals"] <= 9000 and len(resumed["islands"]) == 2 * (workers - 1)
     if workers == 1:
         assert main([*line, "--out", "whole"]) == 0
-        assert all(resumed[key] == summary_of("whole")[key] for key in ("parameters", "fval", "n_evals"))
+        assert all(
+            resumed[key] == summary_of("whole")[key] for key in ("parameters", "fval", "n_evals")
+        )
 
 
 def test_profile_and_report_revisit_a_folder(tmp_path, capsys):
     problem = copy_of("alpha_pinene", tmp_path / "problem")
     assert main(["fit", "problem", "--max-evals", "500", "--seed", "0", "--out", "out"]) == 0
-    assert main(["profile", "out", "--parameters", "p1"]) == main(["profile", "out", "--workers", "2"]) == 0
+    assert (
+        main(["profile", "out", "--parameters", "p1"])
+        == main(["profile", "out", "--workers", "2"])
+        == 0
+    )
     table = pd.read_csv("out/profiles.tsv", sep="\t", index_col=0)
     assert (table["upper"] - table["lower"])["p1"] / 2 == pytest.approx(1.0295e-06, rel=0.01)
     assert all(pypesto.store.read_result("out/result.hdf5").profile_result.list[0])
@@ -123,13 +153,18 @@ def test_profile_and_report_revisit_a_folder(tmp_path, capsys):
     assert main(["report", "out"]) == 2 and main(["report", "out", "--problem", "moved"]) == 0
     assert "not a posterior sample" in (tmp_path / "out/report.html").read_text()
     edit(moved / "measurements.tsv", lambda table: table[1:])
-    assert main(["report", "out", "--problem", "moved"]) == 2 and "has changed" in capsys.readouterr().err
+    assert (
+        main(["report", "out", "--problem", "moved"]) == 2
+        and "has changed" in capsys.readouterr().err
+    )
 
 
 def test_a_folder_of_format_version_1_still_opens(tmp_path):
     folder = shutil.copytree(ROOT / "tests/stored/folder-1", tmp_path / "old")
     with h5py.File(folder / "result.hdf5") as file:
-        assert file.attrs["pypesto_global_format_version"] == summary_of(folder)["format_version"] == 1
+        assert (
+            file.attrs["pypesto_global_format_version"] == summary_of(folder)["format_version"] == 1
+        )
     assert main(["profile", "old", "--problem", "alpha_pinene"]) == 0
     assert "19.872" in (folder / "report.html").read_text()
     assert main(["fit", "alpha_pinene", "--out", "old", "--resume", "--max-evals", "500"]) == 0

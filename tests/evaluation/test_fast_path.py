@@ -27,17 +27,24 @@ def assert_agrees(problem, x, tolerance):
     for closed_forms in (False, True):
         model = FastModel(problem, True, closed_forms)
         reading = model.evaluate(x[model.searched], Want.JACOBIAN, Accuracy.FULL)
-        assert reading.value == pytest.approx(problem.objective(reading.point), rel=1e-6, abs=tolerance)
+        assert reading.value == pytest.approx(
+            problem.objective(reading.point), rel=1e-6, abs=tolerance
+        )
         assert reading.value <= problem.objective(x) + tolerance
         if not len(model.searched):
             continue
         direction = np.random.default_rng(0).normal(size=len(model.searched))
-        direction *= np.where(np.array(problem.x_scales)[problem.x_free_indices] == "lin", np.abs(x), 1)[model.searched]
+        direction *= np.where(
+            np.array(problem.x_scales)[problem.x_free_indices] == "lin", np.abs(x), 1
+        )[model.searched]
         ahead, behind = (
-            model.evaluate(x[model.searched] + step * direction, Want.VALUE, Accuracy.FULL).value for step in (1e-5, -1e-5)
+            model.evaluate(x[model.searched] + step * direction, Want.VALUE, Accuracy.FULL).value
+            for step in (1e-5, -1e-5)
         )
         size = np.abs(reading.gradient) @ np.abs(direction)
-        assert reading.gradient @ direction == pytest.approx((ahead - behind) / 2e-5, abs=5e-3 * size + 20 * tolerance)
+        assert reading.gradient @ direction == pytest.approx(
+            (ahead - behind) / 2e-5, abs=5e-3 * size + 20 * tolerance
+        )
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -74,7 +81,9 @@ NOISE_MODELS = [
 
 @pytest.mark.parametrize("formula, noise, transformation, distribution, n_closed", NOISE_MODELS)
 @pytest.mark.parametrize("upper", [100, 0.5])
-def test_closed_forms_are_the_minimum_within_the_bounds(formula, noise, transformation, distribution, n_closed, upper, tmp_path):
+def test_closed_forms_are_the_minimum_within_the_bounds(
+    formula, noise, transformation, distribution, n_closed, upper, tmp_path
+):
     folder = copy_of("alpha_pinene", tmp_path / "problem")
     edit(
         folder / "observables.tsv",
@@ -86,7 +95,9 @@ def test_closed_forms_are_the_minimum_within_the_bounds(formula, noise, transfor
         ),
     )
     with (folder / "parameters.tsv").open("a") as file:
-        file.writelines(f"{p}\tlog10\t1e-3\t{upper}\t0.4\t1\n" for p in "abs" if p in formula + noise)
+        file.writelines(
+            f"{p}\tlog10\t1e-3\t{upper}\t0.4\t1\n" for p in "abs" if p in formula + noise
+        )
     problem = tightened(load_petab(folder))
     x, model = nominal(problem) + 0.05, model_for(problem, Route())
     closed = np.setdiff1d(np.arange(problem.dim), model.searched)
@@ -101,12 +112,19 @@ def test_closed_forms_are_the_minimum_within_the_bounds(formula, noise, transfor
 
     bounds = list(zip(problem.lb[closed], problem.ub[closed], strict=True))
     for start in (x[closed], reading.point[closed]):
-        assert reading.value <= scipy.optimize.minimize(with_closed, start, bounds=bounds).fun + 1e-5
+        assert (
+            reading.value <= scipy.optimize.minimize(with_closed, start, bounds=bounds).fun + 1e-5
+        )
 
 
 def test_threads_do_not_change_a_reading():
     problem = load_petab("three_step_pathway")
-    one, two = (FastModel(problem, True, True, n).evaluate(nominal(problem) + 0.1, Want.JACOBIAN, Accuracy.ROUGH) for n in (1, 2))
+    one, two = (
+        FastModel(problem, True, True, n).evaluate(
+            nominal(problem) + 0.1, Want.JACOBIAN, Accuracy.ROUGH
+        )
+        for n in (1, 2)
+    )
     assert one.value == two.value
     np.testing.assert_array_equal(one.gradient, two.gradient)
 

@@ -1,6 +1,7 @@
 import json
 import resource
 import signal
+import time
 
 import numpy as np
 import pytest
@@ -28,12 +29,20 @@ def test_a_run_that_is_cut_again_and_again_ends_as_the_whole_one(name, preset, t
         value = calls(x)
         if len(calls.values) in (3, 170, 901, 2500):
             signal.raise_signal(signal.SIGINT)
+            time.sleep(0.06)  # until the run next looks for signals
         return value
 
     for attempt in range(4):
         with pytest.raises(KeyboardInterrupt):
-            OPTIMIZERS[name](checkpoint=tmp_path / "c", resume=attempt > 0, **options).minimize(problem_of(interrupted))
-    assert_same(OPTIMIZERS[name](checkpoint=tmp_path / "c", resume=True, **options).minimize(problem_of(calls)), expected)
+            OPTIMIZERS[name](checkpoint=tmp_path / "c", resume=attempt > 0, **options).minimize(
+                problem_of(interrupted)
+            )
+    assert_same(
+        OPTIMIZERS[name](checkpoint=tmp_path / "c", resume=True, **options).minimize(
+            problem_of(calls)
+        ),
+        expected,
+    )
     assert len(calls.values) < 4000 + 100  # The work was taken up, and not done again.
 
 
@@ -86,7 +95,9 @@ def test_the_checkpoint_of_another_run_is_refused(problem, options, words, tmp_p
     ESSOptimizer(max_evals=50, seed=1, checkpoint=tmp_path / "c").minimize(problem_of(bowl))
     before = (tmp_path / "c").read_bytes()
     with pytest.raises(InputError, match=words):
-        ESSOptimizer(max_evals=99, checkpoint=tmp_path / "c", **{"resume": True} | options).minimize(problem)
+        ESSOptimizer(
+            max_evals=99, checkpoint=tmp_path / "c", **{"resume": True} | options
+        ).minimize(problem)
     assert (tmp_path / "c").read_bytes() == before
 
 
@@ -107,14 +118,20 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(tmp_path, caplog):
         return calls(x)
 
     try:
-        result = ESSOptimizer(max_evals=500, checkpoint=tmp_path / "c").minimize(problem_of(fills_the_disk))
+        result = ESSOptimizer(max_evals=500, checkpoint=tmp_path / "c").minimize(
+            problem_of(fills_the_disk)
+        )
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert result.fval < 1e-6 and "the last one stands" in caplog.text
     assert checkpoint.read(tmp_path / "c")["name"] == "ess" and len(list(tmp_path.iterdir())) == 1
 
 
-@given(arrays.arrays(arrays.floating_dtypes(sizes=64) | arrays.boolean_dtypes(), arrays.array_shapes(min_side=0)))
+@given(
+    arrays.arrays(
+        arrays.floating_dtypes(sizes=64) | arrays.boolean_dtypes(), arrays.array_shapes(min_side=0)
+    )
+)
 def test_arrays_survive_exactly(array):
     np.testing.assert_array_equal(checkpoint.decode(checkpoint.encode([array]))[0], array)
 

@@ -7,7 +7,10 @@ PAPER = build(Cooperation, "paper", {})
 
 
 def offer(coordinator, island, value, seconds=1.0):
-    return [to for to, _ in coordinator.handle(island, ("solution", None, value, {"of": island}), seconds)]
+    return [
+        to
+        for to, _ in coordinator.handle(island, ("solution", None, value, {"of": island}), seconds)
+    ]
 
 
 def test_a_gain_of_a_tenth_is_spread_and_refusals_halve_the_threshold():
@@ -22,14 +25,23 @@ def test_a_gain_of_a_tenth_is_spread_and_refusals_halve_the_threshold():
 def test_the_default_rule_ignores_a_constant_in_the_objective(constant):
     def decisions(shift):
         coordinator = Coordinator(Cooperation(), {0, 1})
-        return [bool(offer(coordinator, 0, value + shift)) for value in (900, 50, 49.5, 45, 44.9, 40)]
+        return [
+            bool(offer(coordinator, 0, value + shift)) for value in (900, 50, 49.5, 45, 44.9, 40)
+        ]
 
     assert decisions(constant) == decisions(0.0) == [True, True, False, True, False, True]
 
 
 def test_the_scoreboard_weighs_how_often_against_how_lately():
     coordinator = Coordinator(PAPER, {0, 1, 2, 3})
-    for island, value, seconds in [(0, 900, 1), (0, 700, 2), (0, 500, 3), (1, 300, 5), (1, 100, 6), (2, 50, 9)]:
+    for island, value, seconds in [
+        (0, 900, 1),
+        (0, 700, 2),
+        (0, 500, 3),
+        (1, 300, 5),
+        (1, 100, 6),
+        (2, 50, 9),
+    ]:
         offer(coordinator, island, value, seconds)
     assert coordinator.handle(3, ("lagging",), 10) == [(3, ("settings", {"of": 1}, 1))]
 
@@ -45,7 +57,11 @@ def test_an_island_asks_for_settings_when_outdone_or_silent():
 
 def test_a_synchronous_exchange_waits_for_all_that_are_left():
     coordinator = Coordinator(PAPER, {0, 1, 2})
-    assert coordinator.handle(0, ("exchange", "a", 1.0), 0) == coordinator.handle(1, ("exchange", "b", 2.0), 0) == []
+    assert (
+        coordinator.handle(0, ("exchange", "a", 1.0), 0)
+        == coordinator.handle(1, ("exchange", "b", 2.0), 0)
+        == []
+    )
     assert coordinator.leave(2) == [
         (0, ("solution", "b", 2.0)),
         (1, ("solution", "a", 1.0)),

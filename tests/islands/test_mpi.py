@@ -9,15 +9,20 @@ from helpers import PINENE_FVAL, cli, run, start_cli, wait_until
 SCRIPT = """
 import json, os, sys, time
 import numpy as np, pypesto, pypesto.optimize
+from pathlib import Path
 from mpi4py import MPI
+from pypesto_global.islands.checkpoint import read
 from pypesto_global import ESSOptimizer, MPIIslandEngine, SaCeSSOptimizer, profile
 
 fate, folder = sys.argv[1:]
 rank, calls = MPI.COMM_WORLD.rank, []
 
+def saved_evals():
+    return sum(i['tally']['n_evals'] for i in read(Path(folder, 'c'))['islands'].values())
+
 def value(x):
     calls.append(time.sleep(2e-4))
-    if rank == 1 and len(calls) == 900:
+    if rank == 1 and fate in ('raise', 'die') and len(calls) % 100 == 0 and saved_evals() > 900:
         assert fate != "raise", "a bug on one rank"
         if fate == "die":
             os.kill(os.getpid(), 9)
@@ -30,7 +35,7 @@ if fate == "engine":
     found = own.optimize_result.fval + other.optimize_result.fval + profile(problem, own)["upper"].tolist()
 else:
     options = {"checkpoint": f"{folder}/c", "checkpoint_every": 0.05, "resume": fate == "resume"}
-    result = SaCeSSOptimizer(max_evals=6000 if fate == "resume" else 10**9, **options).minimize(problem)
+    result = SaCeSSOptimizer(max_evals=saved_evals() + 600 if fate == "resume" else 10**9, **options).minimize(problem)
     found = [result.n_fval, len(json.loads(result.islands))]
 with open(f"{folder}/rank{rank}", "w") as file:
     json.dump([found, len(calls)], file)
@@ -50,7 +55,9 @@ def test_fit_on_four_ranks_compiles_prints_and_writes_once(tmp_path):
     (path,) = tmp_path.glob("*/summary.json")
     summary = json.loads(path.read_text())
     assert summary["fval"] == pytest.approx(PINENE_FVAL, abs=1e-3)
-    assert (summary["method"], len(summary["islands"])) == ("sacess", 4) and summary["n_evals"] <= 2000
+    assert (summary["method"], len(summary["islands"])) == ("sacess", 4) and summary[
+        "n_evals"
+    ] <= 2000
     assert cli("profile", path.parent, ranks=2, env=environment).stdout.count("identifiable") == 5
 
 
@@ -69,7 +76,7 @@ def test_a_failing_rank_ends_the_job_which_can_be_resumed(fate, tmp_path):
     done = script(tmp_path, "resume", 2)
     assert done.returncode == 0, done.stderr
     (n_evals, n_islands), calls = json.loads((tmp_path / "rank1").read_text())
-    assert n_islands == 2 and 2 * calls < 5600 < n_evals
+    assert n_islands == 2 and calls <= 300 and n_evals > 1400
 
 
 def test_sigterm_to_the_launcher_keeps_the_fit(pinene, tmp_path):

@@ -34,7 +34,9 @@ def test_islands_share_the_budget_and_exchange_as_told(cooperation, tmp_path):
 
 
 def test_a_lagging_island_takes_a_successful_ones_settings():
-    optimizer = SaCeSSOptimizer(workers=3, max_evals=12_000, seed=0, preset="paper", reconfigure_evals=20)
+    optimizer = SaCeSSOptimizer(
+        workers=3, max_evals=12_000, seed=0, preset="paper", reconfigure_evals=20
+    )
     islands = json.loads(optimizer.minimize(problem_of(paced, dim=6)).islands)
     changed = [island for island in islands if island["reconfigurations"]]
     assert changed
@@ -47,10 +49,14 @@ def test_a_lagging_island_takes_a_successful_ones_settings():
 @pytest.mark.parametrize("name", SERIAL)
 def test_the_engine_makes_islands_of_more_starts_than_workers(name):
     optimizer = OPTIMIZERS[name](max_evals=1500, seed=0)
-    result = pypesto.optimize.minimize(problem_of(paced, dim=6), optimizer, 5, engine=MPIIslandEngine(2))
+    result = pypesto.optimize.minimize(
+        problem_of(paced, dim=6), optimizer, 5, engine=MPIIslandEngine(2)
+    )
     assert sorted(result.optimize_result.id) == list("01234")
     assert max(result.optimize_result.n_fval) <= 1500
-    assert sum(json.loads(start.islands)[0]["received"] for start in result.optimize_result.list) > 0
+    assert (
+        sum(json.loads(start.islands)[0]["received"] for start in result.optimize_result.list) > 0
+    )
 
 
 def test_the_engine_runs_other_optimizers_and_profiles():
@@ -64,7 +70,9 @@ def test_the_engine_runs_other_optimizers_and_profiles():
     np.testing.assert_allclose(path.fval_path, (path.x_path[0] - 1.3) ** 2, atol=1e-6)
 
 
-@pytest.mark.parametrize("fate, words", [(lambda: os._exit(9), "died"), (lambda: time.sleep(999), "stopped answering")])
+@pytest.mark.parametrize(
+    "fate, words", [(lambda: os._exit(9), "died"), (lambda: time.sleep(999), "stopped answering")]
+)
 def test_the_others_finish_when_a_worker_is_lost(fate, words, tmp_path):
     def doomed(x):
         if bowl(x) < 1:
@@ -90,7 +98,9 @@ def test_workers_use_one_blas_thread():
     from threadpoolctl import threadpool_info, threadpool_limits
 
     def threads(x):
-        return -float(max(pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"))
+        return -float(
+            max(pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas")
+        )
 
     with threadpool_limits(2, "blas"):
         assert SaCeSSOptimizer(workers=2, max_evals=4).minimize(problem_of(threads)).fval == -1
@@ -122,7 +132,9 @@ def test_spawned_workers_get_the_users_solver_settings(tmp_path):
 def test_workers_with_threads_after_the_parent_has_used_threads():
     problem = load_petab("hiv_proteinase")
     fit(problem, max_evals=12, threads=2)
-    assert "Not all" not in fit(problem, workers=2, threads=2, max_evals=40).optimize_result[0].message
+    assert (
+        "Not all" not in fit(problem, workers=2, threads=2, max_evals=40).optimize_result[0].message
+    )
 
 
 def test_workers_in_a_notebook(tmp_path):
@@ -138,5 +150,7 @@ for method in ("fork", "spawn"):
 """
     notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(code)])
     nbclient.NotebookClient(notebook, timeout=300).execute()
-    printed = "".join(output.text for output in notebook.cells[0].outputs if output.get("name") == "stdout")
+    printed = "".join(
+        output.text for output in notebook.cells[0].outputs if output.get("name") == "stdout"
+    )
     assert printed.split() == ["1.0", "1.0"]

@@ -23,7 +23,9 @@ def rosenbrock(x):
 @pytest.mark.parametrize("upper, expected", [(2.0, [1, 1]), (0.5, [0.5, 0.25])])
 def test_follows_a_curved_valley_to_its_end_or_the_bound(name, upper, expected):
     problem = pypesto.Problem(pypesto.Objective(res=rosenbrock), [-2, -2], [upper, 2])
-    end, _ = SOLVERS[name](cost_for(problem, Route(), Budget()), np.array([-1.2, 1.0]), Goal(polish=True))
+    end, _ = SOLVERS[name](
+        cost_for(problem, Route(), Budget()), np.array([-1.2, 1.0]), Goal(polish=True)
+    )
     np.testing.assert_allclose(end.x, expected, atol=5e-3)
 
 
@@ -60,7 +62,10 @@ def test_any_pypesto_optimizer_descends_within_the_budget(solver, pinene):
 
 def test_differences_take_over_from_derivatives_that_keep_failing():
     objective = pypesto.Objective(res=rosenbrock, sres=lambda x: np.full((2, 2), np.nan))
-    assert ESSOptimizer(max_evals=1500, seed=0).minimize(problem_of(dim=2, objective=objective)).fval < 1e-10
+    assert (
+        ESSOptimizer(max_evals=1500, seed=0).minimize(problem_of(dim=2, objective=objective)).fval
+        < 1e-10
+    )
 
 
 def test_gauss_newton_needs_residuals():

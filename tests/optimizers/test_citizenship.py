@@ -33,14 +33,20 @@ OBJECTIVES = {
     "gradient": {"fun": bowl, "grad": lambda x: 2 * (x - CENTRE)},
     "residuals": {"res": lambda x: x - CENTRE},
     "jacobian": {"res": lambda x: x - CENTRE, "sres": lambda x: np.eye(3)},
-    "all": {"fun": lambda x: bowl(x) / 50 + 7, "res": lambda x: x - CENTRE, "sres": lambda x: np.eye(3)},
+    "all": {
+        "fun": lambda x: bowl(x) / 50 + 7,
+        "res": lambda x: x - CENTRE,
+        "sres": lambda x: np.eye(3),
+    },
 }
 
 
 @every_method
 @pytest.mark.parametrize("kind", OBJECTIVES)
 def test_finds_the_minimum_of_any_objective(method, kind):
-    result = best(problem_of(objective=pypesto.Objective(**OBJECTIVES[kind])), method(max_evals=4000, seed=0))
+    result = best(
+        problem_of(objective=pypesto.Objective(**OBJECTIVES[kind])), method(max_evals=4000, seed=0)
+    )
     np.testing.assert_allclose(result.x, CENTRE, atol=2e-3)
     assert result.fval == pytest.approx(7 * (kind == "all"), abs=1e-5)
 
@@ -97,7 +103,9 @@ def test_no_evaluation_starts_after_max_time(method):
 @both_presets
 def test_a_seed_fixes_the_result_and_starts_differ(method, preset):
     def values(seed):
-        result = minimize(problem_of(rugged, dim=6), method(max_evals=300, seed=seed, preset=preset), 3)
+        result = minimize(
+            problem_of(rugged, dim=6), method(max_evals=300, seed=seed, preset=preset), 3
+        )
         return result.optimize_result.fval
 
     assert values(1) == values(1) != values(2)
@@ -151,7 +159,9 @@ def test_a_bug_in_the_objective_is_raised(method):
 
 @every_method
 def test_infinite_bounds_are_named(method):
-    problem = pypesto.Problem(pypesto.Objective(bowl), [0, -np.inf, 0], [1, 1, np.inf], x_names=list("abc"))
+    problem = pypesto.Problem(
+        pypesto.Objective(bowl), [0, -np.inf, 0], [1, 1, np.inf], x_names=list("abc")
+    )
     with pytest.raises(InputError, match="b, c are infinite"):
         method(max_evals=10).minimize(problem)
 
@@ -179,7 +189,9 @@ def test_results_are_stored_and_drawn(method, pinene, tmp_path):
 @pytest.mark.parametrize("name", ["history.h5", "history_{id}.csv"])
 def test_history_in_a_file(name, tmp_path):
     options = pypesto.HistoryOptions(trace_record=True, storage_file=str(tmp_path / name))
-    start = minimize(problem_of(bowl), ESSOptimizer(max_evals=30), history_options=options).optimize_result[0]
+    start = minimize(
+        problem_of(bowl), ESSOptimizer(max_evals=30), history_options=options
+    ).optimize_result[0]
     assert len(start.history) == start.n_fval == start.history.n_fval
 
 
@@ -195,7 +207,9 @@ def test_serves_parameter_profile(method):
     problem, design, data = linear_model()
     result = minimize(problem, ESSOptimizer(max_evals=200, seed=0))
     problem.objective.fun = lambda x: 0.5 * np.sum((design @ x - data) ** 2)
-    pypesto.profile.parameter_profile(problem, result, method(), profile_index=[1], progress_bar=False)
+    pypesto.profile.parameter_profile(
+        problem, result, method(), profile_index=[1], progress_bar=False
+    )
     path, start = result.profile_result.list[0][1], result.optimize_result[0]
     expected = (path.x_path[1] - start.x[1]) ** 2 / 2 / np.linalg.inv(design.T @ design)[1, 1]
     np.testing.assert_allclose(path.fval_path - start.fval, expected, atol=1e-4)

@@ -20,7 +20,9 @@ CASES = {
 @pytest.mark.parametrize("preset", ["default", "paper"])
 def test_finds_the_constrained_minimum(method, case, preset):
     constraint, expected = CASES[case]
-    result = method(max_evals=1500, seed=0, constraints=[constraint], preset=preset).minimize(problem_of(bowl))
+    result = method(max_evals=1500, seed=0, constraints=[constraint], preset=preset).minimize(
+        problem_of(bowl)
+    )
     assert result.feasible and result.fval == bowl(result.x)
     assert result.fval == pytest.approx(bowl(expected), abs=1e-4 if preset == "default" else 0.05)
 
@@ -29,7 +31,9 @@ def test_finds_the_constrained_minimum(method, case, preset):
 def test_every_local_solver_ends_feasible(solver):
     constraint, expected = CASES["ball"]
     problem = problem_of(objective=pypesto.Objective(res=lambda x: x - CENTRE))
-    result = ESSOptimizer(max_evals=1000, seed=0, constraints=constraint, local_solver=solver).minimize(problem)
+    result = ESSOptimizer(
+        max_evals=1000, seed=0, constraints=constraint, local_solver=solver
+    ).minimize(problem)
     np.testing.assert_allclose(result.x, expected, atol=1e-3)
 
 
@@ -55,5 +59,11 @@ def test_a_real_model_agrees_with_scipy(pinene, pinene_fit):
     equal = LinearConstraint([1, -1, 0, 0, 0], 0, 0)
     result = ESSOptimizer(max_evals=1500, seed=0, constraints=equal).minimize(pinene)
     start = pinene_fit.optimize_result[0].x
-    expected = minimize(lambda x: pinene.objective(x, (0, 1)), start, jac=True, method="trust-constr", constraints=equal)
+    expected = minimize(
+        lambda x: pinene.objective(x, (0, 1)),
+        start,
+        jac=True,
+        method="trust-constr",
+        constraints=equal,
+    )
     assert result.feasible and result.fval == pytest.approx(expected.fun, abs=1e-2)

@@ -45,14 +45,19 @@ def test_an_imported_problem_takes_the_fast_path_and_is_left_as_it_was():
 
 def test_a_hierarchical_problem(tmp_path):
     folder = copy_of("alpha_pinene", tmp_path / "problem")
-    edit(folder / "observables.tsv", lambda t: t.assign(noiseFormula="noiseParameter1_" + t.observableId))
+    edit(
+        folder / "observables.tsv",
+        lambda t: t.assign(noiseFormula="noiseParameter1_" + t.observableId),
+    )
     edit(folder / "measurements.tsv", lambda t: t.assign(noiseParameters="sd"))
     with (folder / "parameters.tsv").open("a") as file:
         file.write("sd\tlin\t0\t100\t1\t1\n")
     tables = petab.Problem.from_yaml(find_yaml(folder))
     tables.parameter_df["parameterType"] = [None] * 5 + ["sigma"]
     tables.parameter_df.loc["sd", "upperBound"] = np.inf
-    importer = pypesto.petab.PetabImporter(tables, str(tmp_path / "model"), "inner", hierarchical=True)
+    importer = pypesto.petab.PetabImporter(
+        tables, str(tmp_path / "model"), "inner", hierarchical=True
+    )
     result = ESSOptimizer(max_evals=1500, seed=0).minimize(importer.create_problem(verbose=False))
     variance = 19.872167 / 40
     assert result.fval == pytest.approx(20 * np.log(2 * np.pi * variance) + 20, abs=1e-2)
@@ -64,10 +69,14 @@ def test_pypestos_petab_2_objective_takes_the_fast_path(tmp_path):
     import petab.v2
 
     yaml = shared("petab-test-suite/v2.0.0/0003/_0003.yaml")
-    importer = pypesto.petab.PetabImporter(petab.v2.Problem.from_yaml(yaml), str(tmp_path / "model"), "second")
+    importer = pypesto.petab.PetabImporter(
+        petab.v2.Problem.from_yaml(yaml), str(tmp_path / "model"), "second"
+    )
     problem, ours = importer.create_problem(verbose=False), load_petab(yaml)
     assert isinstance(model_for(problem, Route()), FastModel)
-    found, expected = (ESSOptimizer(max_evals=300, seed=0).minimize(p).fval for p in (problem, ours))
+    found, expected = (
+        ESSOptimizer(max_evals=300, seed=0).minimize(p).fval for p in (problem, ours)
+    )
     assert found == pytest.approx(expected, abs=1e-4) and found < ours.objective(nominal(ours))
 
 
@@ -75,13 +84,19 @@ def test_the_result_starts_pypesto_sample(pinene, pinene_fit):
     np.random.seed(0)
     sampler = pypesto.sample.AdaptiveMetropolisSampler({"show_progress": False})
     result = pypesto.sample.sample(pinene, 50, sampler, result=copy.deepcopy(pinene_fit))
-    np.testing.assert_array_equal(result.sample_result.trace_x[0, 0], pinene_fit.optimize_result[0].x)
+    np.testing.assert_array_equal(
+        result.sample_result.trace_x[0, 0], pinene_fit.optimize_result[0].x
+    )
 
 
 def test_identifiability_takes_a_result_of_fides(pinene, pinene_fit):
     result = pypesto.Result(pinene)
-    result.optimize_result.append(pypesto.optimize.FidesOptimizer(verbose=50).minimize(pinene, nominal(pinene), id="0"))
-    theirs, ours = (identifiability(pinene, r).to_dataframe()["std_error"] for r in (result, pinene_fit))
+    result.optimize_result.append(
+        pypesto.optimize.FidesOptimizer(verbose=50).minimize(pinene, nominal(pinene), id="0")
+    )
+    theirs, ours = (
+        identifiability(pinene, r).to_dataframe()["std_error"] for r in (result, pinene_fit)
+    )
     np.testing.assert_allclose(theirs, ours, rtol=1e-2)
 
 
@@ -98,6 +113,12 @@ def test_serves_pypesto_select(tmp_path, monkeypatch):
         "format_version: 1.0.0\ncriterion: AIC\nmethod: brute_force\nmodel_space_files: [space.tsv]\n"
     )
     selection = pypesto.select.Problem(petab_select.Problem.from_yaml(tmp_path / "select.yaml"))
-    options = {"optimizer": ESSOptimizer(max_evals=300, seed=0), "n_starts": 1, "progress_bar": False}
+    options = {
+        "optimizer": ESSOptimizer(max_evals=300, seed=0),
+        "n_starts": 1,
+        "progress_bar": False,
+    }
     best, _ = selection.select(model_problem_options={"minimize_options": options})
-    assert best.get_criterion(petab_select.Criterion.AIC) == pytest.approx(2 * PINENE_FVAL + 10, abs=1e-2)
+    assert best.get_criterion(petab_select.Criterion.AIC) == pytest.approx(
+        2 * PINENE_FVAL + 10, abs=1e-2
+    )

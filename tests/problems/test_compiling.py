@@ -19,7 +19,9 @@ def test_the_cache_survives_a_kill_and_rivals_and_follows_the_model(tmp_path, mo
     wait_until(lambda: list(cache.glob("*partial*")))
     os.killpg(killed.pid, signal.SIGKILL)
     killed.communicate()
-    outputs = [rival.communicate() for rival in [start_cli("check", folder, "--json") for _ in range(2)]]
+    outputs = [
+        rival.communicate() for rival in [start_cli("check", folder, "--json") for _ in range(2)]
+    ]
     assert [json.loads(out)["chi2"] for out, _ in outputs] == pytest.approx([19.872169] * 2)
     assert sum("Compiling" in err for _, err in outputs) == 1 and not list(cache.glob("*partial*"))
 
@@ -28,26 +30,48 @@ def test_the_cache_survives_a_kill_and_rivals_and_follows_the_model(tmp_path, mo
     edit(folder / "parameters.tsv", lambda table: table.assign(upperBound=2))
     assert cli("check", folder).returncode == 0
     model = folder / "model.xml"
-    model.write_text(model.read_text().replace('initialConcentration="100"', 'initialConcentration="90"'))
+    model.write_text(
+        model.read_text().replace('initialConcentration="100"', 'initialConcentration="90"')
+    )
     done = cli("check", folder)
-    assert done.returncode == 1 and "no-such-compiler" in done.stderr and "Traceback" not in done.stderr
+    assert (
+        done.returncode == 1
+        and "no-such-compiler" in done.stderr
+        and "Traceback" not in done.stderr
+    )
 
 
 def test_reserved_names_are_the_users_to_take(pinene, tmp_path):
     folder = copy_of("alpha_pinene", tmp_path / "problem")
-    names = {"p1": "k", "p2": "lambda", "p3": "int", "p4": "NULL", "p5": "t", "dimer": "x", "pyronene": "E", "volume": "w"}
+    names = {
+        "p1": "k",
+        "p2": "lambda",
+        "p3": "int",
+        "p4": "NULL",
+        "p5": "t",
+        "dimer": "x",
+        "pyronene": "E",
+        "volume": "w",
+    }
     for file in ("model.xml", "parameters.tsv", "observables.tsv"):
         text = (folder / file).read_text()
-        (folder / file).write_text(re.sub(r"\b\w+\b", lambda word: names.get(word[0], word[0]), text))
+        (folder / file).write_text(
+            re.sub(r"\b\w+\b", lambda word: names.get(word[0], word[0]), text)
+        )
     problem = load_petab(folder)
     assert problem.x_names == ["k", "lambda", "int", "NULL", "t"]
-    assert problem.objective(nominal(problem)) == pytest.approx(pinene.objective(nominal(pinene)), rel=1e-7)
+    assert problem.objective(nominal(problem)) == pytest.approx(
+        pinene.objective(nominal(pinene)), rel=1e-7
+    )
 
 
 def test_constants_too_large_for_an_integer(tmp_path):
     folder = copy_of("alpha_pinene", tmp_path / "problem")
     one = "(602214076000000000000000 * 2.718^(-0.00464 * time) + 1e30 * p1) / (6.02214076e23 * exp(-0.00464 * ln(2.718) * time) + 10^30 * p1)"
-    edit(folder / "observables.tsv", lambda t: t.assign(observableFormula=t.observableFormula + f" * {one}"))
+    edit(
+        folder / "observables.tsv",
+        lambda t: t.assign(observableFormula=t.observableFormula + f" * {one}"),
+    )
     assert check(load_petab(folder), False)["chi2"] == pytest.approx(19.872169, rel=1e-6)
 
 
@@ -56,4 +80,8 @@ def test_a_wrong_gradient_is_named():
 
     objective = pypesto.Objective(fun=lambda x: x @ x, grad=lambda x: x * (2, 0, 2))
     problem = pypesto.Problem(objective, [-5] * 3, [5] * 3, x_names=list("abc"))
-    assert compare_gradient(problem, np.ones(3)) == {"failed": False, "n_compared": 3, "disagree": ["b"]}
+    assert compare_gradient(problem, np.ones(3)) == {
+        "failed": False,
+        "n_compared": 3,
+        "disagree": ["b"],
+    }

@@ -49,12 +49,16 @@ def test_problems_that_the_host_gets_wrong(name):
     problem = load_petab(shared(f"case-studies/host_traps/{name}"))
     found = check(problem, with_gradient=True)
     assert found["chi2"] == pytest.approx(0, abs=1e-6) and found["gradient"]["disagree"] == []
-    assert fit(problem, max_evals=500, seed=0).optimize_result[0].fval == pytest.approx(found["fval"], abs=1e-5)
+    assert fit(problem, max_evals=500, seed=0).optimize_result[0].fval == pytest.approx(
+        found["fval"], abs=1e-5
+    )
 
 
 def test_the_bundled_problem_is_plain_petab(pinene):
     x = np.full(5, -4.0)
-    assert pinene.objective(x) == pytest.approx(plain_problem("alpha_pinene").objective(x), rel=1e-7)
+    assert pinene.objective(x) == pytest.approx(
+        plain_problem("alpha_pinene").objective(x), rel=1e-7
+    )
 
 
 def test_the_bundled_pathway_matches_the_published_check_value():

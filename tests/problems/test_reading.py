@@ -17,11 +17,18 @@ TABLES = ("parameters.tsv", "observables.tsv", "conditions.tsv", "measurements.t
 
 def content(source):
     study = read_study(source)
-    return repr([getattr(study, name) for name in ("parameters", "observables", "experiments", "measurements")])
+    return repr(
+        [
+            getattr(study, name)
+            for name in ("parameters", "observables", "experiments", "measurements")
+        ]
+    )
 
 
 def by_cell(change, separator="\t"):
-    return lambda text: "".join(separator.join(map(change, row.split("\t"))) + "\n" for row in text.splitlines())
+    return lambda text: "".join(
+        separator.join(map(change, row.split("\t"))) + "\n" for row in text.splitlines()
+    )
 
 
 def with_comma(cell):
@@ -38,12 +45,18 @@ HABITS = {
     "commas": by_cell(str, ","),
     "semicolons and decimal commas": by_cell(with_comma, ";"),
     "decimal commas": by_cell(with_comma),
-    "capitals": lambda text: text.split("\n")[0].upper() + text[text.index("\n") :].replace("log10", "Log10"),
+    "capitals": lambda text: (
+        text.split("\n")[0].upper() + text[text.index("\n") :].replace("log10", "Log10")
+    ),
     "title": lambda text: "Données de mars\n" + text,
 }
 
 
-@given(st.sampled_from(list(HABITS)), st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]), st.sets(st.sampled_from(TABLES), min_size=1))
+@given(
+    st.sampled_from(list(HABITS)),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
+    st.sets(st.sampled_from(TABLES), min_size=1),
+)
 def test_habits_of_spreadsheets_change_nothing(habit, encoding, names):
     with tempfile.TemporaryDirectory() as root:
         folder = copy_of("alpha_pinene", Path(root) / "mes données")
@@ -54,7 +67,12 @@ def test_habits_of_spreadsheets_change_nothing(habit, encoding, names):
         assert saved == {file: file.read_bytes() for file in folder.iterdir()}
 
 
-@given(st.sampled_from([*TABLES, "model.xml", "alpha_pinene.yaml"]), st.integers(0, 10**6), st.binary(max_size=6), st.integers(0, 30))
+@given(
+    st.sampled_from([*TABLES, "model.xml", "alpha_pinene.yaml"]),
+    st.integers(0, 10**6),
+    st.binary(max_size=6),
+    st.integers(0, 30),
+)
 def test_any_damage_is_read_or_refused_without_a_crash(name, place, inserted, removed):
     with tempfile.TemporaryDirectory() as root:
         folder = copy_of("alpha_pinene", Path(root) / "problem")
@@ -74,7 +92,10 @@ def folder(tmp_path):
 
 def set_cell(path, row, column, text):
     """`row` counts as a spreadsheet does."""
-    edit(path, lambda table: table.assign(**{column: table[column].mask(table.index == row - 2, text)}))
+    edit(
+        path,
+        lambda table: table.assign(**{column: table[column].mask(table.index == row - 2, text)}),
+    )
 
 
 def test_tidying_is_said_once(folder, caplog):
@@ -134,8 +155,14 @@ def test_all_faults_are_named_in_one_pass(folder, monkeypatch):
         (lambda f: (f / "model.xml").write_text("<a>" * 10**5 + "</a>" * 10**5), "model.xml"),
         (lambda f: (f / "other.yaml").write_text("format_version: 1"), "several YAML files"),
         (lambda f: (f / "alpha_pinene.yaml").write_text("[" * 10**5), "nested deeper"),
-        (lambda f: (f / "measurements.tsv").open("ab").truncate(2 * 10**8), "larger than the limit"),
-        (lambda f: edit(f / "parameters.tsv", lambda t: t.assign(estimate=0)), "nothing to estimate"),
+        (
+            lambda f: (f / "measurements.tsv").open("ab").truncate(2 * 10**8),
+            "larger than the limit",
+        ),
+        (
+            lambda f: edit(f / "parameters.tsv", lambda t: t.assign(estimate=0)),
+            "nothing to estimate",
+        ),
     ],
 )
 def test_faults_of_whole_files(damage, words, folder):

@@ -9,14 +9,23 @@ from helpers import bowl, copy_of, edit, nominal, problem_of, shared
 from pypesto_global import fit, load_petab
 from pypesto_global.report import search_figures
 
-FLAGS = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
+FLAGS = [
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+    "--disable-quic",
+]
 
 
 @pytest.fixture
 def browse():
     from playwright.sync_api import sync_playwright
 
-    if not (program := next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)):
+    if not (
+        program := next(
+            filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
+        )
+    ):
         pytest.skip("no Chromium on the PATH")
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=program, args=FLAGS)
@@ -37,7 +46,15 @@ def browse():
 def test_the_page_has_every_part_and_the_verdict_first(pinene, browse, tmp_path):
     fit(pinene, workers=2, max_evals=800, seed=3, out=tmp_path)
     page = browse(tmp_path)
-    parts = ["Verdict", "Data and fit", "Residuals", "Convergence and optima", "Parameters", "Correlations", "Repeat the run"]
+    parts = [
+        "Verdict",
+        "Data and fit",
+        "Residuals",
+        "Convergence and optima",
+        "Parameters",
+        "Correlations",
+        "Repeat the run",
+    ]
     assert page.locator("h2").all_inner_texts() == parts
     assert "chi2 = 19.872" in page.locator("section").first.inner_text()
     assert page.locator("img").count() == 11 and not page.locator(".gap").count()
@@ -58,7 +75,9 @@ def test_a_display_name_is_no_spreadsheet_formula(tmp_path):
     folder = copy_of("alpha_pinene", tmp_path / "problem")
     edit(folder / "parameters.tsv", lambda table: table.assign(parameterName="@SUM(A1)"))
     fit(folder, max_evals=30, out=tmp_path / "out")
-    assert set(pd.read_csv(tmp_path / "out/parameters.tsv", sep="\t")["parameterName"]) == {"'@SUM(A1)"}
+    assert set(pd.read_csv(tmp_path / "out/parameters.tsv", sep="\t")["parameterName"]) == {
+        "'@SUM(A1)"
+    }
 
 
 def test_a_failing_plot_costs_only_itself(pinene, tmp_path, monkeypatch):
@@ -70,7 +89,9 @@ def test_a_failing_plot_costs_only_itself(pinene, tmp_path, monkeypatch):
 
 def test_bachmann_stays_small(browse, tmp_path):
     problem = load_petab(shared("petab-collection/Bachmann_MSB2011"))
-    problem.set_x_guesses(problem.get_full_vector(np.clip(nominal(problem), problem.lb, problem.ub))[None])
+    problem.set_x_guesses(
+        problem.get_full_vector(np.clip(nominal(problem), problem.lb, problem.ub))[None]
+    )
     assert isinstance(fit(problem, max_evals=12, seed=0, out=tmp_path), pypesto.Result)
     assert (tmp_path / "report.html").stat().st_size < 10e6
     page = browse(tmp_path)

@@ -27,7 +27,12 @@ def advance(search, steps=1):
 
 @pytest.mark.parametrize("name", OPTIMIZERS)
 def test_the_defaults_find_the_global_minimum_among_many(name):
-    assert OPTIMIZERS[name](max_evals=60_000, target=1e-3, seed=0).minimize(problem_of(rugged, dim=4)).fval <= 1e-3
+    assert (
+        OPTIMIZERS[name](max_evals=60_000, target=1e-3, seed=0)
+        .minimize(problem_of(rugged, dim=4))
+        .fval
+        <= 1e-3
+    )
 
 
 def test_ess_replaces_close_and_stuck_members():
@@ -58,7 +63,9 @@ def test_received_solutions_share_one_slot():
 
 
 def test_islands_range_from_aggressive_to_conservative():
-    settings = sorted((island_settings(n, 100, False) for n in range(10)), key=lambda s: s["local_n2"])
+    settings = sorted(
+        (island_settings(n, 100, False) for n in range(10)), key=lambda s: s["local_n2"]
+    )
     for name in ("dim_refset", "local_n2", "balance"):
         values = [island[name] for island in settings]
         assert values == sorted(values) and values[0] < values[-1]
@@ -68,7 +75,11 @@ def test_ssm_fills_the_subranges_evenly_and_spans_decades():
     problem = pypesto.Problem(pypesto.Objective(bowl), [-1, 1e-12, 0], [1, 1e6, 1])
     points = published(SSm, SSmOptions, problem).diverse(400)
     assert np.digitize(points[:4, 0], [-0.5, 0, 0.5]).tolist() == [0, 1, 2, 3]
-    for values, ends in ((points[:, 0], (-1, 1)), (np.log10(points[:, 1]), (-12, 6)), (np.log10(points[:, 2]), (-8, 0))):
+    for values, ends in (
+        (points[:, 0], (-1, 1)),
+        (np.log10(points[:, 1]), (-12, 6)),
+        (np.log10(points[:, 2]), (-8, 0)),
+    ):
         assert np.histogram(values, 4, ends)[0].min() > 80
 
 
@@ -93,8 +104,13 @@ def test_ssm_combines_a_pair_once_and_regenerates_on_a_plateau():
 
 def test_ssm_reproduces_the_alpha_pinene_case(tmp_path):
     folder = copy_of("alpha_pinene", tmp_path / "problem")
-    edit(folder / "parameters.tsv", lambda t: t.assign(parameterScale="lin", lowerBound=0, upperBound=1))
-    result = SSmOptimizer(preset="paper", seed=0, max_evals=3000).minimize(load_petab(folder), np.full(5, 0.5))
+    edit(
+        folder / "parameters.tsv",
+        lambda t: t.assign(parameterScale="lin", lowerBound=0, upperBound=1),
+    )
+    result = SSmOptimizer(preset="paper", seed=0, max_evals=3000).minimize(
+        load_petab(folder), np.full(5, 0.5)
+    )
     assert result.fval == pytest.approx(PINENE_FVAL, abs=2e-4)
     np.testing.assert_allclose(result.x, [5.93e-5, 2.96e-5, 2.05e-5, 27.5e-5, 4.00e-5], rtol=1e-2)
 

@@ -23,8 +23,13 @@ def test_children_lie_in_the_papers_hyper_rectangles(seed, dim, size):
     children = operators.combine(rng, members, lower, upper)
     for i in range(size):
         for child, j in zip(children[i], [j for j in range(size) if j != i], strict=True):
-            bias, half = (1 if i < j else -1) * (abs(j - i) - 1) / (size - 2), (members[j] - members[i]) / 2
-            corners = np.clip([members[i] - half * (1 + bias), members[i] + half * (1 - bias)], lower, upper)
+            bias, half = (
+                (1 if i < j else -1) * (abs(j - i) - 1) / (size - 2),
+                (members[j] - members[i]) / 2,
+            )
+            corners = np.clip(
+                [members[i] - half * (1 + bias), members[i] + half * (1 - bias)], lower, upper
+            )
             assert (corners.min(0) - 1e-9 <= child).all() and (child <= corners.max(0) + 1e-9).all()
 
 
@@ -32,7 +37,9 @@ def test_children_lie_in_the_papers_hyper_rectangles(seed, dim, size):
 def test_go_beyond_follows_a_slope_to_the_bound(seed, dim):
     rng, lower, upper = box(seed, dim)
     parent, child = (lower + share * (upper - lower) for share in (0.9, 0.8))
-    point, value = operators.go_beyond(rng, np.sum, (parent, parent.sum()), (child, child.sum()), lower, upper)
+    point, value = operators.go_beyond(
+        rng, np.sum, (parent, parent.sum()), (child, child.sum()), lower, upper
+    )
     assert value == point.sum() < child.sum()
     assert (lower <= point).all() and (point <= child).all()
 
@@ -41,14 +48,22 @@ def test_go_beyond_follows_a_slope_to_the_bound(seed, dim):
 def test_reflection_mirrors_and_stays_inside(seed, dim):
     rng, lower, upper = box(seed, dim)
     step = rng.random(dim) * (upper - lower)
-    np.testing.assert_allclose(operators.reflect(lower - step, lower, upper), lower + step, atol=1e-9)
-    np.testing.assert_allclose(operators.reflect(upper + step, lower, upper), upper - step, atol=1e-9)
-    np.testing.assert_array_equal(operators.reflect(lower - 3 * (upper - lower), lower, upper), upper)
+    np.testing.assert_allclose(
+        operators.reflect(lower - step, lower, upper), lower + step, atol=1e-9
+    )
+    np.testing.assert_allclose(
+        operators.reflect(upper + step, lower, upper), upper - step, atol=1e-9
+    )
+    np.testing.assert_array_equal(
+        operators.reflect(lower - 3 * (upper - lower), lower, upper), upper
+    )
 
 
 @given(seeds, dims, st.integers(1, 40))
 def test_a_latin_hypercube_fills_every_stratum(seed, dim, count):
-    strata = (operators.latin_hypercube(np.random.default_rng(seed), count, dim) * count).astype(int)
+    strata = (operators.latin_hypercube(np.random.default_rng(seed), count, dim) * count).astype(
+        int
+    )
     assert (np.sort(strata, axis=0) == np.arange(count)[:, None]).all()
 
 

@@ -53,7 +53,9 @@ class _Resampled:
             prediction = fast.predict(fast.plain.full_vector(x), False, Accuracy.FULL)
             self._fitted, self._sd = prediction.y, prediction.sd
         elif self._model.has_residuals:
-            self._fitted = np.asarray(self._model.evaluate(x, Want.RESIDUALS, Accuracy.FULL).deviations)
+            self._fitted = np.asarray(
+                self._model.evaluate(x, Want.RESIDUALS, Accuracy.FULL).deviations
+            )
         else:
             raise InputError("A bootstrap needs an AMICI objective or one with residuals.")
 
@@ -79,7 +81,9 @@ class _Resampled:
         return self.evaluate(point, Want.VALUE, Accuracy.FULL)
 
 
-def _simulate_data(model: FastModel, y: Array, sd: Array, noise: Array, rng: np.random.Generator) -> None:
+def _simulate_data(
+    model: FastModel, y: Array, sd: Array, noise: Array, rng: np.random.Generator
+) -> None:
     wiring = model.wiring
     noise = sd * np.where(wiring.is_laplace, rng.laplace(size=len(y)), noise)
     with np.errstate(over="ignore"):
@@ -116,7 +120,10 @@ def bootstrap(
         raise InputError(f"n_samples must be a whole number from 2, not {n_samples!r}.")
     names = free_names(problem)
     check_bounds(np.asarray(problem.lb, float), np.asarray(problem.ub, float), names)
-    x, fisher = best_point(problem, result), identifiability(problem, result, noise=noise, confidence=confidence)
+    x, fisher = (
+        best_point(problem, result),
+        identifiability(problem, result, noise=noise, confidence=confidence),
+    )
     chi2, dof = fisher.chi2 if fisher.noise == "residuals" else None, fisher.dof or 0
     if chi2 is not None and dof <= 0:
         raise InputError("The residuals leave no variance to estimate. Use noise='known'.")
@@ -130,6 +137,11 @@ def bootstrap(
         logger.warning("%d of %d refits failed, and are left out.", n_failed, n_samples)
     values = to_linear(problem, points)
     lower, upper = np.quantile(values, [(1 - confidence) / 2, (1 + confidence) / 2], axis=0)
-    table = {"value": to_linear(problem, x), "std_error": values.std(0, ddof=1), "lower": lower, "upper": upper}
+    table = {
+        "value": to_linear(problem, x),
+        "std_error": values.std(0, ddof=1),
+        "lower": lower,
+        "upper": upper,
+    }
     index = pd.Index(names, name="parameterId")
     return Bootstrap(pd.DataFrame(table, index), ensemble_of(problem, points), n_failed)

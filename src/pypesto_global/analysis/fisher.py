@@ -116,7 +116,9 @@ def identifiability(
         # A parameter that rests on its bound cannot move to make up for the others.
         given, _ = _inverse(information, np.where(has_effect & ~is_held, sizes, np.inf))
         spreads = np.where(is_held, spreads, np.sqrt(np.diag(given)))
-        linked = np.where(is_held | is_held[:, None], np.eye(len(x)), given / np.outer(spreads, spreads))
+        linked = np.where(
+            is_held | is_held[:, None], np.eye(len(x)), given / np.outer(spreads, spreads)
+        )
     else:
         linked = correlation
     slopes, values = linear_slopes(problem, x), to_linear(problem, x)
@@ -156,7 +158,9 @@ def identifiability(
 
 def _noise_model(information: Information, asked: str) -> str:
     if asked not in ("auto", *NOISE_MODELS):
-        raise InputError(f"noise must be 'auto', 'known', 'estimated' or 'residuals', not {asked!r}.")
+        raise InputError(
+            f"noise must be 'auto', 'known', 'estimated' or 'residuals', not {asked!r}."
+        )
     if asked == "auto":
         return information.noise
     if (asked == "estimated") != (information.noise == "estimated"):
@@ -214,14 +218,20 @@ def _verdicts(
     span = np.where(lower < 0, np.nan_to_num(upper - lower, posinf=0.0) / 10, 0.0)
     is_narrow = table["half_width"] < np.maximum(table["value"].abs(), span)
     conditions = [~has_effect, is_open, is_narrow]
-    words = np.select(conditions, ["no effect", "not identifiable", "determined"], "poorly determined")
+    words = np.select(
+        conditions, ["no effect", "not identifiable", "determined"], "poorly determined"
+    )
     return [
-        (f"at {side} bound" if "determined" in word else f"{word}, at {side} bound") if side else str(word)
+        (f"at {side} bound" if "determined" in word else f"{word}, at {side} bound")
+        if side
+        else str(word)
         for word, side in zip(words, table["at_bound"], strict=True)
     ]
 
 
-def _warnings(information: Information, noise: str, chi2: float | None, dof: int | None) -> list[str]:
+def _warnings(
+    information: Information, noise: str, chi2: float | None, dof: int | None
+) -> list[str]:
     if chi2 is None or dof is None or information.residuals is None:
         return []
     if dof <= 0:

@@ -116,7 +116,9 @@ def _from_residuals(problem: pypesto.Problem, model: ObjectiveModel, x: Array) -
             raise RunError("No Fisher information: the residuals are not finite near the fit.")
         return found
 
-    reading = model.evaluate(x, Want.JACOBIAN if model.has_jacobian else Want.RESIDUALS, Accuracy.FULL)
+    reading = model.evaluate(
+        x, Want.JACOBIAN if model.has_jacobian else Want.RESIDUALS, Accuracy.FULL
+    )
     root, source = reading.jacobian, "the residuals' sensitivities"
     if root is None:
         root, source = _differences(problem, residuals, x, 1e-5), "differences of the residuals"
@@ -144,7 +146,9 @@ def _from_curvature(problem: pypesto.Problem, model: ObjectiveModel, x: Array) -
 
     margin = np.minimum(2.5e-4 * natural_sizes(problem, x), (problem.ub - problem.lb) / 2)
     with np.errstate(invalid="ignore"):
-        hessian = _differences(problem, gradient, np.clip(x, problem.lb + margin, problem.ub - margin), 1e-4)
+        hessian = _differences(
+            problem, gradient, np.clip(x, problem.lb + margin, problem.ub - margin), 1e-4
+        )
     if not np.isfinite(hessian).all():
         raise RunError("No Fisher information: the objective is not finite near the fit.")
     sizes = np.sqrt(np.maximum(np.diag(hessian), 0.0))

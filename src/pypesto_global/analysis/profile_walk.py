@@ -80,7 +80,9 @@ class _Steps(pypesto.optimize.Optimizer):
         # pyPESTO answers inf with other step sizes, and gives up with an error after many.
         self._failures = 0 if value < math.inf else self._failures + 1
         seen = math.inf if 0 < self._failures < 4 else self._seen_by_pypesto(value)
-        return OptimizerResult(x=u, fval=max(seen, -500.0), n_fval=0, n_grad=0, n_hess=0, time=0.0, exitflag=0)
+        return OptimizerResult(
+            x=u, fval=max(seen, -500.0), n_fval=0, n_grad=0, n_hess=0, time=0.0, exitflag=0
+        )
 
     def is_least_squares(self) -> bool:
         return False
@@ -102,7 +104,9 @@ def walk(
         pypesto.Objective(fun=_Shared(steps)), 0 * u, 0 * u + 1, copy_objective=False
     )
     result = pypesto.Result(unit_problem)
-    result.optimize_result.append(OptimizerResult("0", u, 0.0, n_fval=0, n_grad=0, n_hess=0, exitflag=0, time=0.0))
+    result.optimize_result.append(
+        OptimizerResult("0", u, 0.0, n_fval=0, n_grad=0, n_hess=0, exitflag=0, time=0.0)
+    )
     options = pypesto.profile.ProfileOptions(
         default_step_size_absolute=step,
         min_step_size_absolute=step / 2,
@@ -117,7 +121,12 @@ def walk(
     )
     with lean_host("pypesto.profile"):
         pypesto.profile.parameter_profile(
-            unit_problem, result, steps, profile_index=[column], profile_options=options, progress_bar=False
+            unit_problem,
+            result,
+            steps,
+            profile_index=[column],
+            profile_options=options,
+            progress_bar=False,
         )
         _sharpen_the_ends(steps, u[column], fval, rise)
     points = [steps.fitted[at] for at in sorted(steps.fitted)]
@@ -151,7 +160,9 @@ def crossing(inner: tuple[float, float], outer: tuple[float, float], rise: float
 def _sharpen_the_ends(steps: _Steps, centre: float, fval: float, rise: float) -> None:
     for side in (-1, 1):
         for _ in range(6):
-            path = sorted((at for at in steps.fitted if side * (at - centre) >= 0), reverse=side < 0)
+            path = sorted(
+                (at for at in steps.fitted if side * (at - centre) >= 0), reverse=side < 0
+            )
             rises = [steps.fitted[at][1] - fval for at in path]
             last = max(n for n, value in enumerate(rises) if value <= rise)
             if last == len(path) - 1 or rises[last + 1] == math.inf:
@@ -160,5 +171,7 @@ def _sharpen_the_ends(steps: _Steps, centre: float, fval: float, rise: float) ->
                 break
             u = steps.to_unit(steps.fitted[path[last]][0])
             guess = u.copy()
-            guess[steps.column] = crossing((path[last], rises[last]), (path[last + 1], rises[last + 1]), rise)
+            guess[steps.column] = crossing(
+                (path[last], rises[last]), (path[last + 1], rises[last + 1]), rise
+            )
             steps.fit(guess, steps.to_unit(steps.fitted[path[last + 1]][0]))

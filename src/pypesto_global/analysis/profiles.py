@@ -53,13 +53,23 @@ def profile(
     """
     names = free_names(problem)
     check_bounds(np.asarray(problem.lb, float), np.asarray(problem.ub, float), names)
-    wanted = names if parameters is None else [parameters] if isinstance(parameters, str) else list(parameters)
+    wanted = (
+        names
+        if parameters is None
+        else [parameters]
+        if isinstance(parameters, str)
+        else list(parameters)
+    )
     for name in set(wanted) - set(names):
         raise InputError(f"'{name}' is no estimated parameter.{did_you_mean(name, names)}")
     workers = checked_workers(workers) or 1
     for _ in range(_MAX_ROUNDS):
-        x, fval = from_root(lambda: (best_point(problem, result), float(result.optimize_result[0].fval)))
-        fisher = from_root(lambda: identifiability(problem, result, noise=noise, confidence=confidence))
+        x, fval = from_root(
+            lambda: (best_point(problem, result), float(result.optimize_result[0].fval))
+        )
+        fisher = from_root(
+            lambda: identifiability(problem, result, noise=noise, confidence=confidence)
+        )
         rise = fisher._rise
         if not 0 < rise < math.inf:
             raise InputError("The residuals leave no variance to estimate. Use noise='known'.")
@@ -69,20 +79,34 @@ def profile(
         columns = [names.index(name) for name in missing]
         work = [functools.partial(walk, problem, c, x, fval, rise, guesses[c]) for c in columns]
         done = len(wanted) - len(missing)
-        with tqdm(total=len(wanted), initial=done, unit="profile", disable=not (progress and is_root())) as bar:
+        with tqdm(
+            total=len(wanted), initial=done, unit="profile", disable=not (progress and is_root())
+        ) as bar:
             on_result = functools.partial(store.add, missing, bar)
-            store.walks |= dict(zip(missing, run_independently(list(work), workers, on_result), strict=True))
+            store.walks |= dict(
+                zip(missing, run_independently(list(work), workers, on_result), strict=True)
+            )
         if not _keep_better_optimum(problem, result, store.walks, fval, rise):
             break
     _add_to_result(problem, result, store.walks, fval, rise)
-    rows = {n: _interval(problem, names.index(n), store.walks[n], x, fval, rise) for n in names if n in store.walks}
+    rows = {
+        n: _interval(problem, names.index(n), store.walks[n], x, fval, rise)
+        for n in names
+        if n in store.walks
+    }
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("parameterId")
 
 
 class _Store:
-    def __init__(self, path: str | os.PathLike[str] | None, problem: pypesto.Problem, x: Array, rise: float) -> None:
+    def __init__(
+        self, path: str | os.PathLike[str] | None, problem: pypesto.Problem, x: Array, rise: float
+    ) -> None:
         self._path = None if path is None else Path(path)
-        self._origin = {"problem": checkpoints.fingerprint(problem), "x": x.tolist(), "rise": f"{rise:.6g}"}
+        self._origin = {
+            "problem": checkpoints.fingerprint(problem),
+            "x": x.tolist(),
+            "rise": f"{rise:.6g}",
+        }
         self.walks: Walks = from_root(self._read)
 
     def _read(self) -> Walks:
@@ -114,7 +138,9 @@ def _keep_better_optimum(
         x, value = start, walks[name]["fval"].min()
     message = f"The profile of {name} found a better optimum: {value:.8g}, not {fval:.8g}."
     logger.warning("%s It is now the best fit.", message)
-    found = OptimizerResult(f"profile-{len(result.optimize_result)}", x, value, x0=start, exitflag=1, time=0.0)
+    found = OptimizerResult(
+        f"profile-{len(result.optimize_result)}", x, value, x0=start, exitflag=1, time=0.0
+    )
     found.update(message=message, n_fval=tally.n_evals, n_grad=tally.n_derivative_evals, n_hess=0)
     found.update_to_full(problem)
     result.optimize_result.append(found)
@@ -132,7 +158,9 @@ def _add_to_result(
             x = np.array([problem.get_full_vector(point) for point in path["x"][kept]]).T
             values = path["fval"][kept]
             ratios = np.exp(np.minimum((fval - values) * RISE / rise, 500.0))
-            found = ProfilerResult(x, values, ratios, n_fval=path["n_evals"], n_grad=path["n_derivative_evals"])
+            found = ProfilerResult(
+                x, values, ratios, n_fval=path["n_evals"], n_grad=path["n_derivative_evals"]
+            )
         result.profile_result.append_profiler_result(found)
 
 
@@ -147,13 +175,17 @@ def _interval(
         beyond = last + side
         if 0 <= beyond < len(rises) and rises[beyond] < math.inf:
             z = box.inward(x)
-            z[column] = crossing((positions[last], rises[last]), (positions[beyond], rises[beyond]), rise)
+            z[column] = crossing(
+                (positions[last], rises[last]), (positions[beyond], rises[beyond]), rise
+            )
             ends.append(to_linear(problem, box.outward(z))[column])
         else:
             ends.append(side * math.inf)
             reached = to_linear(problem, path["x"][last])[column]
             failed = 0 <= beyond < len(rises)
-            notes.append(f"simulations fail beyond {reached:.4g}" if failed else f"reaches the {word} bound")
+            notes.append(
+                f"simulations fail beyond {reached:.4g}" if failed else f"reaches the {word} bound"
+            )
     return {
         "value": to_linear(problem, x)[column],
         "lower": ends[0],

@@ -37,7 +37,9 @@ def run_fit(arguments: Namespace) -> str:
     options = {name: value for name in _OPTIONS if (value := getattr(arguments, name)) is not None}
     reuses = arguments.resume or arguments.overwrite
     out = arguments.out or from_root(lambda: _default_folder(arguments.problem, reuses))
-    run = Run(arguments.method, arguments.workers, out, arguments.resume, arguments.overwrite, options)
+    run = Run(
+        arguments.method, arguments.workers, out, arguments.resume, arguments.overwrite, options
+    )
     problem = load(arguments.problem)
     if not (arguments.out or reuses):
         out = from_root(lambda: _new_folder(arguments.problem))
@@ -47,7 +49,11 @@ def run_fit(arguments: Namespace) -> str:
         given = {"method": run.method} | run.options | {"seed": seed}
         if run.team.size > 1 and not world():
             given["workers"] = run.team.size
-        flags = [f"--{name.replace('_', '-')}={value}" for name, value in given.items() if name in vars(arguments)]
+        flags = [
+            f"--{name.replace('_', '-')}={value}"
+            for name, value in given.items()
+            if name in vars(arguments)
+        ]
         launcher = ["mpiexec", "-n", str(run.team.size)] if world() else []
         return shlex.join([*launcher, "pypesto-global", "fit", arguments.problem, *flags])
 
@@ -55,7 +61,9 @@ def run_fit(arguments: Namespace) -> str:
 
 
 def _numbered_folders(source: str) -> Any:
-    name = Path(source).absolute().resolve().name if Path(source).is_dir() else find_yaml(source).stem
+    name = (
+        Path(source).absolute().resolve().name if Path(source).is_dir() else find_yaml(source).stem
+    )
     return (Path(f"{name}-fit{f'-{n}' * (n > 1)}") for n in itertools.count(1))
 
 
@@ -87,16 +95,24 @@ def run_check(arguments: Namespace) -> str:
         *(f"{name:5} {facts[name]:.10g}" for name in ("fval", "llh", "chi2")),
     ]
     if (gradient := facts["gradient"]) and gradient["failed"]:
-        lines.append("The gradient fails at AMICI's default settings. A fit uses other ones, or differences.")
+        lines.append(
+            "The gradient fails at AMICI's default settings. A fit uses other ones, or differences."
+        )
     elif gradient and gradient["disagree"]:
-        lines.append(f"The gradient disagrees with finite differences for: {', '.join(gradient['disagree'])}.")
+        lines.append(
+            f"The gradient disagrees with finite differences for: {', '.join(gradient['disagree'])}."
+        )
     elif gradient:
-        lines.append(f"The gradient agrees with finite differences for the {gradient['n_compared']} parameters compared.")
+        lines.append(
+            f"The gradient agrees with finite differences for the {gradient['n_compared']} parameters compared."
+        )
     return "\n".join(lines + facts["notes"])
 
 
 def run_profile(arguments: Namespace) -> str:
-    return add_profiles(arguments.folder, arguments.problem, arguments.parameters, arguments.workers)
+    return add_profiles(
+        arguments.folder, arguments.problem, arguments.parameters, arguments.workers
+    )
 
 
 def run_report(arguments: Namespace) -> str:
@@ -106,4 +122,12 @@ def run_report(arguments: Namespace) -> str:
 
 def run_list(arguments: Namespace) -> str:
     methods = [f"  {name:8}{purpose}" for name, purpose in METHODS.items()]
-    return "\n".join(["Methods:", *methods, "", "Bundled problems:", *(f"  {name}" for name in bundled_problems())])
+    return "\n".join(
+        [
+            "Methods:",
+            *methods,
+            "",
+            "Bundled problems:",
+            *(f"  {name}" for name in bundled_problems()),
+        ]
+    )

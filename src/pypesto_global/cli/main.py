@@ -42,23 +42,39 @@ def parser() -> argparse.ArgumentParser:
 
     fit = command("fit", "fit a problem and write a result folder")
     fit.add_argument("problem", help=_PROBLEM)
-    fit.add_argument("--method", type=str.lower, choices=METHODS, help="default: ess, or sacess in parallel")
-    fit.add_argument("--max-time", type=float, metavar="S", help="wall seconds; default: until gains cease")
-    fit.add_argument("--max-evals", type=whole_number, metavar="N", help="evaluations, of all workers together")
-    fit.add_argument("--target", type=float, metavar="F", help="stop at this value of the objective")
+    fit.add_argument(
+        "--method", type=str.lower, choices=METHODS, help="default: ess, or sacess in parallel"
+    )
+    fit.add_argument(
+        "--max-time", type=float, metavar="S", help="wall seconds; default: until gains cease"
+    )
+    fit.add_argument(
+        "--max-evals", type=whole_number, metavar="N", help="evaluations, of all workers together"
+    )
+    fit.add_argument(
+        "--target", type=float, metavar="F", help="stop at this value of the objective"
+    )
     fit.add_argument("--seed", type=whole_number, metavar="N")
-    fit.add_argument("--preset", choices=("default", "paper"), help="paper: the method as published")
+    fit.add_argument(
+        "--preset", choices=("default", "paper"), help="paper: the method as published"
+    )
     fit.add_argument("--workers", type=whole_number, metavar="N", help="islands on local processes")
-    fit.add_argument("--threads", type=whole_number, metavar="N", help="AMICI threads in each island")
+    fit.add_argument(
+        "--threads", type=whole_number, metavar="N", help="AMICI threads in each island"
+    )
     fit.add_argument("--out", type=Path, metavar="DIR", help="default: a new folder, PROBLEM-fit")
     fit.add_argument("--checkpoint-every", type=float, metavar="S", help="default: 30")
     fit.add_argument("--resume", action="store_true", help="continue the run in the result folder")
-    fit.add_argument("--overwrite", action="store_true", help="replace the run in the result folder")
+    fit.add_argument(
+        "--overwrite", action="store_true", help="replace the run in the result folder"
+    )
 
     check = command("check", "validate a problem and simulate it at its nominal values")
     check.add_argument("problem", help=_PROBLEM)
     check.add_argument("--json", action="store_true", help="print JSON")
-    check.add_argument("--no-gradient", action="store_true", help="do not compare the gradient with differences")
+    check.add_argument(
+        "--no-gradient", action="store_true", help="do not compare the gradient with differences"
+    )
 
     profile = command("profile", "add profile likelihoods to a result folder")
     report = command("report", "write a result folder's report again")
@@ -67,7 +83,9 @@ def parser() -> argparse.ArgumentParser:
         revisit.add_argument("--problem", help="where the problem is now, if it has moved")
     profile.add_argument("--parameters", nargs="+", metavar="ID", help="default: all")
     profile.add_argument("--workers", type=whole_number, metavar="N", default=1)
-    report.add_argument("--bands", action="store_true", help="draw bands from the search's good points")
+    report.add_argument(
+        "--bands", action="store_true", help="draw bands from the search's good points"
+    )
     command("list", "list the methods and the bundled problems")
     return top
 

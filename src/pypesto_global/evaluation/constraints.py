@@ -39,7 +39,10 @@ class Constraints:
         try:
             self.lower, self.upper = (
                 np.concatenate(
-                    [np.broadcast_to(getattr(c, side), n) for c, n in zip(given, sizes, strict=True)]
+                    [
+                        np.broadcast_to(getattr(c, side), n)
+                        for c, n in zip(given, sizes, strict=True)
+                    ]
                 ).astype(float)
                 for side in ("lb", "ub")
             )

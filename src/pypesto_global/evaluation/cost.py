@@ -56,7 +56,9 @@ class Cost:
         """Keep that share of the budget for the end, and what verifying the best point takes."""
         evals, seconds = self.budget.max_evals, self.budget.max_time
         self._held_share = share
-        self._last_eval = evals - int(share and min(share * evals, 2000)) - (not self.model.is_exact)
+        self._last_eval = (
+            evals - int(share and min(share * evals, 2000)) - (not self.model.is_exact)
+        )
         held = min(share * seconds, 60.0) if share else 0.0
         if not self.model.is_exact:
             held += min(1.5 * self._slowest, 0.3 * seconds)
@@ -236,7 +238,9 @@ class Cost:
         self.tally.before_descent = self.tally.best
         return self.tally.best.merit, self.tally.work
 
-    def end_descent(self, end: Point, converged: bool, independent: bool, polished: bool) -> tuple[float, float]:
+    def end_descent(
+        self, end: Point, converged: bool, independent: bool, polished: bool
+    ) -> tuple[float, float]:
         """The merit of the end point, and the work so far."""
         tally = self.tally
         if not end.exact and end.merit < tally.verified.merit - 1e-3 * end.unit * (not polished):

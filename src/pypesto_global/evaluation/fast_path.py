@@ -50,7 +50,10 @@ class FastModel:
         assert objective is not None
         parts: list[Any] = getattr(problem.objective, "_objectives", [])
         self.priors = [
-            prior for part in parts if isinstance(part, NegLogParameterPriors) for prior in part.prior_list
+            prior
+            for part in parts
+            if isinstance(part, NegLogParameterPriors)
+            for prior in part.prior_list
         ]
         self._free = free = np.array(problem.x_free_indices, dtype=np.intp)
         self.wiring = wiring = Wiring(objective, self.plain.full, free)
@@ -77,14 +80,18 @@ class FastModel:
         wiring, roles = self.wiring, self._roles
         self._logged = np.flatnonzero(wiring.transformation != "lin")
         self._laplace = np.flatnonzero(wiring.is_laplace)
-        self._per_log = np.where(wiring.transformation == "log10", 1 / np.log(10), 1.0)[self._logged]
+        self._per_log = np.where(wiring.transformation == "log10", 1 / np.log(10), 1.0)[
+            self._logged
+        ]
         self._target = self.transformed(wiring.data)
         self._constant = (
             0.5 * math.log(2 * math.pi) * (len(wiring.data) - len(self._laplace))
             + math.log(2) * len(self._laplace)
             + float(np.log(wiring.data[self._logged] / self._per_log).sum())
         )
-        self._has_mean_roles = bool((roles.scale != roles.one).any() | (roles.offset != roles.zero).any())
+        self._has_mean_roles = bool(
+            (roles.scale != roles.one).any() | (roles.offset != roles.zero).any()
+        )
         self._tied = np.where(roles.tied, roles.scale, roles.one) if roles.tied.any() else None
         self._tied_cells = _cells(np.where(roles.tied, roles.scale, roles.one), self._columns)
 
@@ -131,7 +138,9 @@ class FastModel:
         if (members := closed.members).size:
             logs, solved = self.wiring.log_of_base[members], values[members]
             solved = np.where(logs > 0, np.log(solved) / logs, solved)
-            full[members] = np.fmin(np.fmax(solved, self._bounds[0][members]), self._bounds[1][members])
+            full[members] = np.fmin(
+                np.fmax(solved, self._bounds[0][members]), self._bounds[1][members]
+            )
         return Prediction(values, simulation, y, deviations, base * values[roles.sigma])
 
     def _reading(self, full: Array, prediction: Prediction, want: Want) -> Reading:
@@ -189,7 +198,9 @@ class FastModel:
         mean *= chain
         return mean, noise
 
-    def _add_derivatives(self, reading: Reading, full: Array, prediction: Prediction, r: Array) -> None:
+    def _add_derivatives(
+        self, reading: Reading, full: Array, prediction: Prediction, r: Array
+    ) -> None:
         jacobian, noise = self.slopes(prediction)
         weights, pull = 1.0 / prediction.sd, r.copy()
         pull[self._laplace] = np.sign(r[self._laplace])

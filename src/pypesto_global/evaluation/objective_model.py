@@ -60,7 +60,9 @@ class ObjectiveModel:
         orders = (0, 1) if want >= Want.GRADIENT else (0,)
         if self._has_value:
             asked = orders if want == Want.GRADIENT else (0,)
-            output = objective.call_unprocessed(self.full_vector(x), asked, MODE_FUN, **self._keywords)
+            output = objective.call_unprocessed(
+                self.full_vector(x), asked, MODE_FUN, **self._keywords
+            )
             value = _number(output[FVAL])
             if not math.isfinite(value):
                 reading.failure = why_failed(output.get(RDATAS)) or f"the objective gave {value}"
@@ -69,7 +71,9 @@ class ObjectiveModel:
             if want == Want.GRADIENT:
                 reading.gradient = np.asarray(output[GRAD], dtype=float).ravel()[self._free]
         if want & 1 or not self._has_value:
-            output = objective.call_unprocessed(self.full_vector(x), orders, MODE_RES, **self._keywords)
+            output = objective.call_unprocessed(
+                self.full_vector(x), orders, MODE_RES, **self._keywords
+            )
             self._add_residuals(reading, output)
         if reading.gradient is not None and not np.isfinite(reading.gradient).all():
             reading.gradient = reading.jacobian = reading.hessian = None

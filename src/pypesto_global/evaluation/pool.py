@@ -15,7 +15,9 @@ class Pool:
     def __init__(self, make_model: Callable[[], Model], size: int) -> None:
         self._workers = [Worker(_serve, make_model) for _ in range(size)]
 
-    def evaluate(self, rows: list[Array], accuracy: Accuracy, deadline: float, tick: Callable[[], None]) -> list[Reading]:
+    def evaluate(
+        self, rows: list[Array], accuracy: Accuracy, deadline: float, tick: Callable[[], None]
+    ) -> list[Reading]:
         """The readings of the first rows: of all of them, unless the deadline passes."""
         readings: dict[int, Reading] = {}
         idle = [worker.pipe for worker in self._workers]

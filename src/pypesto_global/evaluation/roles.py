@@ -79,7 +79,9 @@ class Roles:
                             parameters[renaming[name]] = source
                         else:
                             value = condition.constants[position]
-                            renaming[name] = sp.Integer(value) if value in (0, 1) else sp.Float(value)
+                            renaming[name] = (
+                                sp.Integer(value) if value in (0, 1) else sp.Float(value)
+                            )
                     formula = channel.formula.xreplace(renaming)
                     uses[key] = _Use(formula, noise.xreplace(renaming), parameters)
                 uses[key].rows.append(rows[kinds == kind])

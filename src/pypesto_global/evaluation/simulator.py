@@ -134,7 +134,9 @@ class Simulator:
         values = values.copy()
         values[self._neutral[0]] = self._neutral[1]
         n_rows = len(self._noise)
-        result = Simulation(np.empty(n_rows), np.empty(n_rows) if self._reads_noise else self._noise)
+        result = Simulation(
+            np.empty(n_rows), np.empty(n_rows) if self._reads_noise else self._noise
+        )
         if sensitive:
             result.dh = np.zeros((n_rows, self._n_columns))
             result.dc = np.zeros((n_rows, self._n_columns)) if self._reads_noise else None
@@ -182,7 +184,9 @@ def _plan(wiring: Wiring, roles: Roles) -> list[_Run]:
         if not len(condition.rows):
             continue
         setup = [np.array(getattr(condition.edata, name), dtype=float).tobytes() for name in _SETUP]
-        dynamic = (values[roles.is_dynamic].tobytes() for values in (condition.source, condition.constants))
+        dynamic = (
+            values[roles.is_dynamic].tobytes() for values in (condition.source, condition.constants)
+        )
         run = _Run(condition, needed, (*setup, *dynamic))
         for index, value in roles.neutral.items():
             neutral = run.source == index

@@ -42,17 +42,23 @@ class Wiring:
         actual = full.copy()
         actual[free] = marks[free]
         columns, count = [], 0
-        for marked, edata in zip(_filled(objective, marks), _filled(objective, actual), strict=True):
+        for marked, edata in zip(
+            _filled(objective, marks), _filled(objective, actual), strict=True
+        ):
             if np.isin(edata.fixed_parameters, marks[free]).any():
                 raise Unsupported
             shape = edata.nt(), edata.nytrue()
             data = np.reshape(edata.get_measurements(), shape)
             at, channel = np.nonzero(~np.isnan(data))
             sigmas = np.reshape(edata.get_noise_scales(), shape)[at, channel]
-            columns.append((np.array(edata.get_timepoints())[at], channel, data[at, channel], sigmas))
+            columns.append(
+                (np.array(edata.get_timepoints())[at], channel, data[at, channel], sigmas)
+            )
             rows = np.arange(count, count := count + len(at))
             self.conditions.append(Condition(edata, *self._trace(marked, marks), rows))
-        self.times, self.channels, self.data, self.given_sigmas = map(np.concatenate, zip(*columns, strict=True))
+        self.times, self.channels, self.data, self.given_sigmas = map(
+            np.concatenate, zip(*columns, strict=True)
+        )
         if not count:
             raise Unsupported
         self.transformation, self.is_laplace = self._noise_models()

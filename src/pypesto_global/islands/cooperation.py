@@ -142,7 +142,10 @@ class Member:
 
     def asks_for_settings(self, n_evals: int, dim: int) -> bool:
         rules = self.rules
-        is_outdone = self.received_since_sent > rules.reconfigure_ratio * self.sent + rules.reconfigure_offset
+        is_outdone = (
+            self.received_since_sent
+            > rules.reconfigure_ratio * self.sent + rules.reconfigure_offset
+        )
         is_silent = n_evals - self.evals_when_sent > rules.reconfigure_evals * dim
         if is_outdone or is_silent:
             self.received_since_sent, self.evals_when_sent = 0, n_evals

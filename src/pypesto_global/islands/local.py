@@ -147,7 +147,9 @@ class _Team:
             self._ending_since = min(self._ending_since, now)
         patience = max(_PATIENCE_SECONDS, 3 * self._longest_silence)
         for post in self.busy:
-            is_overdue = now - max(post.heard, min(self._ending_since, self.hub.deadline)) > patience
+            is_overdue = (
+                now - max(post.heard, min(self._ending_since, self.hub.deadline)) > patience
+            )
             if not post.worker.process.is_alive() and not post.worker.pipe.poll():
                 self._lose(post, "died")
             elif is_overdue and (post.has_spoken or now - post.heard > 60) and self.hub.jobs_report:

@@ -60,7 +60,9 @@ def _thread_pools() -> ThreadpoolController:
 def lean_host(*also_quiet: str) -> Iterator[None]:
     """Failed simulations are routine in a search, and its matrices are too small for threads."""
     prefixes = ("amici", "pypesto.objective.amici", *also_quiet)
-    loggers = [logging.getLogger(n) for n in logging.root.manager.loggerDict if n.startswith(prefixes)]
+    loggers = [
+        logging.getLogger(n) for n in logging.root.manager.loggerDict if n.startswith(prefixes)
+    ]
     were_disabled = [logger.disabled for logger in loggers]
     try:
         for logger in loggers:
@@ -150,7 +152,10 @@ class _Island:
         merits = [cost.remember(functools.partial(cost.evaluate_start, x))[0] for x in starts]
         points = np.array([cost.position(x) for x in starts])
         is_final = cost.model.is_exact and not cost.constraints
-        search.starts, search.start_values = points, np.array(merits) if is_final else cost.values(points)
+        search.starts, search.start_values = (
+            points,
+            np.array(merits) if is_final else cost.values(points),
+        )
         lowest = search.start_values.argmin()
         search.note(points[lowest], search.start_values[lowest])
 
@@ -168,7 +173,12 @@ class _Island:
                 search.receive(*content)
             elif kind == "settings" and (old := self._settings()) != content[0]:
                 search.reconfigure(content[0])
-                change = {"n_evals": n_evals, "from_island": content[1], "old": old, "new": content[0]}
+                change = {
+                    "n_evals": n_evals,
+                    "from_island": content[1],
+                    "old": old,
+                    "new": content[0],
+                }
                 member.reconfigurations.append(change)
         if rules.cooperation == "async":
             if member.offers(search.best_value, n_evals):
@@ -213,7 +223,11 @@ class _Island:
             cost.stop_request = ""
         try:
             self._verify_best()
-            if self.search.polishes and reason not in ("target", "interrupted") and tally.best.x.size:
+            if (
+                self.search.polishes
+                and reason not in ("target", "interrupted")
+                and tally.best.x.size
+            ):
                 try:
                     self.land.refine(cost.position(tally.best.x), tolerance=1e-7)
                 except Stop as stop:
@@ -239,7 +253,9 @@ class _Island:
         for rank, optimum in enumerate(tally.optima):
             if rank < self.plan.n_optima and not optimum.point.exact and cost.has_room():
                 with contextlib.suppress(Stop):
-                    optimum = optimum._replace(point=cost.verify(optimum.point.x, optimum.point.unit))
+                    optimum = optimum._replace(
+                        point=cost.verify(optimum.point.x, optimum.point.unit)
+                    )
             if optimum.point.merit < math.inf:
                 optima = merged(optima, optimum)
         tally.optima = optima

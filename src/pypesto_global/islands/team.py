@@ -78,7 +78,10 @@ def run_islands(
             ready, checkpoint = _take_up(problem, plans, saving)
         if team.shares_budget:
             ready = _share_budget(ready, math.ceil(len(ready) / team.size))
-        return [{k: getattr(plan, k) for k in ("seed", "starts", "budget", "saved", "late")} for plan in ready]
+        return [
+            {k: getattr(plan, k) for k in ("seed", "starts", "budget", "saved", "late")}
+            for plan in ready
+        ]
 
     changes = from_root(prepare) if team.uses_ranks else prepare()
     plans = [replace(plan, **change) for plan, change in zip(plans, changes, strict=False)]

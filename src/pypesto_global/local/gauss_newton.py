@@ -8,6 +8,7 @@ accuracy rises as the descent converges, and only while it can still win.
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -17,11 +18,12 @@ from ..evaluation.cost import Cost
 from ..evaluation.reading import Accuracy, Array, Reading, Want
 from ..evaluation.tally import NOWHERE, Point
 from .descent import Goal, read_jacobian
+from .secant import Secant
 from .trust_region import QuadraticModel
 
 FIRST_RADIUS = 0.1
-CORRECTIONS = 2
-DOUBLINGS = 3
+CORRECTS = True
+DOUBLINGS = 2
 WINDOW = 4  # iterations over which progress is judged
 PATIENCE = 100.0  # A descent is dropped if this many more such windows would not close its gap.
 TOLERANCE = {Accuracy.ROUGH: 3e-2, Accuracy.FINE: 1e-3, Accuracy.FULL: 1e-3}
@@ -37,48 +39,65 @@ class _State(NamedTuple):
     accuracy: int
     values: tuple[float, ...]  # of the last iterations at this accuracy
     status: int = _RUNNING
+    iteration: int = 0
+    secant: Secant | None = None
 
 
 def gauss_newton(cost: Cost, z: Array, goal: Goal) -> tuple[Point, bool]:
     accuracy = Accuracy.FULL if goal.polish else cost.roughest
     state = _State(z, NOWHERE, FIRST_RADIUS / (10 if goal.polish else 1), int(accuracy), ())
-    for _ in range(_MAX_ITERATIONS):
-        state = _State(*cost.remember(lambda: _iterate(cost, state, goal)))  # noqa: B023
-        if state.status != _RUNNING:
-            break
+    place = len(cost.journal)
+    while state.status == _RUNNING and state.iteration < _MAX_ITERATIONS:
+        state = _State(*cost.remember(functools.partial(_iterate, cost, state, goal)))
+        del cost.journal[place:-1]  # The last state says it all.
     return Point(*state.point), state.status != _DROPPED
 
 
 def _iterate(cost: Cost, state: _State, goal: Goal) -> _State:
     box, accuracy = cost.box, Accuracy(state.accuracy)
+    state = state._replace(iteration=state.iteration + 1)
     base = read_jacobian(cost, state.z, accuracy)
     if base.gradient is None or base.hessian is None:
         if accuracy == Accuracy.ROUGH and state.values:
-            return state._replace(accuracy=int(Accuracy.FINE), values=())
+            return state._replace(accuracy=int(Accuracy.FINE), values=(), secant=None)
         has_just_converged = state.point[1] < math.inf and not state.values
         return state._replace(status=_CONVERGED if has_just_converged else _DROPPED)
     values = tuple(state.values) or (base.value,)
     tolerance = base.unit * (goal.tolerance if goal.polish else TOLERANCE[accuracy])
     width = np.where(box.width > 0, box.width, 1.0)
     with np.errstate(all="ignore"):
-        hessian = base.hessian * width * width[:, None]
+        gradient, plain = base.gradient * width, base.hessian * width * width[:, None]
+        last = Secant(*state.secant) if state.secant else None
+        extra = last.updated(gradient) if last else np.zeros_like(plain)
+        hessian = plain + extra if last and last.helps else plain
         if not np.isfinite(hessian).all():
             return state._replace(point=cost.point(base), status=_DROPPED)
-        model = QuadraticModel((state.z - box.lower) / width, base.gradient * width, hessian)
+        model = QuadraticModel((state.z - box.lower) / width, gradient, hessian)
+        is_worth_a_step = model.greatest_gain() > 0.1 * tolerance
     trials = _Trials(cost, state.z, base, values[-1], model, accuracy)
-    radius = state.radius
-    if model.greatest_gain() > 0.1 * tolerance:
-        radius = trials.search(radius, 1e-2 * tolerance)
+    radius = trials.search(state.radius, 1e-2 * tolerance) if is_worth_a_step else state.radius
+    secant = None
+    if trials.best is not base and trials.best.deviations is not None:
+        step = (trials.z - state.z) / width
+        with np.errstate(all="ignore"):
+            error = trials.value - values[-1] - step @ (gradient + 0.5 * plain @ step)
+            helps = bool(abs(error - 0.5 * step @ extra @ step) < abs(error))
+            foreseen = gradient + plain @ step + trials.bend(trials.best, step)
+        secant = Secant(extra, step, foreseen, helps)
     values = (*values[-WINDOW:], trials.value)
-    state = _State(trials.z, cost.point(trials.best), radius, int(accuracy), values)
-    gain, gap = values[0] - values[-1], values[-1] - goal.rival
-    stuck = trials.best is base
-    if stuck or (len(values) > 3 and values[-4] - values[-1] < tolerance):
-        blocked = accuracy == Accuracy.ROUGH and trials.failed
-        if blocked or _can_win(gap / base.unit, accuracy):
-            return state._replace(accuracy=accuracy + 1, values=(), radius=max(radius, 1e-2))
+    state = state._replace(z=trials.z, point=cost.point(trials.best), values=values)
+    state = state._replace(radius=radius, secant=secant)
+    return _judged(state, trials, tolerance, trials.value - goal.rival, base)
+
+
+def _judged(state: _State, trials: _Trials, tolerance: float, gap: float, base: Reading) -> _State:
+    values, accuracy = state.values, Accuracy(state.accuracy)
+    if trials.best is base or (len(values) > 3 and values[-4] - values[-1] < tolerance):
+        is_blocked = accuracy == Accuracy.ROUGH and trials.failed
+        if is_blocked or _can_win(gap / base.unit, accuracy):
+            return state._replace(accuracy=accuracy + 1, values=(), radius=max(state.radius, 1e-2))
         return state._replace(status=_CONVERGED)
-    if len(values) > WINDOW and gap > base.unit and gap > PATIENCE * gain:
+    if len(values) > WINDOW and gap > base.unit and gap > PATIENCE * (values[0] - values[-1]):
         return state._replace(status=_DROPPED)
     return state
 
@@ -134,27 +153,23 @@ class _Trials:
                 radius, doublings = 2 * radius, doublings - 1
         return radius
 
-    def _follow(self, step: Array, predicted: float) -> float:
-        """Try the step and its corrections. Returns the best gain over the predicted one."""
-        base, model, width = self._base, self._model, self._cost.box.width
+    def bend(self, trial: Reading, step: Array) -> Array:
+        """What the residuals' departure from a straight line adds to the gradient."""
+        base, width = self._base, self._cost.box.width
         assert base.jacobian is not None and base.deviations is not None
+        moved = base.weights * (trial.deviations - base.deviations)  # type: ignore[operator]
+        return ((moved - base.jacobian @ (step * width)) @ base.jacobian) * width  # type: ignore[no-any-return]
+
+    def _follow(self, step: Array, predicted: float) -> float:
+        """Try the step, and its correction if it falls short. Returns gain over predicted gain."""
+        model = self._model
         trial, gain = self._try(step)
-        corrected, linear = step, None
-        for _ in range(CORRECTIONS):
-            if gain > 0.75 * predicted or trial.deviations is None:
-                break
+        if CORRECTS and gain < 0.75 * predicted and trial.deviations is not None:
             with np.errstate(all="ignore"):
-                if linear is None:
-                    linear = base.jacobian @ (step * width)
-                bend = base.weights * (trial.deviations - base.deviations) - linear
-                correction = model.damped((bend @ base.jacobian) * width)
-                corrected = model.inside(corrected + correction)
-                if not model.length(corrected - step) < model.length(step):
-                    break
-            trial, new_gain = self._try(corrected)
-            if not new_gain > gain:
-                break
-            gain = new_gain
+                corrected = model.inside(step + model.damped(self.bend(trial, step)))
+                is_small = model.length(corrected - step) < model.length(step)
+            if is_small:
+                gain = max(gain, self._try(corrected)[1])
         return gain / predicted
 
     def _try(self, step: Array) -> tuple[Reading, float]:

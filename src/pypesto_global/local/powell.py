@@ -20,7 +20,9 @@ _GOLDEN = (3 - math.sqrt(5)) / 2
 _HUGE = 1e150  # stands in for a failure, so that the parabolas stay finite
 
 
-def brent(value: Callable[[float], float], low: float, high: float, tolerance: float) -> tuple[float, float]:
+def brent(
+    value: Callable[[float], float], low: float, high: float, tolerance: float
+) -> tuple[float, float]:
     """A minimum on the interval and its value, by parabolas where they behave, else golden cuts."""
     best = second = third = low + _GOLDEN * (high - low)
     at_best = at_second = at_third = value(best)
@@ -31,8 +33,16 @@ def brent(value: Callable[[float], float], low: float, high: float, tolerance: f
             break
         left = (best - second) * (at_best - at_third)
         right = (best - third) * (at_best - at_second)
-        jump = ((best - second) * left - (best - third) * right) / (2 * (right - left)) if right != left else math.inf
-        if abs(earlier_step) > least and abs(jump) < abs(earlier_step) / 2 and low < best + jump < high:
+        jump = (
+            ((best - second) * left - (best - third) * right) / (2 * (right - left))
+            if right != left
+            else math.inf
+        )
+        if (
+            abs(earlier_step) > least
+            and abs(jump) < abs(earlier_step) / 2
+            and low < best + jump < high
+        ):
             earlier_step, step = step, jump
             if min(best + step - low, high - best - step) < 2 * least:
                 step = least if middle >= best else -least
@@ -68,7 +78,9 @@ def powell(cost: Cost, z: Array, goal: Goal) -> tuple[Point, bool]:
         return (low, high) if low <= high else (0.0, 0.0)
 
     def along(start: Array, direction: Array) -> tuple[Array, float]:
-        length, found = brent(lambda t: value(start + t * direction), *chord(start, direction), step_tolerance)
+        length, found = brent(
+            lambda t: value(start + t * direction), *chord(start, direction), step_tolerance
+        )
         return start + length * direction, found
 
     directions, here, anchor = list(np.eye(len(z))), value(z), z
@@ -80,7 +92,10 @@ def powell(cost: Cost, z: Array, goal: Goal) -> tuple[Point, bool]:
             if previous - here > largest_gain:
                 largest_gain, most_useful = previous - here, number
         drift, anchor = z - anchor, z
-        if 2 * (before - here) <= gain_tolerance * (abs(before) + abs(here)) + 1e-20 or not drift.any():
+        if (
+            2 * (before - here) <= gain_tolerance * (abs(before) + abs(here)) + 1e-20
+            or not drift.any()
+        ):
             break
         beyond = value(z + min(chord(z, drift)[1], 1.0) * drift)
         rest = before - here - largest_gain

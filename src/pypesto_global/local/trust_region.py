@@ -88,4 +88,6 @@ class QuadraticModel:
         bent = self._scaled @ scaled
         slope = direction @ self.gradient + (start / self.scaling) @ bent
         best = -slope / (scaled @ bent + 1e-300)
-        return start + max(0.0, min(best, farthest, self._reach(start, direction).min())) * direction
+        return (
+            start + max(0.0, min(best, farthest, self._reach(start, direction).min())) * direction
+        )

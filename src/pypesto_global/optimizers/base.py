@@ -70,7 +70,15 @@ class GlobalOptimizer(pypesto.optimize.Optimizer):
         super().__init__()
         self._given = options
         common = split_keywords(type(self).__name__, options, Settings, *self._option_kinds)[0]
-        self._settings = Settings(max_evals, max_time, target=target, seed=seed, constraints=constraints, preset=preset, **common)
+        self._settings = Settings(
+            max_evals,
+            max_time,
+            target=target,
+            seed=seed,
+            constraints=constraints,
+            preset=preset,
+            **common,
+        )
         self._own = option_rules.build(self._option_kinds[0], preset or "default", options)
         self._rules = option_rules.build(Cooperation, preset or "default", options)
         self._check()
@@ -79,7 +87,9 @@ class GlobalOptimizer(pypesto.optimize.Optimizer):
         """Refuse options that do not go together."""
 
     def __repr__(self) -> str:
-        shown = {k: v for k, v in vars(self._settings).items() if v != getattr(Settings, k)} | self._given
+        shown = {
+            k: v for k, v in vars(self._settings).items() if v != getattr(Settings, k)
+        } | self._given
         shown.pop("constraints", None)
         return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in shown.items())})"
 
@@ -150,7 +160,9 @@ class GlobalOptimizer(pypesto.optimize.Optimizer):
             self._search_class(),
             self._own if number is None else self._island_options(number, problem.dim),
             settings.local_solver,
-            Route(settings.preset != "paper", tuple(as_list(settings.constraints)), settings.threads),
+            Route(
+                settings.preset != "paper", tuple(as_list(settings.constraints)), settings.threads
+            ),
             budget,
             seed,
             stream=(0 if is_first else zlib.crc32(str(start.id).encode()), number or 0),
@@ -182,9 +194,12 @@ class GlobalOptimizer(pypesto.optimize.Optimizer):
         keywords = {
             name: value
             for name, value in given.items()
-            if isinstance(value, str | int | float | None) and name not in ("checkpoint", "resume", "max_iter")
+            if isinstance(value, str | int | float | None)
+            and name not in ("checkpoint", "resume", "max_iter")
         }
-        return Saving(path, settings.resume, method | options, self.name, keywords, settings.seed is not None)
+        return Saving(
+            path, settings.resume, method | options, self.name, keywords, settings.seed is not None
+        )
 
     def _solve(
         self,
@@ -216,7 +231,9 @@ class GlobalOptimizer(pypesto.optimize.Optimizer):
                 for number in range(size)
             ]
         plans = [replace(plan, n_optima=n_optima) for plan in plans]
-        plans, islands = run_islands(problem, plans, team, self._saving(start.id), interruption, on_progress)
+        plans, islands = run_islands(
+            problem, plans, team, self._saving(start.id), interruption, on_progress
+        )
         outcome = results.joint(islands)
         outcome.history = outcome.history if history is None else history
         results.require_a_value(outcome.tally)
@@ -241,7 +258,12 @@ class GlobalOptimizer(pypesto.optimize.Optimizer):
     def _profile_step(self, problem: pypesto.Problem, start: Start) -> OptimizerResult:
         """A failure gives inf, to which the profile answers with another step size."""
         plan = self._plan(problem, start, self._seed(), None)
-        plan = replace(plan, starts=starts_for(problem, start.x0, False, False), save_every=None, batch_workers=1)
+        plan = replace(
+            plan,
+            starts=starts_for(problem, start.x0, False, False),
+            save_every=None,
+            batch_workers=1,
+        )
         if plan.budget.is_open:
             plan = replace(plan, search=SingleDescent)
         _, islands = run_islands(problem, [plan], Team(), None, signals.Interruption())

@@ -46,7 +46,9 @@ class MPIIslandEngine(pypesto.engine.Engine):
             return []
         optimizer = getattr(tasks[0], "optimizer", None)
         if isinstance(optimizer, GlobalOptimizer) and all(
-            isinstance(task, OptimizerTask) and task.optimizer is optimizer and task.problem is tasks[0].problem
+            isinstance(task, OptimizerTask)
+            and task.optimizer is optimizer
+            and task.problem is tasks[0].problem
             for task in tasks
         ):
             return self._run_islands(optimizer, tasks)

@@ -74,7 +74,9 @@ def result_of(
         n_failures=tally.n_failures,
         n_descents=tally.n_descents,
         n_independent_descents=tally.n_independent,
-        good_points=np.array([point.x for point in tally.good_points if point.x.size]).reshape(-1, problem.dim or 1),
+        good_points=np.array([point.x for point in tally.good_points if point.x.size]).reshape(
+            -1, problem.dim or 1
+        ),
         trace=np.array(
             [(n, *row) for n, island in enumerate(islands) for row in _trace(island)]
         ).reshape(-1, 4),
@@ -110,7 +112,9 @@ def _at(problem: pypesto.Problem, optimum: Optimum) -> OptimizerResult:
     return result
 
 
-def other_optima(problem: pypesto.Problem, tally: Tally, best: OptimizerResult) -> list[OptimizerResult]:
+def other_optima(
+    problem: pypesto.Problem, tally: Tally, best: OptimizerResult
+) -> list[OptimizerResult]:
     """The run's counts and time stand with its best result, so that sums stay true."""
     results: list[OptimizerResult] = []
     for optimum in tally.optima if best.feasible else ():

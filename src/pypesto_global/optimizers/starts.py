@@ -67,7 +67,9 @@ def starts_for(
 
 
 def _inside(problem: pypesto.Problem, start: Array) -> Array:
-    inside = np.clip(np.where(np.isnan(start), (problem.lb + problem.ub) / 2, start), problem.lb, problem.ub)
+    inside = np.clip(
+        np.where(np.isnan(start), (problem.lb + problem.ub) / 2, start), problem.lb, problem.ub
+    )
     moved = ~np.isclose(inside, start)
     if moved.any():
         names = np.array(problem.x_names)[problem.x_free_indices][moved]

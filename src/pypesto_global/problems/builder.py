@@ -80,7 +80,9 @@ class StudyBuilder(AmiciObjectBuilder):
 
     def create_mapping(self, model: Any) -> ParameterMapping:
         free = dict(zip(model.get_free_parameter_ids(), model.get_free_parameters(), strict=True))
-        fixed = dict(zip(model.get_fixed_parameter_ids(), model.get_fixed_parameters(), strict=True))
+        fixed = dict(
+            zip(model.get_fixed_parameter_ids(), model.get_fixed_parameters(), strict=True)
+        )
         parameters = self.study.parameters
         mappings = []
         for name, experiment in self.study.experiments.items():

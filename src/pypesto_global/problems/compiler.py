@@ -122,9 +122,7 @@ def _choose_number_type(number: Any) -> None:
 
 def _simplify(expression: sp.Expr) -> sp.Expr:
     """AMICI's own simplification, after constants that could grow have become floats."""
-    constants = {
-        power: power.evalf(17) for power in expression.atoms(sp.Pow) if power.is_number
-    }
+    constants = {power: power.evalf(17) for power in expression.atoms(sp.Pow) if power.is_number}
     for power in expression.atoms(sp.Pow):
         if power.base.is_Rational and power.base > 0 and not power.exp.is_number:
             constants[power] = sp.Pow(sp.Float(power.base, 17), power.exp)

@@ -103,7 +103,10 @@ class _Lowering:
             used = {name for value in changes.values() for name in names_in(value)}
             # In PEtab 2, a value computed from a parameter at the start keeps that value.
             frozen = self.editor.initially_used if self.study.version == 2 else frozenset()
-            if not (used - self.study.parameters.keys() or changes.keys() & (model.compartments | frozen)):
+            if not (
+                used - self.study.parameters.keys()
+                or changes.keys() & (model.compartments | frozen)
+            ):
                 later = later[1:]
         return [period for period in later if period.changes]
 
@@ -178,7 +181,8 @@ class _Lowering:
     def add_channels(self) -> list[Channel]:
         """One copy of an observable for each set of overrides that it has in one experiment."""
         copies = {
-            name: [self._channel(observable, 0)] for name, observable in self.study.observables.items()
+            name: [self._channel(observable, 0)]
+            for name, observable in self.study.observables.items()
         }
         slots: dict[tuple[str, str], dict[tuple[Override, ...], int]] = defaultdict(dict)
         for index, measurement in enumerate(self.study.measurements):
@@ -206,7 +210,9 @@ class _Lowering:
         self._declare(formula)
         self._declare(noise)
         name = f"{observable.id} (copy {slot})" if slot else observable.id
-        return Channel(name, formula, noise, observable.transformation, observable.distribution), new
+        return Channel(
+            name, formula, noise, observable.transformation, observable.distribution
+        ), new
 
 
 def _split_off_sigma(

@@ -24,7 +24,10 @@ def solver_settings(solver: Any) -> dict[str, Any]:
     probe, settings = _new_solver(solver.get_class_name()), {}
     for getter in sorted((name for name in dir(probe) if name.startswith("get_")), key=len):
         setter = "set_" + getter[4:]
-        if hasattr(probe, setter) and (value := getattr(solver, getter)()) != getattr(probe, getter)():
+        if (
+            hasattr(probe, setter)
+            and (value := getattr(solver, getter)()) != getattr(probe, getter)()
+        ):
             getattr(probe, setter)(value)
             settings[setter] = value
     return settings

@@ -40,7 +40,9 @@ def outputs_of(objective: Any) -> Outputs | None:
     channels = {}
     for name, row in tables.observable_df.fillna("").iterrows():
         try:
-            formula, noise = (parse_formula(str(row[c])) for c in ("observableFormula", "noiseFormula"))
+            formula, noise = (
+                parse_formula(str(row[c])) for c in ("observableFormula", "noiseFormula")
+            )
         except ValueError:
             return None  # AMICI's importer takes any sympy syntax, not only PEtab's.
         prefix, _, distribution = str(row.get("noiseDistribution") or "normal").rpartition("-")

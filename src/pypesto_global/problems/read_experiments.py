@@ -36,7 +36,9 @@ def read_conditions_v1(
 ) -> Conditions:
     conditions: Conditions = {}
     for table in tables:
-        named = [column for column in table.columns if column not in ("conditionId", "conditionName")]
+        named = [
+            column for column in table.columns if column not in ("conditionId", "conditionName")
+        ]
         target_of = {column: _column_target(table, column, targets) for column in named}
         for column, target in target_of.items():
             if target and (fault := _target_fault(target, model, parameters)):

@@ -37,7 +37,9 @@ def data_table(model: FastModel, x: Array) -> pd.DataFrame:
     )
 
 
-def fits(problem: pypesto.Problem, x: Array, data: pd.DataFrame, bands: pd.DataFrame | None) -> list[str]:
+def fits(
+    problem: pypesto.Problem, x: Array, data: pd.DataFrame, bands: pd.DataFrame | None
+) -> list[str]:
     keys = ["condition", "observable"]
     curves = dict(list(prediction_bands(problem, ensemble_of(problem, x[None])).groupby(keys)))
     ranges = {} if bands is None else dict(list(bands.groupby(keys)))
@@ -45,10 +47,19 @@ def fits(problem: pypesto.Problem, x: Array, data: pd.DataFrame, bands: pd.DataF
     for name, rows in data.groupby("name", sort=False):
         times = rows.groupby("condition")["time"].transform(lambda t: t[np.isfinite(t)].nunique())
         is_course = (times > 1) & np.isfinite(rows["time"])
-        for chosen, size, over_time in ((rows[is_course], len(COLOURS), True), (rows[~is_course], 14, False)):
+        for chosen, size, over_time in (
+            (rows[is_course], len(COLOURS), True),
+            (rows[~is_course], 14, False),
+        ):
             conditions = chosen["condition"].unique()
             for first in range(0, len(conditions), size):
-                panels.append((name, chosen[chosen["condition"].isin(conditions[first : first + size])], over_time))
+                panels.append(
+                    (
+                        name,
+                        chosen[chosen["condition"].isin(conditions[first : first + size])],
+                        over_time,
+                    )
+                )
     images = []
     for name, rows, over_time in panels[:_MAX_PANELS]:
         axes = new_axes(height=3.0)
@@ -59,10 +70,16 @@ def fits(problem: pypesto.Problem, x: Array, data: pd.DataFrame, bands: pd.DataF
     return images
 
 
-def _over_time(axes: Any, rows: pd.DataFrame, curves: dict[Any, Any], ranges: dict[Any, Any]) -> None:
-    for colour, (condition, own) in zip(COLOURS, rows.groupby("condition", sort=False), strict=False):
+def _over_time(
+    axes: Any, rows: pd.DataFrame, curves: dict[Any, Any], ranges: dict[Any, Any]
+) -> None:
+    for colour, (condition, own) in zip(
+        COLOURS, rows.groupby("condition", sort=False), strict=False
+    ):
         size = 3.5 if len(rows) < 200 else 1.0
-        axes.plot(own["time"], own["data"], "o", color=colour, ms=size, alpha=0.7, label=short(condition))
+        axes.plot(
+            own["time"], own["data"], "o", color=colour, ms=size, alpha=0.7, label=short(condition)
+        )
         if own["observable"].nunique() > 3:  # Each time point has overrides of its own.
             axes.plot(own["time"], own["fit"], "_", color=colour, ms=9)
             continue
@@ -72,13 +89,17 @@ def _over_time(axes: Any, rows: pd.DataFrame, curves: dict[Any, Any], ranges: di
                 axes.plot(curve["time"], curve["median"], color=colour, lw=1.3)
             if (band := ranges.get((condition, observable))) is not None:
                 band = band[band["time"] <= own["time"].max()]
-                axes.fill_between(band["time"], band["lower"], band["upper"], color=colour, alpha=0.2, lw=0)
+                axes.fill_between(
+                    band["time"], band["lower"], band["upper"], color=colour, alpha=0.2, lw=0
+                )
     axes.set_xlabel("time")
     short_names = rows["condition"].str.len().max() < 20
     axes.figure.legend(loc="outside lower center", ncols=2 if short_names else 1)
 
 
-def _by_condition(axes: Any, rows: pd.DataFrame, curves: dict[Any, Any], ranges: dict[Any, Any]) -> None:
+def _by_condition(
+    axes: Any, rows: pd.DataFrame, curves: dict[Any, Any], ranges: dict[Any, Any]
+) -> None:
     positions, names = pd.factorize(rows["condition"])
     axes.plot(rows["data"], positions, "o", ms=3.5, alpha=0.7, label="data")
     axes.plot(rows["fit"], positions, "|", ms=10, mew=1.5, label="fit")

@@ -32,7 +32,9 @@ def _text(*sentences: str) -> str:
 
 
 def _table(table: pd.DataFrame, index: bool = True) -> str:
-    html = table.to_html(index=index, index_names=False, border=0, na_rep="", float_format="{:.5g}".format)
+    html = table.to_html(
+        index=index, index_names=False, border=0, na_rep="", float_format="{:.5g}".format
+    )
     return f'<div class="table">{html}</div>'
 
 
@@ -55,12 +57,18 @@ def page(
     gaps: list[str],
 ) -> str:
     x = best_point(problem, result)
-    sections = {"Verdict": _text(*fit_sentences(summary), *parameter_sentences(fisher, profiles), *gaps)}
+    sections = {
+        "Verdict": _text(*fit_sentences(summary), *parameter_sentences(fisher, profiles), *gaps)
+    }
     if model := transparent_model(problem):
-        sections["Data and fit"] = _text("Dots are data, lines the best fit.", *[_BANDS] * (bands is not None)) + _figures(
+        sections["Data and fit"] = _text(
+            "Dots are data, lines the best fit.", *[_BANDS] * (bands is not None)
+        ) + _figures(
             lambda: data_figures.fits(problem, x, data_figures.data_table(model, x), bands)
         )
-        sections["Residuals"] = _figures(lambda: data_figures.residuals(data_figures.data_table(model, x)))
+        sections["Residuals"] = _figures(
+            lambda: data_figures.residuals(data_figures.data_table(model, x))
+        )
     sections["Convergence and optima"] = _search_section(result, summary)
     if fisher:
         sections["Parameters"] = (
@@ -70,7 +78,9 @@ def page(
         )
         sections["Correlations"] = _figures(lambda: search_figures.correlations(fisher))
     else:
-        sections["Parameters"] = _table(pd.Series(summary["parameters"])[free_names(problem)].to_frame("value"))
+        sections["Parameters"] = _table(
+            pd.Series(summary["parameters"])[free_names(problem)].to_frame("value")
+        )
     if profiles is not None:
         sections["Profiles"] = (
             _text("The 95 % interval is where a profile lies above the dashed line.")
@@ -79,15 +89,21 @@ def page(
         )
     versions = ", ".join(f"{name} {version}" for name, version in summary["versions"].items())
     sections["Repeat the run"] = f"<pre>{escape(summary['command'])}</pre>" + _text(
-        f"Seed {summary['seed']}. A serial run repeats exactly, unless the clock ended it.", versions
+        f"Seed {summary['seed']}. A serial run repeats exactly, unless the clock ended it.",
+        versions,
     )
     return _document(f"Fit of {Path(summary.get('problem') or 'a problem').stem}", sections)
 
 
 def _parameter_table(problem: pypesto.Problem, fisher: Identifiability) -> pd.DataFrame:
     table = fisher.to_dataframe()[["value", "std_error", "lower", "upper", "verdict"]]
-    bounds = {"lower bound": to_linear(problem, problem.lb), "upper bound": to_linear(problem, problem.ub)}
-    return table.rename(columns={"std_error": "standard error", "lower": "from", "upper": "to"}).assign(**bounds)
+    bounds = {
+        "lower bound": to_linear(problem, problem.lb),
+        "upper bound": to_linear(problem, problem.ub),
+    }
+    return table.rename(
+        columns={"std_error": "standard error", "lower": "from", "upper": "to"}
+    ).assign(**bounds)
 
 
 def _search_section(result: pypesto.Result, summary: dict[str, Any]) -> str:
@@ -96,7 +112,9 @@ def _search_section(result: pypesto.Result, summary: dict[str, Any]) -> str:
     optima["value"] = optima["value"].map("{:.8g}".format)
     html = '<div class="figures">' + _figures(lambda: search_figures.convergence(summary))
     html += _figures(lambda: search_figures.waterfall(result)) + "</div>"
-    html += _text("Descents that could not catch up were dropped early, and are not listed.") + _table(optima, False)
+    html += _text(
+        "Descents that could not catch up were dropped early, and are not listed."
+    ) + _table(optima, False)
     if summary["islands"]:
         islands = pd.DataFrame(summary["islands"]).drop(columns="settings", errors="ignore")
         if "reconfigurations" in islands:
@@ -109,7 +127,8 @@ def _document(title: str, sections: dict[str, str]) -> str:
     css = resources.files(__package__).joinpath("report.css").read_text()
     links = " ".join(f'<a href="#s{n}">{name}</a>' for n, name in enumerate(sections))
     body = "\n".join(
-        f'<section id="s{n}"><h2>{name}</h2>{html}</section>' for n, (name, html) in enumerate(sections.items())
+        f'<section id="s{n}"><h2>{name}</h2>{html}</section>'
+        for n, (name, html) in enumerate(sections.items())
     )
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'

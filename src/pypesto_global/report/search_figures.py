@@ -69,7 +69,9 @@ def correlations(fisher: Identifiability) -> list[str]:
     names = [short(name, 26) for name in fisher.correlation.index]
     side = min(4.0 + 0.12 * len(names), 11.0)
     axes = new_axes(side + 0.8, side)
-    axes.figure.colorbar(axes.imshow(fisher.correlation, cmap="RdBu_r", vmin=-1, vmax=1), shrink=0.5)
+    axes.figure.colorbar(
+        axes.imshow(fisher.correlation, cmap="RdBu_r", vmin=-1, vmax=1), shrink=0.5
+    )
     if len(names) <= 130:
         size = min(8.0, 600 / len(names))
         axes.set_xticks(range(len(names)), names, rotation=90, fontsize=size)
@@ -88,6 +90,10 @@ def profiles(problem: pypesto.Problem, result: pypesto.Result) -> list[str]:
         if scale == "lin" and 0 < 100 * found.x_path[index].min() < found.x_path[index].max():
             axes.set_xscale("log")
             plain_log_labels(axes.xaxis)
-        axes.set(xlabel="value" if scale == "lin" else f"{scale}(value)", ylabel="likelihood ratio", ylim=(0, 1.05))
+        axes.set(
+            xlabel="value" if scale == "lin" else f"{scale}(value)",
+            ylabel="likelihood ratio",
+            ylim=(0, 1.05),
+        )
         images.append(image(axes, name))
     return images

@@ -19,7 +19,9 @@ def fit_sentences(summary: dict[str, Any]) -> list[str]:
         f"best value, and {hits} of all {summary['n_descents']}. "
     )
     if summary.get("improved_by_profile"):
-        evidence = f"{summary['improved_by_profile']} The search had missed it, so run a longer one."
+        evidence = (
+            f"{summary['improved_by_profile']} The search had missed it, so run a longer one."
+        )
     elif independent < 3:
         evidence += "That is little evidence: a longer run or another seed may find a better fit."
     else:

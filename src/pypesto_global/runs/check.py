@@ -29,8 +29,12 @@ def check(problem: pypesto.Problem, with_gradient: bool) -> dict[str, Any]:
     assert study is not None
     x = on_scale(study, "nominal")[problem.x_free_indices]
     if (unset := np.isnan(x)).any():
-        x[unset] = np.nan_to_num((problem.lb[unset] + problem.ub[unset]) / 2, nan=1, posinf=1, neginf=1)
-        notes.append(f"No nominal value, so the middle of the bounds is used: {', '.join(names[unset])}.")
+        x[unset] = np.nan_to_num(
+            (problem.lb[unset] + problem.ub[unset]) / 2, nan=1, posinf=1, neginf=1
+        )
+        notes.append(
+            f"No nominal value, so the middle of the bounds is used: {', '.join(names[unset])}."
+        )
     if (outside := (x < problem.lb - 1e-9) | (x > problem.ub + 1e-9)).any():
         notes.append(f"The nominal value lies outside the bounds: {', '.join(names[outside])}.")
     if (unbounded := ~np.isfinite(problem.ub - problem.lb)).any():
@@ -81,7 +85,9 @@ def compare_gradient(problem: pypesto.Problem, x: Array) -> dict[str, Any]:
                 break
         usable = np.sort([slope for slope in slopes if math.isfinite(slope)])
         # Differences that do not agree with each other prove nothing.
-        if agrees or (len(usable) > 1 and np.abs(usable - gradient[index]).min() > 3 * np.diff(usable).min()):
+        if agrees or (
+            len(usable) > 1 and np.abs(usable - gradient[index]).min() > 3 * np.diff(usable).min()
+        ):
             n_compared += 1
             disagree += [names[index]] * (not agrees)
     return {"failed": False, "n_compared": n_compared, "disagree": disagree}

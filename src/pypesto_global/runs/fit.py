@@ -106,7 +106,9 @@ class Run:
         result, text = pypesto.Result(problem), ""
         with signals.deferred() as caught:
             with line:
-                found = self.optimizer._solve(problem, Start(id="0"), self.team, caught, line.show, 20)
+                found = self.optimizer._solve(
+                    problem, Start(id="0"), self.team, caught, line.show, 20
+                )
             result.optimize_result.append(found, sort=False)
             if folder:
                 command = (describe or self._python_call)(found[0].seed)

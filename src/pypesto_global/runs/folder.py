@@ -23,10 +23,21 @@ from .summary import FORMAT_VERSION, strict_json
 SUMMARY, RESULT, PARAMETERS, REPORT = "summary.json", "result.hdf5", "parameters.tsv", "report.html"
 CHECKPOINT, PROFILE_CHECKPOINT = "checkpoint.jsonl", "profiles.jsonl"
 INTERVALS, PROFILE_INTERVALS = "identifiability.tsv", "profiles.tsv"
-_OURS = (SUMMARY, RESULT, PARAMETERS, REPORT, CHECKPOINT, PROFILE_CHECKPOINT, INTERVALS, PROFILE_INTERVALS)
+_OURS = (
+    SUMMARY,
+    RESULT,
+    PARAMETERS,
+    REPORT,
+    CHECKPOINT,
+    PROFILE_CHECKPOINT,
+    INTERVALS,
+    PROFILE_INTERVALS,
+)
 _NEEDED = {
     **dict.fromkeys(("method", "command", "stop_reason", "message"), str),
-    **dict.fromkeys(("fval", "wall_seconds", "seed", "n_evals", "n_derivative_evals"), (int, float)),
+    **dict.fromkeys(
+        ("fval", "wall_seconds", "seed", "n_evals", "n_derivative_evals"), (int, float)
+    ),
     **dict.fromkeys(("n_descents", "n_independent_descents", "n_failed_evals"), int),
     **dict.fromkeys(("parameters", "versions"), dict),
     **dict.fromkeys(("optima", "islands", "trace"), list),
@@ -49,7 +60,9 @@ def claim(folder: Path, overwrite: bool) -> None:
             raise PermissionError(13, "Permission denied")
         (folder / CHECKPOINT).unlink(missing_ok=True)  # The rest stands until the run has ended.
     except OSError as error:
-        raise InputError(f"The result folder {folder} cannot be written: {error.strerror}.") from None
+        raise InputError(
+            f"The result folder {folder} cannot be written: {error.strerror}."
+        ) from None
 
 
 def write_result(
@@ -120,7 +133,9 @@ def read_result(folder: Path, problem: pypesto.Problem) -> pypesto.Result:
     path = folder / RESULT
     try:
         with h5py.File(path, "r") as file:
-            result = pypesto.store.read_result(path, optimize=True, profile="profiling" in file, with_history=False)
+            result = pypesto.store.read_result(
+                path, optimize=True, profile="profiling" in file, with_history=False
+            )
             for start in result.optimize_result.list:  # pyPESTO reads only the entries it knows.
                 group = file[f"optimization/results/{start.id}"]
                 entries = dict(group.attrs) | {key: group[key][()] for key in group}
@@ -129,7 +144,9 @@ def read_result(folder: Path, problem: pypesto.Problem) -> pypesto.Result:
     except (OSError, KeyError, IndexError, ValueError) as error:
         raise InputError(f"{path} is missing or damaged: {error}") from None
     stored, now = result.problem, problem
-    is_alike = list(stored.x_names) == list(now.x_names) and list(stored.x_free_indices) == list(now.x_free_indices)
+    is_alike = list(stored.x_names) == list(now.x_names) and list(stored.x_free_indices) == list(
+        now.x_free_indices
+    )
     value = problem.objective(best.x[problem.x_free_indices]) if is_alike else math.nan
     if not math.isclose(value, best.fval, rel_tol=1e-5, abs_tol=1e-3):
         raise InputError(

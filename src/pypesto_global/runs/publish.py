@@ -44,13 +44,21 @@ def publish(
 
     fisher = attempt("The Fisher intervals", lambda: _affordable_fisher(problem, result))
     if fisher:
-        attempt("The table of intervals", lambda: folders.write_table(folder / folders.INTERVALS, fisher.to_dataframe()))
+        attempt(
+            "The table of intervals",
+            lambda: folders.write_table(folder / folders.INTERVALS, fisher.to_dataframe()),
+        )
     profiles, bands = None, None
     if summary.get("profiles") and result.profile_result.list:
         profiles = attempt("The table of profiles", lambda: _profile_table(summary))
     if with_bands or profiles is not None:
-        bands = attempt("The bands", lambda: prediction_bands(problem, search_ensemble(problem, result, max_size=60)))
-    html = attempt("The report", lambda: page(problem, result, summary, fisher, profiles, bands, gaps))
+        bands = attempt(
+            "The bands",
+            lambda: prediction_bands(problem, search_ensemble(problem, result, max_size=60)),
+        )
+    html = attempt(
+        "The report", lambda: page(problem, result, summary, fisher, profiles, bands, gaps)
+    )
     if html:
         attempt("The report", lambda: write_whole(folder / folders.REPORT, html))
     values = pd.Series(summary["parameters"])[free_names(problem)]
@@ -59,15 +67,21 @@ def publish(
     return "\n".join([table, "", *sentences, f"The result is in {folder}."])
 
 
-def _affordable_fisher(
-    problem: pypesto.Problem, result: pypesto.Result
-) -> Identifiability:
-    if is_transparent(problem) and isinstance(model := model_for(problem, Route()), LooseModel) and model.is_adjoint:
+def _affordable_fisher(problem: pypesto.Problem, result: pypesto.Result) -> Identifiability:
+    if (
+        is_transparent(problem)
+        and isinstance(model := model_for(problem, Route()), LooseModel)
+        and model.is_adjoint
+    ):
         raise RunError("forward sensitivities are too dear here. identifiability() computes them.")
     return identifiability(problem, result)
 
 
 def _profile_table(summary: dict[str, Any]) -> pd.DataFrame:
     table = pd.DataFrame.from_dict(summary["profiles"], orient="index")
-    ends = table[["lower", "upper"]].astype(float).fillna({"lower": -float("inf"), "upper": float("inf")})
+    ends = (
+        table[["lower", "upper"]]
+        .astype(float)
+        .fillna({"lower": -float("inf"), "upper": float("inf")})
+    )
     return table.assign(**ends)

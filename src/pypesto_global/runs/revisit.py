@@ -16,7 +16,9 @@ from .publish import publish
 from .summary import best_fit
 
 
-def _open(folder: Path, source: str | None) -> tuple[pypesto.Problem, pypesto.Result, dict[str, Any]]:
+def _open(
+    folder: Path, source: str | None
+) -> tuple[pypesto.Problem, pypesto.Result, dict[str, Any]]:
     summary = folders.read_summary(folder)
     stored = summary.get("problem")
     if source is None and not (isinstance(stored, str) and Path(stored).exists()):
@@ -38,14 +40,26 @@ def write_report(folder: Path, source: str | None, with_bands: bool) -> None:
     from_root(write)
 
 
-def add_profiles(folder: Path, source: str | None, parameters: list[str] | None, workers: int) -> str:
+def add_profiles(
+    folder: Path, source: str | None, parameters: list[str] | None, workers: int
+) -> str:
     problem, result, summary = _open(folder, source)
     result.profile_result.list.clear()  # Their checkpoint brings them back.
     checkpoint = folder / folders.PROFILE_CHECKPOINT
-    table = profile(problem, result, parameters=parameters, workers=workers, checkpoint=checkpoint, progress=True)
+    table = profile(
+        problem,
+        result,
+        parameters=parameters,
+        workers=workers,
+        checkpoint=checkpoint,
+        progress=True,
+    )
 
     def write() -> str:
-        text, best = table.to_string(float_format="{:.5g}".format, index_names=False), result.optimize_result[0]
+        text, best = (
+            table.to_string(float_format="{:.5g}".format, index_names=False),
+            result.optimize_result[0],
+        )
         if best.fval < summary["fval"]:
             summary.update(best_fit(problem, result), improved_by_profile=best.message)
             text += f"\n\n{best.message} It is now the best fit in {folder}."
@@ -53,6 +67,8 @@ def add_profiles(folder: Path, source: str | None, parameters: list[str] | None,
         folders.write_result(folder, problem, result, summary)
         folders.write_table(folder / folders.PROFILE_INTERVALS, table)
         publish(folder, problem, result, summary)
-        return f"{text}\n\n95 % likelihood-ratio intervals. The report is {folder / folders.REPORT}."
+        return (
+            f"{text}\n\n95 % likelihood-ratio intervals. The report is {folder / folders.REPORT}."
+        )
 
     return from_root(write)

@@ -57,7 +57,11 @@ def best_fit(problem: pypesto.Problem, result: pypesto.Result) -> dict[str, Any]
         "chi2": chi2,
         "parameters": dict(zip(problem.x_names, to_linear(problem, best.x).tolist(), strict=True)),
         "optima": [
-            {"fval": found.fval, "hits": found.get("n_hits", 0), "independent_hits": found.get("n_independent_hits", 0)}
+            {
+                "fval": found.fval,
+                "hits": found.get("n_hits", 0),
+                "independent_hits": found.get("n_independent_hits", 0),
+            }
             for found in result.optimize_result.list
         ],
     }

@@ -60,7 +60,13 @@ class AdaptiveESS(ESS):
     def _choose_move(self) -> int:
         if self.iteration < OPENING or len(self.elites) < 2:
             # Where all descents end alike, only a generation can find something else.
-            return 3 if self.iteration % 8 == 7 else 1 if self.iteration % 2 and len(self.elites) and self.iteration >= OPENING else 0
+            return (
+                3
+                if self.iteration % 8 == 7
+                else 1
+                if self.iteration % 2 and len(self.elites) and self.iteration >= OPENING
+                else 0
+            )
         return int((self.owed + 1e-9 * PRIOR_SHARE).argmax())
 
     def _shares(self) -> Array:
@@ -93,7 +99,11 @@ class AdaptiveESS(ESS):
         elite, shape = self.elites[chosen], (KICK_SAMPLES, land.dim)
         self.kind = kind = int(rng.integers(3))
         if kind == 0:
-            points = reflect(elite + rng.uniform(0.03, 0.15) * land.width * rng.standard_normal(shape), land.lower, land.upper)
+            points = reflect(
+                elite + rng.uniform(0.03, 0.15) * land.width * rng.standard_normal(shape),
+                land.lower,
+                land.upper,
+            )
         elif kind == 1:
             drawn = rng.random(shape) < rng.uniform(0.1, 0.4)
             drawn[np.arange(KICK_SAMPLES), rng.integers(land.dim, size=KICK_SAMPLES)] = True

@@ -39,7 +39,9 @@ class Landscape:
             point[:] = self._cost.repaired(point)
         return self._cost.value(point)
 
-    def descend(self, start: Array, solver: str | None = None, independent: bool = False) -> Descent:
+    def descend(
+        self, start: Array, solver: str | None = None, independent: bool = False
+    ) -> Descent:
         """`independent` says that the start owes nothing to earlier descents."""
         chosen = choose(self._cost, solver) if solver else self.solver
         goal = Goal(published=not self._shortcuts)

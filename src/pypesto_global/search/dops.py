@@ -80,7 +80,11 @@ class DOPS(Search[DOPSOptions]):
         values = self._evaluate(points)
         # Every other cycle goes on from the best point; the rest start afresh.
         if self.cycles % 2 == 1 or self.cycles == 0:
-            known = (self.starts, self.start_values) if not self.cycles else ([self.best], [self.best_value])
+            known = (
+                (self.starts, self.start_values)
+                if not self.cycles
+                else ([self.best], [self.best_value])
+            )
             for slot, point, value in zip(values.argsort()[::-1], *known, strict=False):
                 points[slot], values[slot] = point, value
             self._keep(self.best, self.best_value)

@@ -58,9 +58,9 @@ class IEACOP(Search[IEACOPOptions]):
             return
         land, options, best_before = self.land, self.options, self.best_value
         # Algorithm 3. A fresh member keeps the rank of the one that it replaces.
-        close = (np.abs(self.members[:, None] - self.members) < options.epsilon * np.abs(self.members)) | (
-            self.members[:, None] == self.members
-        )
+        close = (
+            np.abs(self.members[:, None] - self.members) < options.epsilon * np.abs(self.members)
+        ) | (self.members[:, None] == self.members)
         self._renew(later_duplicates(close.all(2)))
         children = combine(self.rng, self.members, land.lower, land.upper)
         values = self.evaluate(children.reshape(-1, land.dim)).reshape(children.shape[:2])
@@ -80,7 +80,9 @@ class IEACOP(Search[IEACOPOptions]):
     def _initialise(self) -> None:
         """Algorithm 2: the best half, and a half drawn from the rest."""
         size = self.options.population or population_size(self.land.dim)
-        points = self.land.uniform(self.rng, max(self.options.n_diverse or 10 * self.land.dim, size))
+        points = self.land.uniform(
+            self.rng, max(self.options.n_diverse or 10 * self.land.dim, size)
+        )
         points, values = self.with_starts(points, self.evaluate(points))
         order = values.argsort(kind="stable")
         drawn = self.rng.choice(order[size // 2 :], size - size // 2)
@@ -136,7 +138,10 @@ class IEACOP(Search[IEACOPOptions]):
             elif not len(self.archive):
                 if self.local_evals >= options.local_n1:
                     self._search_from(self.best)
-            elif self.local_evals >= options.local_n2 and (self.iteration - 1) % options.local_n2 == 0:
+            elif (
+                self.local_evals >= options.local_n2
+                and (self.iteration - 1) % options.local_n2 == 0
+            ):
                 self._search_from(offspring())
             self.local_evals = 0
 

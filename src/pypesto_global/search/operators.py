@@ -37,7 +37,9 @@ def combine(rng: Generator, members: Array, lower: Array, upper: Array) -> Array
     j = np.arange(size - 1) + (np.arange(size - 1) >= i)
     bias = (np.sign(j - i) * (np.abs(j - i) - 1) / max(size - 2, 1))[..., None]
     half = (members[j] - members[i]) / 2
-    return between(rng, members[i] - half * (1 + bias), members[i] + half * (1 - bias), lower, upper)
+    return between(
+        rng, members[i] - half * (1 + bias), members[i] + half * (1 - bias), lower, upper
+    )
 
 
 def go_beyond(
