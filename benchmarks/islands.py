@@ -76,7 +76,8 @@ def compare(
     for column in ("n_evals", "cpu"):
         by_mode = table[column].unstack()
         print(
-            f"np-eSS over saCeSS, {column}: {np.exp(np.log(by_mode['np-eSS'] / by_mode['saCeSS']).mean()):.2f}"
+            f"np-eSS over saCeSS, {column}: "
+            f"{np.exp(np.log(by_mode['np-eSS'] / by_mode['saCeSS']).mean()):.2f}"
         )
 
 
@@ -112,7 +113,8 @@ def scaling(source: str) -> None:
             result = fit(problem, workers=workers, max_time=8, seed=seed).optimize_result[0]
             rates[workers - 1] += result.n_fval / result.time / 3
     print(
-        f"evaluations per second: {rates[0]:.0f} and {rates[1]:.0f}; ratio {rates[1] / rates[0]:.2f}"
+        f"evaluations per second: {rates[0]:.0f} and {rates[1]:.0f}; ratio "
+        f"{rates[1] / rates[0]:.2f}"
     )
 
 
@@ -135,10 +137,12 @@ def ranks(seconds: float = 15.0) -> None:
     if world.is_root():
         hub = hubs[0]
         print(
-            f"{size} ranks: {100 * result.n_fval * 0.01 / size / result.time:.1f} % of ideal throughput"
+            f"{size} ranks: {100 * result.n_fval * 0.01 / size / result.time:.1f} % of "
+            "ideal throughput"
         )
         print(
-            f"coordinator: {100 * hub.cpu_seconds / result.time:.1f} % of a core, {hub.n_messages / result.time:.0f} messages/s"
+            f"coordinator: {100 * hub.cpu_seconds / result.time:.1f} % of a core, "
+            f"{hub.n_messages / result.time:.0f} messages/s"
         )
 
 

@@ -61,7 +61,8 @@ def main(folder: Path) -> None:
         )
     harness.print_table(["parameter", "lower", "pyPESTO", "upper", "pyPESTO", "gap, %"], rows)
     print(
-        f"best value {best.fval:.4f}; CPU seconds: {ours:.1f}, and {theirs:.1f} for pyPESTO with Fides"
+        f"best value {best.fval:.4f}; CPU seconds: {ours:.1f}, and {theirs:.1f} for "
+        "pyPESTO with Fides"
     )
 
 

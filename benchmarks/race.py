@@ -32,6 +32,17 @@ EIGHT = ["Boehm", "Crauste", "Sneyd", "Fiedler", "Brannmark", "Elowitz", "Zheng"
 Runs = list[dict[str, Any]]
 
 
+def on_record(records: harness.Records, limit: float, **key: Any) -> Runs:
+    """One run per seed. A longer run also stands for a shorter one, cut off at the limit."""
+    runs = {}
+    for run in records.select(**key):
+        if run["limit"] >= limit or run["cpu"] < 0.95 * run["limit"]:
+            values = [value for at, value in run["trace"] if at <= limit * 1.01]
+            cut = {"limit": limit, "cpu": min(run["cpu"], limit), "fval": min(values, default=math.inf)}
+            runs[run["seed"]] = run | cut
+    return list(runs.values())
+
+
 def run(
     arguments: argparse.Namespace, targets: dict[Path, float], records: harness.Records
 ) -> None:
@@ -39,19 +50,15 @@ def run(
     for seed in range(arguments.seeds):
         for folder, target in targets.items():
             for runner in arguments.runners:
-                key = {
-                    "problem": folder.name,
-                    "runner": runner,
-                    "seed": seed,
-                    "limit": arguments.limit,
-                }
-                if records.select(**key):
+                key = {"problem": folder.name, "runner": runner, "seed": seed}
+                if on_record(records, arguments.limit, **key):
                     continue
                 if runner in PEERS:
                     job = functools.partial(run_peer, runner, plain(folder))
                 else:
                     job = functools.partial(run_ours, runner, own(folder), plain(folder))
-                records.measure(functools.partial(job, seed, target, arguments.limit), **key)
+                job = functools.partial(job, seed, target, arguments.limit)
+                records.measure(job, **key, limit=arguments.limit)
 
 
 def time_to(run: dict[str, Any], level: float) -> float:
@@ -83,7 +90,7 @@ def table(
     solved_at: dict[str, list[float]] = {name: [] for name in names}
     for folder, target in targets.items():
         found = {
-            n: records.select(problem=folder.name, runner=n, limit=arguments.limit) for n in names
+            n: on_record(records, arguments.limit, problem=folder.name, runner=n) for n in names
         }
         runs = {
             n: [run for run in own if run["seed"] < arguments.seeds] for n, own in found.items()

@@ -83,7 +83,10 @@ def test_bad_input_has_status_2_and_leaves_nothing(line, words, capsys):
 
 
 def test_help_loads_no_library_and_list_is_complete(capsys):
-    code = "import sys; from pypesto_global.cli.main import parser; parser().format_help(); print('numpy' in sys.modules)"
+    code = (
+        "import sys; from pypesto_global.cli.main import parser; parser().format_help(); "
+        "print('numpy' in sys.modules)"
+    )
     assert run(sys.executable, "-c", code).stdout.strip() == "False"
     assert main(["list"]) == 0 and METHODS.keys() == OPTIMIZERS.keys()
     assert {"sacess", "hiv_proteinase", "three_step_pathway"} <= set(

@@ -12,7 +12,10 @@ from pypesto_global.evaluation.routes import Route, model_for
 from pypesto_global.problems.objective import amici_part
 
 CASES = [f"v1.0.0/{n:04}" for n in range(1, 21)] + [f"v2.0.0/{n:04}" for n in range(1, 32)]
-COLLECTION = "Bachmann Beer Blasi Boehm Brannmark Crauste Elowitz Fiedler Fujita Isensee Liu Lucarelli Sneyd Weber Zheng"
+COLLECTION = (
+    "Bachmann Beer Blasi Boehm Brannmark Crauste Elowitz Fiedler Fujita Isensee Liu "
+    "Lucarelli Sneyd Weber Zheng"
+)
 
 
 def tightened(problem):

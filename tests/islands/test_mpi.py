@@ -32,10 +32,12 @@ problem, engine = pypesto.Problem(pypesto.Objective(value), [-4] * 4, [4] * 4), 
 if fate == "engine":
     own = pypesto.optimize.minimize(problem, ESSOptimizer(max_evals=1000), 5, engine=engine)
     other = pypesto.optimize.minimize(problem, pypesto.optimize.ScipyOptimizer(), 4, engine=engine)
-    found = own.optimize_result.fval + other.optimize_result.fval + profile(problem, own)["upper"].tolist()
+    found = own.optimize_result.fval + other.optimize_result.fval
+    found += profile(problem, own)["upper"].tolist()
 else:
     options = {"checkpoint": f"{folder}/c", "checkpoint_every": 0.05, "resume": fate == "resume"}
-    result = SaCeSSOptimizer(max_evals=saved_evals() + 600 if fate == "resume" else 10**9, **options).minimize(problem)
+    budget = saved_evals() + 600 if fate == "resume" else 10**9
+    result = SaCeSSOptimizer(max_evals=budget, **options).minimize(problem)
     found = [result.n_fval, len(json.loads(result.islands))]
 with open(f"{folder}/rank{rank}", "w") as file:
     json.dump([found, len(calls)], file)
@@ -94,5 +96,8 @@ def test_a_launcher_of_another_library_is_reported(tmp_path):
 
 
 def test_without_a_launcher_no_mpi_library_is_loaded(pinene):
-    code = "import sys, pypesto_global as g; g.fit('alpha_pinene', workers=2, max_evals=50); print('mpi4py.MPI' in sys.modules)"
+    code = (
+        "import sys, pypesto_global as g; g.fit('alpha_pinene', workers=2, max_evals=50); "
+        "print('mpi4py.MPI' in sys.modules)"
+    )
     assert run(sys.executable, "-c", code).stdout.strip() == "False"

@@ -110,7 +110,8 @@ def test_serves_pypesto_select(tmp_path, monkeypatch):
         f"model_subspace_id\tmodel_subspace_petab_yaml\tp4\nall\t{yaml}\t1e-8;estimate\n"
     )
     (tmp_path / "select.yaml").write_text(
-        "format_version: 1.0.0\ncriterion: AIC\nmethod: brute_force\nmodel_space_files: [space.tsv]\n"
+        "format_version: 1.0.0\ncriterion: AIC\nmethod: brute_force\nmodel_space_files: "
+        "[space.tsv]\n"
     )
     selection = pypesto.select.Problem(petab_select.Problem.from_yaml(tmp_path / "select.yaml"))
     options = {

@@ -67,7 +67,10 @@ def test_reserved_names_are_the_users_to_take(pinene, tmp_path):
 
 def test_constants_too_large_for_an_integer(tmp_path):
     folder = copy_of("alpha_pinene", tmp_path / "problem")
-    one = "(602214076000000000000000 * 2.718^(-0.00464 * time) + 1e30 * p1) / (6.02214076e23 * exp(-0.00464 * ln(2.718) * time) + 10^30 * p1)"
+    one = (
+        "(602214076000000000000000 * 2.718^(-0.00464 * time) + 1e30 * p1) / (6.02214076e23 * "
+        "exp(-0.00464 * ln(2.718) * time) + 10^30 * p1)"
+    )
     edit(
         folder / "observables.tsv",
         lambda t: t.assign(observableFormula=t.observableFormula + f" * {one}"),

@@ -130,7 +130,8 @@ def bootstrap(
     chosen = from_root(lambda: np.random.randint(2**31) if seed is None else seed)
     chunks = [range(int(n_samples))[at : at + _CHUNK] for at in range(0, int(n_samples), _CHUNK)]
     work = [functools.partial(_refits, problem, x, chosen, chunk, chi2, dof) for chunk in chunks]
-    points = np.array(sum(run_independently(list(work), checked_workers(workers) or 1), []))
+    found = run_independently(list(work), checked_workers(workers) or 1)
+    points = np.array([point for chunk in found for point in chunk])
     if len(points) < 2:
         raise RunError("The simulated data sets could not be fitted.")
     if n_failed := int(n_samples) - len(points):

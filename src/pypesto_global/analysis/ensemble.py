@@ -52,7 +52,8 @@ def search_ensemble(
     for found in filter(None, result.profile_result.list[-1] if result.profile_result.list else ()):
         points += list(found.x_path[free].T[found.fval_path <= limit])
     distinct = np.array(list({point.tobytes(): point for point in points}.values()))
-    model, kept = ObjectiveModel(problem), []
+    model = ObjectiveModel(problem)
+    kept: list[Array] = []
     with lean_host():
         # The best point first. The search saw the others at loose tolerances.
         for index in [0, *1 + np.random.default_rng(0).permutation(len(distinct) - 1)]:
@@ -91,7 +92,7 @@ def prediction_bands(
         )
         last = times[np.isfinite(times)].max(initial=-np.inf)
         start = np.nan_to_num(edata.t_start)
-        grid = np.linspace(start, last, int(n_times)) if last >= start else []
+        grid = np.linspace(start, max(start, last), int(n_times) * (last >= start))
         edata.set_timepoints(np.unique(np.r_[grid, times[np.isinf(times) | (len(times) < 50)]]))
         edata.clear_observations()
     vectors = ensemble.x_vectors

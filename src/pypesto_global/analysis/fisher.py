@@ -142,7 +142,9 @@ def identifiability(
     quantile = factor if noise == "residuals" else stats.norm.ppf((1 + confidence) / 2)
     return Identifiability(
         table,
-        *(pd.DataFrame(matrix, names, names) for matrix in (covariance, correlation, fisher)),
+        covariance=pd.DataFrame(covariance, names, names),
+        correlation=pd.DataFrame(correlation, names, names),
+        fisher_information=pd.DataFrame(fisher, names, names),
         correlated_pairs=sorted(pairs, key=lambda pair: -abs(pair[2])),
         no_effect=[name for name, effect in zip(names, has_effect, strict=True) if not effect],
         trade_offs=[[names[i] for i in trading[labels == label]] for label in np.unique(labels)],
@@ -207,7 +209,7 @@ def _n_noise_parameters(information: Information) -> int:
 def _at_bound(problem: pypesto.Problem, x: Array) -> list[str]:
     near = np.minimum(1e-2 * natural_sizes(problem, x), 1e-3 * (problem.ub - problem.lb))
     sides = np.where(x - problem.lb <= near, "lower", np.where(problem.ub - x <= near, "upper", ""))
-    return sides.tolist()  # type: ignore[no-any-return]
+    return sides.tolist()
 
 
 def _verdicts(
@@ -243,5 +245,6 @@ def _warnings(
     effect = "do not rely on them" if noise == "residuals" else "are off by about that factor"
     return [
         f"chi2 is {chi2:.4g}, where about {expected} is expected: the sigmas are {fault}. The "
-        f"residuals are {math.sqrt(chi2 / expected):.3g} times their size, and the intervals {effect}."
+        f"residuals are {math.sqrt(chi2 / expected):.3g} times their size, and the "
+        f"intervals {effect}."
     ]

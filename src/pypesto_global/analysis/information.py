@@ -37,7 +37,7 @@ def best_point(problem: pypesto.Problem, result: pypesto.Result) -> Array:
     x = np.array(found[0].x, dtype=float)
     if len(x) != problem.dim_full:
         raise InputError(f"The result has {len(x)} parameters, and the problem {problem.dim_full}.")
-    return x[problem.x_free_indices]  # type: ignore[no-any-return]
+    return x[problem.x_free_indices]
 
 
 def transparent_model(problem: pypesto.Problem, closed_forms: bool = False) -> FastModel | None:
@@ -140,7 +140,7 @@ def _from_curvature(problem: pypesto.Problem, model: ObjectiveModel, x: Array) -
 
     def gradient(point: Array) -> Array:
         if not model.has_gradient:
-            return _differences(problem, value, point, 1e-4)[0]  # type: ignore[no-any-return]
+            return _differences(problem, value, point, 1e-4)[0]
         found = model.evaluate(point, Want.GRADIENT, Accuracy.FULL).gradient
         return np.full(len(x), np.nan) if found is None else found
 

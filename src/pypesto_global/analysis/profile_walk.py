@@ -152,7 +152,7 @@ class _Shared:
 
 
 def crossing(inner: tuple[float, float], outer: tuple[float, float], rise: float) -> float:
-    """Between two (position, rise) pairs. The root of the rise is linear for a normal likelihood."""
+    """Between two (position, rise) pairs. For a normal likelihood, its root is linear."""
     low, high = math.sqrt(max(inner[1], 0.0)), math.sqrt(outer[1])
     return inner[0] + (outer[0] - inner[0]) * (math.sqrt(rise) - low) / (high - low)
 

@@ -116,7 +116,7 @@ class _Store:
         if "walks" not in saved or saved["origin"]["problem"] != self._origin["problem"]:
             raise InputError(f"{self._path} holds no profiles of this problem.")
         # Profiles around another fit, or for another confidence, have to be done again.
-        return saved["walks"] if saved["origin"] == self._origin else {}  # type: ignore[no-any-return]
+        return saved["walks"] if saved["origin"] == self._origin else {}
 
     def add(self, names: list[str], bar: tqdm, number: int, found: dict[str, Any]) -> None:
         self.walks[names[number]] = found

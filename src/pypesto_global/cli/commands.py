@@ -69,7 +69,7 @@ def _numbered_folders(source: str) -> Any:
 
 def _default_folder(source: str, latest: bool) -> Path:
     taken = list(itertools.takewhile(Path.exists, _numbered_folders(source)))
-    return taken[-1] if latest and taken else next(_numbered_folders(source))  # type: ignore[no-any-return]
+    return taken[-1] if latest and taken else next(_numbered_folders(source))
 
 
 def _new_folder(source: str) -> Path:
@@ -82,7 +82,7 @@ def _new_folder(source: str) -> Path:
         except OSError as error:
             raise InputError(f"{folder} cannot be made: {error.strerror}. Use --out.") from None
         break
-    return folder  # type: ignore[no-any-return]
+    return folder
 
 
 def run_check(arguments: Namespace) -> str:
@@ -90,7 +90,8 @@ def run_check(arguments: Namespace) -> str:
     if arguments.json:
         return strict_json(facts).rstrip()
     lines = [
-        f"A valid PEtab {facts['petab_version']} problem: {facts['n_estimated']} estimated parameters, "
+        f"A valid PEtab {facts['petab_version']} problem: {facts['n_estimated']} "
+        "estimated parameters, "
         f"{facts['n_conditions']} conditions, {facts['n_measurements']} measurements.",
         *(f"{name:5} {facts[name]:.10g}" for name in ("fval", "llh", "chi2")),
     ]
@@ -100,11 +101,13 @@ def run_check(arguments: Namespace) -> str:
         )
     elif gradient and gradient["disagree"]:
         lines.append(
-            f"The gradient disagrees with finite differences for: {', '.join(gradient['disagree'])}."
+            "The gradient disagrees with finite differences for: "
+            f"{', '.join(gradient['disagree'])}."
         )
     elif gradient:
         lines.append(
-            f"The gradient agrees with finite differences for the {gradient['n_compared']} parameters compared."
+            "The gradient agrees with finite differences for the "
+            f"{gradient['n_compared']} parameters compared."
         )
     return "\n".join(lines + facts["notes"])
 

@@ -15,6 +15,8 @@ are solved in turn.
 
 from __future__ import annotations
 
+from itertools import chain
+
 import numpy as np
 
 from .reading import Array, Indices
@@ -39,7 +41,7 @@ class _Group:
         return len(self.members) > 0
 
     def sum(self, values: Array) -> Array:
-        return np.bincount(self.slot, values[self.rows])
+        return np.bincount(self.slot, values[self.rows])  # type: ignore[return-value]
 
     def clip(self, values: Array) -> Array:
         return np.fmin(np.fmax(values, self.lower), self.upper)
@@ -61,7 +63,7 @@ class ClosedForms:
         self._normal = _Group(roles.sigma, kinds["normal"], lower, upper)
         self._laplace = _Group(roles.sigma, kinds["laplace"], lower, upper)
         sigmas = kinds.pop("normal") + kinds.pop("laplace")
-        self.of_mean = np.array([*sum(kinds.values(), []), *self._partners], dtype=np.intp)
+        self.of_mean = np.array(list(chain(*kinds.values(), self._partners)), dtype=np.intp)
         self.members = np.array([*self.of_mean, *sigmas], dtype=np.intp)
         self._log_weight = np.where(wiring.transformation == "log10", np.log(10.0) ** -2, 1.0)
         self.is_coupled = bool(self._tied) or any(

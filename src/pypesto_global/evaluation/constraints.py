@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy.optimize import LinearConstraint, NonlinearConstraint
@@ -14,7 +14,7 @@ from .reading import Array, Indices
 TOLERANCE = 1e-6
 # An infeasible point ranks by its violation times this, behind every feasible point.
 INFEASIBLE = 1e200
-Constraint = LinearConstraint | NonlinearConstraint
+Constraint: TypeAlias = LinearConstraint | NonlinearConstraint
 
 
 def as_list(given: Any) -> list[Constraint]:
@@ -54,7 +54,7 @@ class Constraints:
 
     def _function(self, constraint: Constraint) -> Callable[[Array], Any]:
         if isinstance(constraint, NonlinearConstraint):
-            return constraint.fun  # type: ignore[no-any-return]
+            return constraint.fun
         width = constraint.A.shape[1]
         if width not in (len(self._full), len(self._free)):
             raise InputError(

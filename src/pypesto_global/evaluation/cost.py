@@ -84,7 +84,7 @@ class Cost:
             answer = compute()  # After a Stop, the snapshot stays for the checkpoint.
             self._before_answer = None
         self.journal.append(answer)
-        return answer  # type: ignore[no-any-return]
+        return answer
 
     def values(self, points: Array) -> Array:
         """The merit of each row. Rows that violate constraints are moved, in place."""
@@ -107,7 +107,7 @@ class Cost:
             reading = self.read(z, Want.VALUE, accuracy, ready)
             merit = self.merit(reading) if self.constraints else reading.value
         self.journal.append(merit)
-        return merit  # type: ignore[no-any-return]
+        return merit
 
     def _prefetch(self, points: Array) -> deque[Reading] | None:
         if not self.pool or self.replay:

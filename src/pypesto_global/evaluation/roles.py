@@ -120,7 +120,8 @@ def _assign(uses: list[_Use], candidates: set[int], free: set[int]) -> None:
 
 
 def _roles_in(use: _Use, names: list[sp.Symbol]) -> dict[str, sp.Symbol]:
-    roles, formula, noise = {}, use.formula, use.noise
+    roles: dict[str, sp.Symbol] = {}
+    formula, noise = use.formula, use.noise
     for name in names:
         if not formula.has(name) and _degree(noise, name) == 1:
             roles.setdefault("sigma", name)

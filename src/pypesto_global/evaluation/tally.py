@@ -88,7 +88,9 @@ class Tally:
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Tally:
-        points = {k: Point(*state[k]) for k in ("best", "verified", "before_descent", "first")}
+        points: dict[str, Any] = {
+            k: Point(*state[k]) for k in ("best", "verified", "before_descent", "first")
+        }
         return replace(
             cls(**(state | points)),
             optima=tuple(Optimum(Point(*point), *hits) for point, *hits in state["optima"]),

@@ -76,7 +76,7 @@ def read(path: Path) -> dict[str, Any]:
         raise refuse(f"it has format version {version!r:.20}. Upgrade pypesto-global")
     if header.get("sha256") != _digest(text.strip()):
         raise refuse("it is damaged (its checksum does not match)")
-    return decode(text)  # type: ignore[no-any-return]
+    return decode(text)
 
 
 def fingerprint(problem: pypesto.Problem) -> dict[str, str]:

@@ -86,7 +86,7 @@ class _Island:
         self.inbox: list[Message] = []
         self.has_begun, self.kept = False, NOWHERE
         self.snapshot: dict[str, Any] = {}
-        self.history = plan.make_history() if plan.make_history else None
+        self.history: Any = plan.make_history() if plan.make_history else None
         if self.history is not None and type(self.history) is not pypesto.CountHistory:
             cost.on_reading = self._record
         cost.began, cost.on_tick = began - plan.late, self._tick
@@ -161,11 +161,11 @@ class _Island:
 
     def _cooperate(self, member: Member) -> None:
         search, n_evals, rules = self.search, self.cost.tally.n_evals, member.rules
-        if rules.cooperation == "sync":
-            if n_evals - member.evals_when_sent >= (rules.exchange_every or 100 * self.land.dim):
-                member.note_sent(search.best_value, n_evals)
-                self.link.send(("exchange", search.best, search.best_value))
-                self._wait_for_the_others()
+        is_due = n_evals - member.evals_when_sent >= (rules.exchange_every or 100 * self.land.dim)
+        if rules.cooperation == "sync" and is_due:
+            member.note_sent(search.best_value, n_evals)
+            self.link.send(("exchange", search.best, search.best_value))
+            self._wait_for_the_others()
         self._collect_mail()
         inbox, self.inbox = self.inbox, []
         for kind, *content in inbox:

@@ -100,7 +100,7 @@ def run_islands(
 
 
 def _spent(plan: Plan, what: str) -> float:
-    return (plan.saved | plan.saved["tally"])[what] if plan.saved else 0  # type: ignore[no-any-return]
+    return (plan.saved | plan.saved["tally"])[what] if plan.saved else 0
 
 
 def _share_budget(plans: list[Plan], waves: int) -> list[Plan]:

@@ -85,4 +85,4 @@ def from_root(compute: Callable[[], Value]) -> Value:
     shared = communicator.bcast(answer)
     if shared[1]:
         raise shared[1]
-    return shared[0]  # type: ignore[no-any-return]
+    return shared[0]

@@ -117,5 +117,5 @@ def read_jacobian(cost: Cost, z: Array, accuracy: Accuracy) -> Reading:
         change = other.value - base.value - 0.5 * (moved - residuals) @ (moved + residuals)
         rest.append(0.0 if cost.model.is_exact else change / step)
     base.jacobian = jacobian = np.array(columns).T
-    base.gradient, base.hessian = residuals @ jacobian + rest, jacobian.T @ jacobian
+    base.gradient, base.hessian = residuals @ jacobian + np.array(rest), jacobian.T @ jacobian
     return base

@@ -158,7 +158,7 @@ class _Trials:
         base, width = self._base, self._cost.box.width
         assert base.jacobian is not None and base.deviations is not None
         moved = base.weights * (trial.deviations - base.deviations)  # type: ignore[operator]
-        return ((moved - base.jacobian @ (step * width)) @ base.jacobian) * width  # type: ignore[no-any-return]
+        return ((moved - base.jacobian @ (step * width)) @ base.jacobian) * width
 
     def _follow(self, step: Array, predicted: float) -> float:
         """Try the step, and its correction if it falls short. Returns gain over predicted gain."""

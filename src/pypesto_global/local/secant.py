@@ -22,10 +22,11 @@ class Secant(NamedTuple):
 
     def updated(self, gradient: Array) -> Array:
         step, missed = self.step, gradient - self.foreseen_gradient
-        along = step @ missed
-        sized = self.curvature * min(1.0, abs(along) / (step @ self.curvature @ step + 1e-300))
+        along = float(step @ missed)
+        expected = float(step @ self.curvature @ step)
+        sized = self.curvature * min(1.0, abs(along) / (abs(expected) + 1e-300))
         if not along > 0.02 * np.sqrt((step @ step) * (missed @ missed)):
-            return sized  # type: ignore[no-any-return]
+            return sized
         bent = sized @ step
         removed = np.outer(bent, bent) / (step @ bent + 1e-300)
-        return sized - removed + np.outer(missed, missed) / along  # type: ignore[no-any-return]
+        return sized - removed + np.outer(missed, missed) / along

@@ -87,7 +87,8 @@ class QuadraticModel:
         scaled = direction / self.scaling
         bent = self._scaled @ scaled
         slope = direction @ self.gradient + (start / self.scaling) @ bent
-        best = -slope / (scaled @ bent + 1e-300)
+        best = float(-slope / (scaled @ bent + 1e-300))
         return (
-            start + max(0.0, min(best, farthest, self._reach(start, direction).min())) * direction
+            start
+            + max(0.0, min(best, farthest, float(self._reach(start, direction).min()))) * direction
         )

@@ -55,7 +55,10 @@ def result_of(
     message = f"Stopped because {STOP_REASONS[outcome.reason or 'interrupted']}."
     result = _at(problem, _hits(tally)._replace(point=best))
     if not result.feasible and best.value < math.inf:
-        message += f" The result is infeasible: it violates a constraint by {result.constraint_violation:.3g}."
+        message += (
+            " The result is infeasible: it violates a constraint by "
+            f"{result.constraint_violation:.3g}."
+        )
         logger.warning(message)
     if outcome.lost:
         message += f" Not all workers finished: {outcome.lost}."

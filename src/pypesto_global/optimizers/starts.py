@@ -74,4 +74,4 @@ def _inside(problem: pypesto.Problem, start: Array) -> Array:
     if moved.any():
         names = np.array(problem.x_names)[problem.x_free_indices][moved]
         logger.warning("A start was moved into the bounds of %s.", ", ".join(names))
-    return inside  # type: ignore[no-any-return]
+    return inside

@@ -108,10 +108,7 @@ def _choose_number_type(number: Any) -> None:
     """Only small whole numbers stay exact: sympy grows exact constants beyond what C++ holds."""
     parts = [part.strip() for part in number.itertext() if part.strip()]
     kind = number.get("type", "real")
-    if kind == "rational":
-        value = int(parts[0]) / int(parts[1])
-    else:
-        value = float("e".join(parts))
+    value = int(parts[0]) / int(parts[1]) if kind == "rational" else float("e".join(parts))
     parent = number.getparent()
     is_base = parent[0].tag.endswith("}power") and parent.index(number) == 1
     exact = value.is_integer() and abs(value) <= _LARGEST_EXACT_INTEGER and not is_base
@@ -188,7 +185,8 @@ def _merge_sources(folder: Path, name: str) -> None:
     with (folder / "CMakeLists.txt").open("a") as file:
         file.write(
             "\nset_target_properties(${PROJECT_NAME} PROPERTIES UNITY_BUILD ON\n"
-            '  UNITY_BUILD_BATCH_SIZE 0 UNITY_BUILD_CODE_AFTER_INCLUDE "#include \\"forget.inc\\"")\n'
+            '  UNITY_BUILD_BATCH_SIZE 0 UNITY_BUILD_CODE_AFTER_INCLUDE "#include '
+            '\\"forget.inc\\"")\n'
             f"set_source_files_properties({name}.cpp wrapfunctions.cpp\n"
             "  PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON)\n"
         )

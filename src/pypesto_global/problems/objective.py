@@ -61,7 +61,7 @@ class PetabObjective(AmiciObjective):
         self.amici_solver = _restore_solver(*state.pop("solver"))
         self.amici_model = state["amici_object_builder"].create_model()
         sundials.set_model_settings(self.amici_model, state.pop("model"))
-        vars(self).update(state)
+        _set_attributes(self, state)
 
     def update_from_problem(self, *args: Any, **kwargs: Any) -> None:
         super().update_from_problem(*args, **kwargs)

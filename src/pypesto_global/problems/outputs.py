@@ -33,7 +33,7 @@ def outputs_of(objective: Any) -> Outputs | None:
     """None where the objective does not carry a PEtab problem with an SBML model."""
     builder = objective.amici_object_builder
     if isinstance(getattr(builder, "outputs", None), Outputs):
-        return builder.outputs  # type: ignore[no-any-return]
+        return builder.outputs
     tables = getattr(objective, "petab_problem", None) or getattr(builder, "petab_problem", None)
     if tables is None or tables.model.type_id != "sbml":
         return None

@@ -98,9 +98,9 @@ def _faults(text: str, findings: Findings) -> Iterator[tuple[int, str]]:
     document = libsbml.readSBMLFromString(declaration + etree.tostring(root, encoding="unicode"))
     errors = [document.getError(index) for index in range(document.getNumErrors())]
     errors = [error for error in errors if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR]
-    for error in errors:
-        detail = " ".join(error.getMessage().strip().splitlines()[-1].split())
-        yield error.getLine(), f"{error.getShortMessage()}. {detail} Export the model again."
+    for fault in errors:
+        detail = " ".join(fault.getMessage().strip().splitlines()[-1].split())
+        yield fault.getLine(), f"{fault.getShortMessage()}. {detail} Export the model again."
     if errors:
         return
     if document.getModel() is None or document.getLevel() < 2:

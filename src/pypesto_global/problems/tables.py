@@ -54,7 +54,7 @@ class Table:
     @cached_property
     def decimal_marks(self) -> set[str]:
         """The marks that some cell uses in a way that cannot be a thousands separator."""
-        marks = set()
+        marks: set[str] = set()
         for row in self.rows:
             for column, cell in row.cells.items():
                 for part in () if column.endswith(("Id", "Name")) else cell.split(";"):

@@ -12,6 +12,7 @@ from typing import Any
 
 import matplotlib
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 _STYLE: Any = {
@@ -21,7 +22,7 @@ _STYLE: Any = {
     "font.size": 9,
     "axes.spines.top": False,
     "axes.spines.right": False,
-    "axes.prop_cycle": matplotlib.cycler(color=COLOURS),
+    "axes.prop_cycle": cycler(color=COLOURS),
     "legend.frameon": False,
     "legend.fontsize": 7,
 }
@@ -54,4 +55,7 @@ def image(axes: Any, caption: str) -> str:
     axes.figure.savefig(buffer, format="png", dpi=_DPI)
     source = "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
     width = round(96 * axes.figure.get_figwidth())
-    return f'<figure style="width:{width}px"><figcaption>{text}</figcaption><img alt="{text}" src="{source}"></figure>'
+    return (
+        f'<figure style="width:{width}px"><figcaption>{text}</figcaption><img alt="{text}" '
+        f'src="{source}"></figure>'
+    )

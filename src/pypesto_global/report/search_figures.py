@@ -46,7 +46,7 @@ def intervals(problem: pypesto.Problem, fisher: Identifiability) -> list[str]:
     def place(values: Array) -> Array:
         ends = np.array([np.clip(values, lower, upper), lower, upper])
         ends[:, ~box.is_linear] = np.log(ends[:, ~box.is_linear])
-        return (ends[0] - ends[1]) / (ends[2] - ends[1])  # type: ignore[no-any-return]
+        return (ends[0] - ends[1]) / (ends[2] - ends[1])
 
     at, low, high = (place(table[column].to_numpy()) for column in ("value", "lower", "upper"))
     colours = np.where(table["verdict"] == "determined", *COLOURS[:2])

@@ -39,10 +39,16 @@ def parameter_sentences(fisher: Identifiability | None, profiles: pd.DataFrame |
     if fisher:
         table = fisher.to_dataframe()
         weak = table.index[table["verdict"] != "determined"]
-        sentence = f"The data determine {len(table) - len(weak)} of {len(table)} parameters, by the Fisher information."
+        sentence = (
+            f"The data determine {len(table) - len(weak)} of {len(table)} parameters, by the "
+            "Fisher information."
+        )
         if len(weak):
             named = ", ".join(weak[:6]) + f" and {len(weak) - 6} more" * (len(weak) > 6)
-            sentence += f" Do not rely on {named}: fix them from other sources, or add data that bear on them."
+            sentence += (
+                f" Do not rely on {named}: fix them from other sources, or add data that bear "
+                "on them."
+            )
         sentences += [sentence, *(f"Warning: {warning}" for warning in fisher.warnings)]
     if profiles is not None:
         counts = ", ".join(f"{n} {verdict}" for verdict, n in Counter(profiles["verdict"]).items())

@@ -76,7 +76,7 @@ class Run:
             raise InputError("Choose either resume or overwrite.")
         if self.folder and "checkpoint" in options:
             raise InputError("The result folder has its own checkpoint. Give out or checkpoint.")
-        path = self.folder / folders.CHECKPOINT if self.folder else options.get("checkpoint")
+        path: Any = self.folder / folders.CHECKPOINT if self.folder else options.get("checkpoint")
         if resume and path is None:
             raise InputError("resume=True needs out, the folder of the run to continue.")
         if resume:
@@ -92,7 +92,7 @@ class Run:
                 f"There is no method '{method}'.{did_you_mean(str(method), OPTIMIZERS)} "
                 f"The methods are: {', '.join(OPTIMIZERS)}."
             )
-        keywords = self.options | {"checkpoint": path, "resume": resume}
+        keywords: dict[str, Any] = self.options | {"checkpoint": path, "resume": resume}
         self.optimizer: GlobalOptimizer = OPTIMIZERS[self.method.lower()](**keywords)
         self.team = team_for(workers or self.optimizer._team().size)
 

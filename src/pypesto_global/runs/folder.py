@@ -125,7 +125,7 @@ def read_summary(folder: Path) -> dict[str, Any]:
     for key, kind in ({"format_version": int} | _NEEDED).items():
         if not isinstance(summary, dict) or not isinstance(summary.get(key), kind):  # type: ignore[arg-type]
             raise InputError(f"{path} is damaged: '{key}' is missing or wrong.")
-    return summary  # type: ignore[no-any-return]
+    return summary
 
 
 def read_result(folder: Path, problem: pypesto.Problem) -> pypesto.Result:

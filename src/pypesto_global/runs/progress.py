@@ -31,7 +31,10 @@ class ProgressLine:
         if self._budget.max_evals < math.inf:
             left = min(left, seconds * (self._budget.max_evals / tally.n_evals - 1))
         ending = f"{max(left, 0):.0f} s left" if left < math.inf else "stops when gains cease"
-        text = f"best {tally.best.value:.7g} | {tally.n_evals:,} evaluations | {tally.n_descents} descents | {seconds:.0f} s | {ending}"
+        text = (
+            f"best {tally.best.value:.7g} | {tally.n_evals:,} evaluations | "
+            f"{tally.n_descents} descents | {seconds:.0f} s | {ending}"
+        )
         print(
             f"\r{text}\x1b[K" if self._rewrites else f"{text}\n",
             end="",

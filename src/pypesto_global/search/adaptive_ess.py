@@ -3,7 +3,7 @@
 Each step makes one move, and ends in a descent:
 
     fresh     from the best of a few random points
-    kick      from a good optimum with some of its parameters drawn anew
+    kick      from a good optimum, shaken or with some of its parameters drawn anew
     cross     from a mix of two good optima
     scatter   a generation of the published eSS, with its local search
 
@@ -23,6 +23,7 @@ from .operators import between, reflect
 
 MOVES = ("fresh", "kick", "cross", "scatter")
 PRIOR_SHARE = np.array([0.4, 0.35, 0.15, 0.1])
+ELITES_NEEDED = np.array([0, 1, 2, 0])
 ELITE_SIZE = 10
 FRESH_SAMPLES = 2  # The best of many is too often a flat model, from which no descent leads on.
 KICK_SAMPLES = 3
@@ -54,20 +55,15 @@ class AdaptiveESS(ESS):
         self.work[move] += work
         self.reward[move] += reward
         if self.iteration >= OPENING:
-            self.owed += work * self._shares()
+            shares = self._shares() * (len(self.elites) >= ELITES_NEEDED)
+            self.owed += work * shares / shares.sum()
             self.owed[move] -= work
 
     def _choose_move(self) -> int:
-        if self.iteration < OPENING or len(self.elites) < 2:
-            # Where all descents end alike, only a generation can find something else.
-            return (
-                3
-                if self.iteration % 8 == 7
-                else 1
-                if self.iteration % 2 and len(self.elites) and self.iteration >= OPENING
-                else 0
-            )
-        return int((self.owed + 1e-9 * PRIOR_SHARE).argmax())
+        if self.iteration < OPENING or not self.work.any():
+            return MOVES.index("fresh")
+        is_possible = len(self.elites) >= ELITES_NEEDED
+        return int(np.where(is_possible, self.owed + 1e-9 * PRIOR_SHARE, -np.inf).argmax())
 
     def _shares(self) -> Array:
         mean_rate = (self.reward.sum() + 0.5) / self.work.sum()
@@ -96,28 +92,23 @@ class AdaptiveESS(ESS):
     def _kick(self) -> tuple[Descent | None, float]:
         land, rng, chosen = self.land, self.rng, self._pick_elite()
         self.elite_tries[chosen] += 1
-        elite, shape = self.elites[chosen], (KICK_SAMPLES, land.dim)
-        self.kind = kind = int(rng.integers(3))
-        if kind == 0:
-            points = reflect(
-                elite + rng.uniform(0.03, 0.15) * land.width * rng.standard_normal(shape),
-                land.lower,
-                land.upper,
-            )
-        elif kind == 1:
-            drawn = rng.random(shape) < rng.uniform(0.1, 0.4)
-            drawn[np.arange(KICK_SAMPLES), rng.integers(land.dim, size=KICK_SAMPLES)] = True
-            points = np.where(drawn, land.uniform(rng, KICK_SAMPLES), elite)
+        elite, drawn, coin = self.elites[chosen], land.uniform(rng, KICK_SAMPLES), rng.random()
+        if coin < 0.5:  # Some parameters anew: an optimum is often wrong in one part of the model.
+            is_new = rng.random(drawn.shape) < rng.uniform(0.1, 0.4)
+            is_new[np.arange(KICK_SAMPLES), rng.integers(land.dim, size=KICK_SAMPLES)] = True
+            points = np.where(is_new, drawn, elite)
+        elif coin < 0.75:  # This draws parameters back from the bounds, where they have no effect.
+            points = elite + rng.uniform(0.2, 0.6) * (drawn - elite)
         else:
-            points = elite + rng.uniform(0.2, 0.6) * (land.uniform(rng, KICK_SAMPLES) - elite)
+            noise = rng.uniform(0.03, 0.15) * land.width * rng.standard_normal(drawn.shape)
+            points = reflect(elite + noise, land.lower, land.upper)
         return self._from_best_of(points, False)
 
     def _cross(self) -> tuple[Descent | None, float]:
         land, rng, first = self.land, self.rng, self._pick_elite()
         second = (first + rng.integers(1, len(self.elites))) % len(self.elites)
         one, other = (np.tile(self.elites[i], (KICK_SAMPLES, 1)) for i in (first, second))
-        self.kind = kind = int(rng.integers(2))
-        if kind:
+        if rng.random() < 0.5:
             points = between(rng, one, other, land.lower, land.upper)
         else:
             points = np.where(rng.random(one.shape) < 0.5, one, other)

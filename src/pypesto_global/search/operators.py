@@ -1,4 +1,4 @@
-"""Operators that the searches share. Equation numbers are those of the papers in docs/methods.md."""
+"""Operators that the searches share."""
 
 from __future__ import annotations
 
