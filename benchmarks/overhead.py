@@ -4,6 +4,7 @@ python benchmarks/overhead.py search          microseconds per evaluation, and m
 python benchmarks/overhead.py solver FOLDER   the share of CPU time inside AMICI's solver
 python benchmarks/overhead.py memory FOLDER   peak memory beside a Fides multistart
 python benchmarks/overhead.py loading         ten times the measurements
+python benchmarks/overhead.py versions FOLDER TARGET   PEtab 2 beside PEtab 1
 """
 
 from __future__ import annotations
@@ -135,8 +136,20 @@ def _first_row() -> list[str]:
     )
 
 
+def versions(folder: str, target: str) -> None:
+    from petab.v2.petab1to2 import petab1to2
+
+    with tempfile.TemporaryDirectory() as converted:
+        petab1to2(find_yaml(folder), converted)
+        for version, problem in enumerate(map(load_petab, (folder, converted)), start=1):
+            start = time.process_time()
+            runs = [fit(problem, target=float(target), max_time=60, seed=s) for s in range(20)]
+            solved = sum(run.optimize_result[0].stop_reason == "target" for run in runs)
+            print(f"PEtab {version}: {(time.process_time() - start) / solved:.2f} s, {solved}/20")
+
+
 if __name__ == "__main__":
-    actions = {"search": search, "solver": solver, "memory": memory, "loading": loading}
+    actions = {"search": search, "solver": solver, "memory": memory, "loading": loading, "versions": versions}
     if len(sys.argv) < 2 or sys.argv[1] not in actions:
         sys.exit(__doc__)
     actions[sys.argv[1]](*sys.argv[2:])

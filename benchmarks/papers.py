@@ -213,6 +213,8 @@ def coagulation(cases: Path) -> Jobs:
 
 def biopredyn(name: str, seeds: int, cases: Path) -> Jobs:
     problem = load_petab(cases / "biopredyn" / name)
+    if name == "B1":  # Its 4,000 simulations are slow at the default of 1e-8.
+        problem.objective.amici_solver.set_relative_tolerance(1e-5)
     for seed in range(seeds):
         yield {"seed": seed}, functools.partial(dops_on, problem, seed)
 

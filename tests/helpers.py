@@ -19,6 +19,8 @@ from pypesto_global.problems.load import on_scale, study_of
 ROOT = Path(__file__).parent.parent
 BIN = Path(sys.executable).parent
 SERIAL = ("ssm", "ess", "ieacop", "dops")
+CASES = [f"v1.0.0/{n:04}" for n in range(1, 21)]
+CASES += [f"v2.0.0/{n:04}" for n in range(1, 33) if n != 19]  # those with an SBML model
 DATA_VARIABLE = "PYPESTO_GLOBAL_TEST_DATA"
 PINENE_CHI2, PINENE_FVAL = 19.872167, 19.872167 / 2 + 20 * np.log(2 * np.pi)
 

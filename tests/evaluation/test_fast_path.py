@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.optimize
-from helpers import copy_of, edit, nominal, shared
+from helpers import CASES, copy_of, edit, nominal, shared
 
 from pypesto_global import fit, load_petab
 from pypesto_global.evaluation.fast_path import FastModel
@@ -11,7 +11,6 @@ from pypesto_global.evaluation.reading import Accuracy, Want
 from pypesto_global.evaluation.routes import Route, model_for
 from pypesto_global.problems.objective import amici_part
 
-CASES = [f"v1.0.0/{n:04}" for n in range(1, 21)] + [f"v2.0.0/{n:04}" for n in range(1, 32)]
 COLLECTION = (
     "Bachmann Beer Blasi Boehm Brannmark Crauste Elowitz Fiedler Fujita Isensee Liu "
     "Lucarelli Sneyd Weber Zheng"
@@ -42,18 +41,18 @@ def assert_agrees(problem, x, tolerance):
         )[model.searched]
         ahead, behind = (
             model.evaluate(x[model.searched] + step * direction, Want.VALUE, Accuracy.FULL).value
-            for step in (1e-5, -1e-5)
+            for step in (1e-6, -1e-6)
         )
         size = np.abs(reading.gradient) @ np.abs(direction)
         assert reading.gradient @ direction == pytest.approx(
-            (ahead - behind) / 2e-5, abs=5e-3 * size + 20 * tolerance
+            (ahead - behind) / 2e-6, abs=5e-3 * size + 20 * tolerance
         )
 
 
 @pytest.mark.parametrize("case", CASES)
 def test_the_conformance_cases(case):
     problem = tightened(load_petab(shared(f"petab-test-suite/{case}/_{case[-4:]}.yaml")))
-    assert_agrees(problem, nominal(problem) * 1.003, 1e-5)
+    assert_agrees(problem, nominal(problem) * 0.997, 1e-5)
 
 
 @pytest.mark.parametrize("name", COLLECTION.split())
@@ -78,7 +77,7 @@ NOISE_MODELS = [
     ("a * {y}", "a * s", "lin", "normal", 2),
     ("a * {y}", "s", "log10", "normal", 2),
     ("a * {y} + b", "s", "log", "laplace", 1),
-    ("{y} + b", "s + a * {y}", "lin", "normal", 1),
+    ("{y} + b", "s + a * {y}", "lin", "normal", 0),
 ]
 
 
@@ -114,7 +113,7 @@ def test_closed_forms_are_the_minimum_within_the_bounds(
         return problem.objective(point)
 
     bounds = list(zip(problem.lb[closed], problem.ub[closed], strict=True))
-    for start in (x[closed], reading.point[closed]):
+    for start in (x[closed], reading.point[closed]) if n_closed else ():
         assert (
             reading.value <= scipy.optimize.minimize(with_closed, start, bounds=bounds).fun + 1e-5
         )

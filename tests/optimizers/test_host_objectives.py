@@ -49,12 +49,11 @@ def test_a_hierarchical_problem(tmp_path):
         folder / "observables.tsv",
         lambda t: t.assign(noiseFormula="noiseParameter1_" + t.observableId),
     )
-    edit(folder / "measurements.tsv", lambda t: t.assign(noiseParameters="sd"))
+    edit(folder / "measurements.tsv", lambda t: t.assign(noiseParameters="sd", observableParameters=""))
     with (folder / "parameters.tsv").open("a") as file:
-        file.write("sd\tlin\t0\t100\t1\t1\n")
+        file.write("sd\tlin\t0\tinf\t1\t1\n")
     tables = petab.Problem.from_yaml(find_yaml(folder))
     tables.parameter_df["parameterType"] = [None] * 5 + ["sigma"]
-    tables.parameter_df.loc["sd", "upperBound"] = np.inf
     importer = pypesto.petab.PetabImporter(
         tables, str(tmp_path / "model"), "inner", hierarchical=True
     )

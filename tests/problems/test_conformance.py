@@ -1,12 +1,11 @@
 import numpy as np
 import pytest
 import yaml
-from helpers import nominal, plain_problem, shared
+from helpers import CASES, nominal, plain_problem, shared
 
 from pypesto_global import InputError, fit, load_petab
 from pypesto_global.runs.check import check
 
-CASES = [f"v1.0.0/{n:04}" for n in range(1, 21)] + [f"v2.0.0/{n:04}" for n in range(1, 32)]
 # The objective at the nominal values, from plain pyPESTO 0.7.0.
 PLAIN = {
     "Bachmann": -419.129,
@@ -38,10 +37,9 @@ def test_the_petab_test_suite(case):
 def test_published_problems_load_right_and_improve(name):
     problem = load_petab(next(shared("petab-collection").glob(f"{name}*")))
     assert problem.objective(nominal(problem)) == pytest.approx(PLAIN[name], abs=0.02)
-    if name != "Chen":
-        result = fit(problem, max_evals=25, seed=0).optimize_result[0]
-        assert result.fval < result.fval0
-        assert result.fval == problem.objective(result.x[problem.x_free_indices])
+    result = fit(problem, max_evals=25, seed=0).optimize_result[0]
+    assert result.fval < result.fval0
+    assert result.fval == problem.objective(result.x[problem.x_free_indices])
 
 
 @pytest.mark.parametrize("name", ["decimal_power", "short_names"])

@@ -56,6 +56,7 @@ def _main(pipe: Connection, job: Any) -> None:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.SIG_IGN)
     parent = os.getppid()
+    threadpool_limits(1, "blas")
     # OpenMP hangs in the thread that was forked, if the parent has used it.
     thread = threading.Thread(target=_work, args=(pipe, job), daemon=True)
     thread.start()
@@ -67,7 +68,6 @@ def _main(pipe: Connection, job: Any) -> None:
 def _work(pipe: Connection, job: Any) -> None:
     try:
         serve, arguments = pickle.loads(job) if isinstance(job, bytes) else job
-        threadpool_limits(1, "blas")
         serve(pipe, *arguments)
     except BaseException as error:
         with contextlib.suppress(OSError):

@@ -10,7 +10,7 @@ from amici.sim.sundials import simulation_status_to_str
 from .reading import Accuracy
 
 # Relative tolerance of the states and of the sensitivities, which only steer the steps.
-RELATIVE = {Accuracy.ROUGH: (1e-4, 1e-2), Accuracy.FINE: (1e-6, 1e-3), Accuracy.FULL: (0.0, 1e-4)}
+RELATIVE = {Accuracy.ROUGH: (1e-4, 1e-2), Accuracy.FINE: (1e-6, 1e-3), Accuracy.FULL: (0.0, 1e-5)}
 ABSOLUTE_SHARE = 1e-4
 
 

@@ -301,5 +301,6 @@ class _Island:
         cost.replay.extend(state["journal"])
         cost.began -= state["seconds"]
         if self.member and (saved := state["member"]):
-            own = {"rules": self.member.rules, "known": BestKnown(**saved["known"])}
+            # It forgets what was shared, so that the new coordinator hears its best again.
+            own = {"rules": self.member.rules, "known": BestKnown()}
             self.member = Member(**saved | own)

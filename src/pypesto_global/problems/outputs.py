@@ -45,7 +45,8 @@ def outputs_of(objective: Any) -> Outputs | None:
             )
         except ValueError:
             return None  # AMICI's importer takes any sympy syntax, not only PEtab's.
-        prefix, _, distribution = str(row.get("noiseDistribution") or "normal").rpartition("-")
+        kind = row.get("noiseDistribution") or "normal"  # an enum in PEtab 2
+        prefix, _, distribution = getattr(kind, "value", kind).rpartition("-")
         transformation = row.get("observableTransformation") or prefix or "lin"
         noise = noise.xreplace({symbol(name): formula})
         channels[name] = Channel(name, formula, noise, transformation, distribution)

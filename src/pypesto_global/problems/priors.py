@@ -42,9 +42,11 @@ N_ARGUMENTS = {"chisquare": 1, "exponential": 1, "rayleigh": 1}
 
 
 def prior_objective(parameters: Iterable[Parameter], version: int) -> NegLogParameterPriors | None:
-    entries = []
+    entries, log_volume = [], 0.0
     for index, parameter in enumerate(parameters):
-        prior = parameter.prior
+        prior, width = parameter.prior, parameter.upper - parameter.lower
+        if prior is None and parameter.estimate and version == 2 and width < math.inf:
+            log_volume += math.log(width)
         if prior is None or prior.kind == "parameterScaleUniform":
             continue
         if version == 2:
@@ -55,6 +57,9 @@ def prior_objective(parameters: Iterable[Parameter], version: int) -> NegLogPara
         else:
             arguments = list(prior.arguments)
             entries.append(get_parameter_prior_dict(index, prior.kind, arguments, parameter.scale))
+    if entries and log_volume:  # In PEtab 2, the others then have a uniform prior.
+        density = entries[0]["density_fun"]
+        entries[0]["density_fun"] = lambda x: density(x) - log_volume
     return NegLogParameterPriors(entries) if entries else None
 
 

@@ -73,15 +73,19 @@ def compare_gradient(problem: pypesto.Problem, x: Array) -> dict[str, Any]:
         solver.set_max_steps(10 * solver.get_max_steps())
         if not math.isfinite(objective(x)):
             objective = problem.objective
+    centre = float(objective(x))
     count = problem.dim if problem.dim <= _MAX_COMPARED else _MAX_COMPARED // 10
     sizes, n_compared, disagree = natural_sizes(problem, x), 0, []
     for index in np.linspace(0, problem.dim - 1, count).round().astype(int):
         slopes, floor = [], (1e-3 + 1e-7 * abs(value)) / (sizes[index] or 1.0)
         for share in (1e-4, 1e-3, 1e-5, 1e-6):
             step = np.where(np.arange(len(x)) == index, share * (sizes[index] or 1.0), 0.0)
-            with np.errstate(invalid="ignore"):
-                slopes.append((objective(x + step) - objective(x - step)) / (2 * step[index]))
-            if agrees := abs(slopes[-1] - gradient[index]) <= 1e-2 * abs(gradient[index]) + floor:
+            ahead, behind = float(objective(x + step)), float(objective(x - step))
+            slopes.append((ahead - behind) / (2 * step[index]))
+            # Near an optimum the gradient is small, and its error is not.
+            bend = abs(ahead + behind - 2 * centre) / step[index] ** 2 * (share >= 1e-4)
+            allowed = 1e-2 * abs(gradient[index]) + floor + 1e-6 * sizes[index] * bend
+            if agrees := abs(slopes[-1] - gradient[index]) <= allowed < math.inf:
                 break
         usable = np.sort([slope for slope in slopes if math.isfinite(slope)])
         # Differences that do not agree with each other prove nothing.
