@@ -153,8 +153,8 @@ class Simulator:
                 if rdata.status < 0:
                     raise SimulationFailed(why_failed([rdata]))
                 if run.leads:
-                    sx = np.ravel(rdata.sx_ss).tolist() if with_sensitivities else []
-                    steady[run] = np.ravel(rdata.x_ss).tolist(), sx
+                    sx = _view(rdata.sx_ss).tolist() if with_sensitivities else []
+                    steady[run] = _view(rdata.x_ss).tolist(), sx
                 self._collect(run, rdata, result, with_sensitivities)
         if self._reads_noise:
             result.c = np.where(self._computed_noise, result.c, self._noise)
@@ -169,13 +169,20 @@ class Simulator:
         return (core.run_simulation(solver, run.edata, self._model) for run in wave)
 
     def _collect(self, run: _Run, rdata: Any, result: Simulation, sensitive: bool) -> None:
-        result.h[run.rows] = np.asarray(rdata.y)[run.cells]
+        result.h[run.rows] = _view(rdata.y)[run.cells]
         if self._reads_noise:
-            result.c[run.rows] = np.asarray(rdata.sigmay)[run.cells]
+            result.c[run.rows] = _view(rdata.sigmay)[run.cells]
         for target, name in ((result.dh, "sy"), (result.dc, "ssigmay")):
             if sensitive and target is not None:
-                block = np.asarray(getattr(rdata, name)).reshape(run.shape)
+                block = _view(getattr(rdata, name)).reshape(run.shape)
                 target[run.rows] = block[run.at, :, run.channel] @ run.chain
+
+
+def _view(vector: Any) -> Array:
+    """Valid while its owner lives. numpy would fetch a C++ vector one number at a time."""
+    if isinstance(vector, core.DoubleVector):
+        return core.stdVec2ndarray(vector, len(vector))
+    return np.asarray(vector)
 
 
 def _plan(wiring: Wiring, roles: Roles) -> list[_Run]:

@@ -63,7 +63,7 @@ def _iterate(cost: Cost, state: _State, goal: Goal) -> _State:
         has_just_converged = state.point[1] < math.inf and not state.values
         return state._replace(status=_CONVERGED if has_just_converged else _DROPPED)
     values = tuple(state.values) or (base.value,)
-    tolerance = base.unit * (goal.tolerance if goal.polish else TOLERANCE[accuracy])
+    tolerance = goal.tolerance * base.unit if goal.polish else TOLERANCE[accuracy] * _scale(base)
     width = np.where(box.width > 0, box.width, 1.0)
     with np.errstate(all="ignore"):
         gradient, plain = base.gradient * width, base.hessian * width * width[:, None]
@@ -90,14 +90,19 @@ def _iterate(cost: Cost, state: _State, goal: Goal) -> _State:
     return _judged(state, trials, tolerance, trials.value - goal.rival, base)
 
 
+def _scale(reading: Reading) -> float:
+    """With many data points, optima lie many units apart, and a search need not split hairs."""
+    return reading.unit * max(1.0, np.size(reading.deviations) / 150)  # type: ignore[arg-type]
+
+
 def _judged(state: _State, trials: _Trials, tolerance: float, gap: float, base: Reading) -> _State:
     values, accuracy = state.values, Accuracy(state.accuracy)
     if trials.best is base or (len(values) > 3 and values[-4] - values[-1] < tolerance):
         is_blocked = accuracy == Accuracy.ROUGH and trials.failed
-        if is_blocked or _can_win(gap / base.unit, accuracy):
+        if is_blocked or _can_win(gap / _scale(base), accuracy):
             return state._replace(accuracy=accuracy + 1, values=(), radius=max(state.radius, 1e-2))
         return state._replace(status=_CONVERGED)
-    if len(values) > WINDOW and gap > base.unit and gap > PATIENCE * (values[0] - values[-1]):
+    if len(values) > WINDOW and gap > _scale(base) and gap > PATIENCE * (values[0] - values[-1]):
         return state._replace(status=_DROPPED)
     return state
 
