@@ -149,7 +149,13 @@ def versions(folder: str, target: str) -> None:
 
 
 if __name__ == "__main__":
-    actions = {"search": search, "solver": solver, "memory": memory, "loading": loading, "versions": versions}
+    actions = {
+        "search": search,
+        "solver": solver,
+        "memory": memory,
+        "loading": loading,
+        "versions": versions,
+    }
     if len(sys.argv) < 2 or sys.argv[1] not in actions:
         sys.exit(__doc__)
     actions[sys.argv[1]](*sys.argv[2:])

@@ -103,18 +103,12 @@ def hiv(cases: Path) -> Jobs:
         yield {"seed": seed}, functools.partial(solve, problem, optimizer)
 
 
-def pathway(cases: Path) -> Jobs:
+def pathway(method: Any, preset: str, seeds: int, cases: Path) -> Jobs:
     problem = load_petab("three_step_pathway")
     target = value_at_chi2(problem, 1e-5)
-    for seed in range(5):
-        optimizer = ESSOptimizer(seed=seed, max_evals=20_000, target=target)
-        yield (
-            {"variant": "ess, default", "seed": seed},
-            functools.partial(solve, problem, optimizer),
-        )
-    for seed in range(3):
-        optimizer = SSmOptimizer(preset="paper", seed=seed, max_evals=10_000, target=target)
-        yield {"variant": "ssm", "seed": seed}, functools.partial(solve, problem, optimizer)
+    for seed in range(seeds):
+        optimizer = method(preset=preset, seed=seed, max_evals=10_000, target=target)
+        yield {"seed": seed}, functools.partial(solve, problem, optimizer)
 
 
 def pathway_multistart(cases: Path) -> Jobs:
@@ -222,7 +216,8 @@ def biopredyn(name: str, seeds: int, cases: Path) -> Jobs:
 EXPERIMENTS = {
     "alpha-pinene": alpha_pinene,
     "hiv": hiv,
-    "pathway": pathway,
+    "pathway": functools.partial(pathway, SSmOptimizer, "paper", 3),
+    "pathway-ess": functools.partial(pathway, ESSOptimizer, "default", 5),
     "pathway-multistart": pathway_multistart,
     "cec": cec,
     "dops-functions": dops_functions,

@@ -38,7 +38,11 @@ def on_record(records: harness.Records, limit: float, **key: Any) -> Runs:
     for run in records.select(**key):
         if run["limit"] >= limit or run["cpu"] < 0.95 * run["limit"]:
             values = [value for at, value in run["trace"] if at <= limit * 1.01]
-            cut = {"limit": limit, "cpu": min(run["cpu"], limit), "fval": min(values, default=math.inf)}
+            cut = {
+                "limit": limit,
+                "cpu": min(run["cpu"], limit),
+                "fval": min(values, default=math.inf),
+            }
             runs[run["seed"]] = run | cut
     return list(runs.values())
 

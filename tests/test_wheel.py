@@ -7,11 +7,16 @@ from helpers import ROOT, run
 
 def test_the_wheel_fits_a_bundled_problem_outside_the_checkout(pinene, tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
-    shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns(".*", "build", "*.egg-info", "*-fit*"))
+    shutil.copytree(
+        ROOT, source, ignore=shutil.ignore_patterns(".*", "build", "*.egg-info", "*-fit*")
+    )
     built = run(sys.executable, "-m", "build", "--outdir", tmp_path, source)
     assert built.returncode == 0, built.stderr
     (wheel,) = tmp_path.glob("*.whl")
-    assert run(sys.executable, "-m", "pip", "install", "--no-deps", "--target", site, wheel).returncode == 0
+    assert (
+        run(sys.executable, "-m", "pip", "install", "--no-deps", "--target", site, wheel).returncode
+        == 0
+    )
     environment = os.environ | {"PYTHONPATH": str(site)}
     line = ("-m", "pypesto_global", "fit", "alpha_pinene", "--max-evals", 400, "--seed", 0)
     assert "chi2 = 19.872" in run(sys.executable, *line, cwd=tmp_path, env=environment).stdout

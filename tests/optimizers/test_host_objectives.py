@@ -49,7 +49,10 @@ def test_a_hierarchical_problem(tmp_path):
         folder / "observables.tsv",
         lambda t: t.assign(noiseFormula="noiseParameter1_" + t.observableId),
     )
-    edit(folder / "measurements.tsv", lambda t: t.assign(noiseParameters="sd", observableParameters=""))
+    edit(
+        folder / "measurements.tsv",
+        lambda t: t.assign(noiseParameters="sd", observableParameters=""),
+    )
     with (folder / "parameters.tsv").open("a") as file:
         file.write("sd\tlin\t0\tinf\t1\t1\n")
     tables = petab.Problem.from_yaml(find_yaml(folder))

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import argparse
+import gc
 import sys
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from .. import __version__
 from ..errors import InputError, RunError
@@ -90,12 +92,22 @@ def parser() -> argparse.ArgumentParser:
     return top
 
 
+def _import_commands() -> Any:
+    """The libraries make many lasting objects, which the collector need not look at."""
+    gc.disable()
+    try:
+        from . import commands
+    finally:
+        gc.freeze()
+        gc.enable()
+    return commands
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser().parse_args(argv)
     speaks = True
     try:
-        from . import commands
-
+        commands = _import_commands()
         speaks = commands.prepare_output()
         text = getattr(commands, f"run_{arguments.command}")(arguments)
     except (InputError, RunError, OSError) as error:

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pypesto
-import pypesto.visualize
 
 from ..analysis.fisher import Identifiability
 from ..analysis.profile_walk import RISE
@@ -32,7 +31,9 @@ def convergence(summary: dict[str, Any]) -> list[str]:
     return [image(axes, "Best value so far")]
 
 
-def waterfall(result: pypesto.Result) -> list[str]:
+def waterfall(result: Any) -> list[str]:
+    import pypesto.visualize  # slow to import, and only a report needs it
+
     axes = new_axes(5.2, 3.0)
     pypesto.visualize.waterfall(result, ax=axes, scale_y="lin", offset_y=0.0)
     axes.set(title="", xlabel="distinct optimum", ylabel="value")
