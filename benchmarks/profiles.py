@@ -8,6 +8,7 @@ from __future__ import annotations
 import sys
 import time
 from pathlib import Path
+from typing import Any
 
 import harness
 
@@ -19,6 +20,15 @@ import pypesto.profile
 from peers import plain_problem
 
 from pypesto_global import fit, load_petab, profile
+
+
+def value_at(plain: Any, fides: Any, path: Any, index: int, end: float) -> float:
+    """Fides's best value with the parameter held at an end of our interval."""
+    plain.fix_parameters(index, end)
+    start = path.x_path[:, np.abs(path.x_path[index] - end).argmin()]
+    value = fides.minimize(plain, start[plain.x_free_indices], id="0").fval
+    plain.unfix_parameters(index)
+    return value
 
 
 def main(folder: Path) -> None:
@@ -49,17 +59,13 @@ def main(folder: Path) -> None:
                 np.log(10) if plain.x_scales[index] == "log10" else 1
             )
         ends = np.clip(ends, plain.lb_full[index], plain.ub_full[index])
-        rows.append(
-            [
-                name,
-                ends[0],
-                expected[0],
-                ends[1],
-                expected[1],
-                100 * np.abs(ends / expected - 1).max(),
-            ]
-        )
-    harness.print_table(["parameter", "lower", "pyPESTO", "upper", "pyPESTO", "gap, %"], rows)
+        gap = np.abs(ends - expected).max()
+        inner = [end for end in ends if plain.lb_full[index] < end < plain.ub_full[index]]
+        rises = [value_at(plain, fides, path, index, end) - best.fval for end in inner]
+        shown = ", ".join(f"{rise:.3f}" for rise in rises)
+        rows.append([name, ends[0], expected[0], ends[1], expected[1], gap, shown])
+    header = ["parameter", "lower", "pyPESTO", "upper", "pyPESTO", "gap", "rise at our ends"]
+    harness.print_table(header, rows)
     print(
         f"best value {best.fval:.4f}; CPU seconds: {ours:.1f}, and {theirs:.1f} for "
         "pyPESTO with Fides"

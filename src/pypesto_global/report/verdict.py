@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from typing import Any
 
 import pandas as pd
@@ -35,22 +34,24 @@ def fit_sentences(summary: dict[str, Any]) -> list[str]:
 
 
 def parameter_sentences(fisher: Identifiability | None, profiles: pd.DataFrame | None) -> list[str]:
-    sentences = []
+    """Where a parameter has a profile, that overrules the linear approximation."""
+    verdicts, sources = {}, []
     if fisher:
-        table = fisher.to_dataframe()
-        weak = table.index[table["verdict"] != "determined"]
-        sentence = (
-            f"The data determine {len(table) - len(weak)} of {len(table)} parameters, by the "
-            "Fisher information."
-        )
-        if len(weak):
-            named = ", ".join(weak[:6]) + f" and {len(weak) - 6} more" * (len(weak) > 6)
-            sentence += (
-                f" Do not rely on {named}: fix them from other sources, or add data that bear "
-                "on them."
-            )
-        sentences += [sentence, *(f"Warning: {warning}" for warning in fisher.warnings)]
+        verdicts |= fisher.to_dataframe()["verdict"].to_dict()
+    if profiles is None or verdicts.keys() - set(profiles.index):
+        sources.append("the Fisher information")
     if profiles is not None:
-        counts = ", ".join(f"{n} {verdict}" for verdict, n in Counter(profiles["verdict"]).items())
-        sentences.append(f"The profiles, which are the more reliable, find: {counts}.")
-    return sentences
+        verdicts |= profiles["verdict"].to_dict()
+        sources.append("profile likelihoods")
+    if not verdicts:
+        return []
+    weak = [name for name, word in verdicts.items() if word not in ("determined", "identifiable")]
+    sentence = (
+        f"The data determine {len(verdicts) - len(weak)} of {len(verdicts)} parameters, by "
+        f"{' and '.join(sources)}."
+    )
+    if weak:
+        named = ", ".join(weak[:6]) + f" and {len(weak) - 6} more" * (len(weak) > 6)
+        sentence += f" Do not rely on {named}: fix them from other sources, or add data on them."
+        sentence += " Profiles would tell more." * (profiles is None)
+    return [sentence, *(f"Warning: {warning}" for warning in (fisher.warnings if fisher else ()))]
