@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import yaml
 from helpers import CASES, nominal, plain_problem, shared
@@ -9,12 +10,16 @@ from pypesto_global.runs.check import check
 # The objective at the nominal values, from plain pyPESTO 0.7.0.
 PLAIN = {
     "Bachmann": -419.129,
+    "Beer": -58622.914,
+    "Blasi": -642.827,
     "Boehm": 138.222,
     "Brannmark": 141.889,
     "Crauste": 190.965,
     "Elowitz": -63.203,
     "Fiedler": -58.584,
     "Fujita": -53.084,
+    "Isensee": 3953.821,
+    "Lucarelli": 1681.606,
     "Sneyd": -319.792,
     "Weber": 296.202,
     "Zheng": -278.334,
@@ -40,6 +45,18 @@ def test_published_problems_load_right_and_improve(name):
     result = fit(problem, max_evals=25, seed=0).optimize_result[0]
     assert result.fval < result.fval0
     assert result.fval == problem.objective(result.x[problem.x_free_indices])
+
+
+def test_liu_matches_its_published_simulation_where_plain_pypesto_does_not():
+    """A condition sets a parameter that has an initial assignment, which pyPESTO lets win."""
+    folder = shared("petab-collection/Liu_IFACPapersOnLine2025")
+    published = pd.read_csv(next(folder.glob("simulatedData*")), sep="\t")
+    problem = load_petab(folder)
+    for rdata in problem.objective(nominal(problem), return_dict=True)["rdatas"]:
+        rows = published[published["simulationConditionId"] == rdata.id].sort_values("time")
+        np.testing.assert_allclose(rdata.y.ravel(), rows["simulation"], rtol=1e-3)
+    result = fit(problem, max_evals=25, seed=0).optimize_result[0]
+    assert result.fval < result.fval0
 
 
 @pytest.mark.parametrize("name", ["decimal_power", "short_names"])

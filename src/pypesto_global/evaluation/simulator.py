@@ -6,6 +6,7 @@ a steady state, and each simulation has sensitivities only for the parameters th
 
 from __future__ import annotations
 
+import ctypes
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,6 +22,7 @@ from .tolerances import loosened, typical_size, why_failed
 from .wiring import Condition, Wiring
 
 ROUGH_STEPS = 1500  # A point that needs more is usually about to fail, and failing is dear.
+_Pointers = ctypes.c_size_t * 2
 _SETUP = (
     "fixed_parameters_pre_equilibration",
     "fixed_parameters_presimulation",
@@ -179,9 +181,15 @@ class Simulator:
 
 
 def _view(vector: Any) -> Array:
-    """Valid while its owner lives. numpy would fetch a C++ vector one number at a time."""
-    if isinstance(vector, core.DoubleVector):
-        return core.stdVec2ndarray(vector, len(vector))
+    """The numbers of a C++ vector, valid while its owner lives.
+
+    numpy would fetch them one at a time, and AMICI's own `stdVec2ndarray` crashes in 1.1.0. Every
+    C++ library starts a vector with pointers to its first and past its last element.
+    """
+    if isinstance(vector, core.DoubleVector) and (size := len(vector)):
+        begin, end = _Pointers.from_address(int(vector.this))
+        if end - begin == 8 * size:
+            return np.frombuffer((ctypes.c_double * size).from_address(begin))
     return np.asarray(vector)
 
 
