@@ -39,14 +39,14 @@ def assert_agrees(problem, x, tolerance):
         direction *= np.where(
             np.array(problem.x_scales)[problem.x_free_indices] == "lin", np.abs(x), 1
         )[model.searched]
-        ahead, behind = (
-            model.evaluate(x[model.searched] + step * direction, Want.VALUE, Accuracy.FULL).value
-            for step in (1e-6, -1e-6)
-        )
-        size = np.abs(reading.gradient) @ np.abs(direction)
-        assert reading.gradient @ direction == pytest.approx(
-            (ahead - behind) / 2e-6, abs=5e-3 * size + 20 * tolerance
-        )
+        errors = []
+        for step in (1e-4, 1e-5, 1e-6):  # Long steps meet curvature, short ones noise.
+            ahead, behind = (
+                model.evaluate(x[model.searched] + move, Want.VALUE, Accuracy.FULL).value
+                for move in (step * direction, -step * direction)
+            )
+            errors.append(abs(reading.gradient @ direction - (ahead - behind) / (2 * step)))
+        assert min(errors) < 5e-3 * np.abs(reading.gradient) @ np.abs(direction) + 5 * tolerance
 
 
 @pytest.mark.parametrize("case", CASES)

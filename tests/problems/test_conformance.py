@@ -14,6 +14,7 @@ PLAIN = {
     "Blasi": -642.827,
     "Boehm": 138.222,
     "Brannmark": 141.889,
+    "Chen": 130591.753,
     "Crauste": 190.965,
     "Elowitz": -63.203,
     "Fiedler": -58.584,
@@ -42,7 +43,7 @@ def test_the_petab_test_suite(case):
 def test_published_problems_load_right_and_improve(name):
     problem = load_petab(next(shared("petab-collection").glob(f"{name}*")))
     assert problem.objective(nominal(problem)) == pytest.approx(PLAIN[name], abs=0.02)
-    result = fit(problem, max_evals=25, seed=0).optimize_result[0]
+    result = fit(problem, max_evals=10 if name == "Chen" else 25, seed=0).optimize_result[0]
     assert result.fval < result.fval0
     assert result.fval == problem.objective(result.x[problem.x_free_indices])
 
