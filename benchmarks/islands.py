@@ -45,7 +45,13 @@ def run(problem: pypesto.Problem, **options: Any) -> dict[str, Any]:
     start = harness.cpu_with_children()
     result = fit(problem, **options).optimize_result[0]
     cpu, solved = harness.cpu_with_children() - start, result.stop_reason == "target"
-    return {"cpu": cpu, "n_evals": result.n_fval, "fval": result.fval, "solved": solved}
+    return {
+        "cpu": cpu,
+        "n_evals": result.n_fval,
+        "fval": result.fval,
+        "solved": solved,
+        "fval0": result.fval0,
+    }
 
 
 def compare(

@@ -41,7 +41,7 @@ class _Resampled:
     """The problem's model with simulated data. It is its own reference."""
 
     has_residuals = has_gradient = is_exact = True
-    roughest, calls_for_residuals = Accuracy.FULL, 1
+    roughest, calls_for_residuals, deadline = Accuracy.FULL, 1, math.inf
 
     def __init__(self, problem: pypesto.Problem, x: Array) -> None:
         self._fast = transparent_model(problem, closed_forms=False)

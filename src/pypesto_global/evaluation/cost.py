@@ -62,7 +62,7 @@ class Cost:
         held = min(share * seconds, 60.0) if share else 0.0
         if not self.model.is_exact:
             held += min(1.5 * self._slowest, 0.3 * seconds)
-        self.deadline = self.began + seconds - held
+        self.deadline = self.model.deadline = self.began + seconds - held
 
     def begin_step(self) -> None:
         self.journal, tally = [], self.tally

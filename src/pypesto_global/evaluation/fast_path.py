@@ -40,6 +40,7 @@ class FastModel:
     has_residuals = has_gradient = has_jacobian = True
     is_exact = False
     calls_for_residuals = 1
+    deadline = math.inf
 
     def __init__(
         self, problem: pypesto.Problem, loose: bool, closed_forms: bool, threads: int = 1
@@ -123,7 +124,7 @@ class FastModel:
         """Also writes the parameters that have a closed form into `full`."""
         roles, closed = self._roles, self._closed
         values = np.concatenate([self.wiring.linear(full), (1.0, 0.0)])
-        simulation = self._simulator.simulate(values, sensitive, accuracy)
+        simulation = self._simulator.simulate(values, sensitive, accuracy, self.deadline)
         y, base = simulation.h, simulation.c
         values[closed.members] = 1.0
         for repeat in range(_PASSES[accuracy] if closed.is_coupled else 1):

@@ -20,6 +20,7 @@ from .tolerances import loosened, typical_size, why_failed
 
 class ObjectiveModel:
     is_exact = True
+    deadline = math.inf
     roughest = Accuracy.FULL
 
     def __init__(self, problem: pypesto.Problem) -> None:

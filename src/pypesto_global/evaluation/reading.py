@@ -62,6 +62,7 @@ class Model(Protocol):
     roughest: Accuracy
     derivative_work: float  # in evaluations of the value; an estimate that needs no clock
     calls_for_residuals: int
+    deadline: float  # on the monotonic clock; derivatives that would pass it may be given up
 
     def evaluate(self, x: Array, want: Want, accuracy: Accuracy) -> Reading: ...
 

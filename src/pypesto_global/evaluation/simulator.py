@@ -7,6 +7,8 @@ a steady state, and each simulation has sensitivities only for the parameters th
 from __future__ import annotations
 
 import ctypes
+import math
+import time
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,6 +24,7 @@ from .tolerances import loosened, typical_size, why_failed
 from .wiring import Condition, Wiring
 
 ROUGH_STEPS = 1500  # A point that needs more is usually about to fail, and failing is dear.
+_RUNAWAY_SECONDS = 10.0
 _Pointers = ctypes.c_size_t * 2
 _SETUP = (
     "fixed_parameters_pre_equilibration",
@@ -95,6 +98,7 @@ class Simulator:
         """`columns` are the problem parameters that sensitivities are wanted for."""
         self._model, self._threads, self._n_columns = wiring.model, threads, len(columns)
         self._own = solver.clone()
+        self._plain_seconds = math.inf  # of the last simulation without sensitivities
         self._size = typical_size(wiring.model, [c.edata for c in wiring.conditions])
         self._solvers: dict[tuple[Accuracy, bool, bool], Any] = {}
         self._neutral = np.array(list(roles.neutral), dtype=np.intp), list(roles.neutral.values())
@@ -131,9 +135,21 @@ class Simulator:
             self._solvers[key] = solver
         return self._solvers[key]
 
-    def simulate(self, values: Array, sensitive: bool, accuracy: Accuracy) -> Simulation:
+    def _time_limit(self, deadline: float) -> float:
+        """In AMICI's terms, where 0 is none. Its step limit lets sensitivities grind for hours."""
+        usual = self._plain_seconds * (2 + self.mean_sensitivities / 2)
+        limit = min(
+            max(_RUNAWAY_SECONDS, 5 * usual),
+            max(deadline - time.monotonic(), 0.1),
+            self._own.get_max_time() or math.inf,
+        )
+        return limit if limit < math.inf else 0.0
+
+    def simulate(
+        self, values: Array, sensitive: bool, accuracy: Accuracy, deadline: float
+    ) -> Simulation:
         """`values` are the linear values of all problem parameters."""
-        values = values.copy()
+        values, began = values.copy(), time.process_time()
         values[self._neutral[0]] = self._neutral[1]
         n_rows = len(self._noise)
         result = Simulation(
@@ -151,6 +167,8 @@ class Simulator:
                 if run.leader:
                     run.edata.x0, run.edata.sx0 = steady[run.leader]
             solver = self._solver(accuracy, with_sensitivities, wave[0].leads)
+            if with_sensitivities:
+                solver.set_max_time(self._time_limit(deadline))
             for run, rdata in zip(wave, self._integrate(solver, wave), strict=True):
                 if rdata.status < 0:
                     raise SimulationFailed(why_failed([rdata]))
@@ -158,6 +176,8 @@ class Simulator:
                     sx = _view(rdata.sx_ss).tolist() if with_sensitivities else []
                     steady[run] = _view(rdata.x_ss).tolist(), sx
                 self._collect(run, rdata, result, with_sensitivities)
+        if not sensitive:
+            self._plain_seconds = time.process_time() - began
         if self._reads_noise:
             result.c = np.where(self._computed_noise, result.c, self._noise)
             if result.dc is not None:
