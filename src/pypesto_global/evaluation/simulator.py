@@ -209,7 +209,7 @@ def _view(vector: Any) -> Array:
     if isinstance(vector, core.DoubleVector) and (size := len(vector)):
         begin, end = _Pointers.from_address(int(vector.this))
         if end - begin == 8 * size:
-            return np.frombuffer((ctypes.c_double * size).from_address(begin))
+            return np.frombuffer(memoryview((ctypes.c_double * size).from_address(begin)))
     return np.asarray(vector)
 
 

@@ -35,7 +35,8 @@ def fit_sentences(summary: dict[str, Any]) -> list[str]:
 
 def parameter_sentences(fisher: Identifiability | None, profiles: pd.DataFrame | None) -> list[str]:
     """Where a parameter has a profile, that overrules the linear approximation."""
-    verdicts, sources = {}, []
+    verdicts: dict[str, str] = {}
+    sources = []
     if fisher:
         verdicts |= fisher.to_dataframe()["verdict"].to_dict()
     if profiles is None or verdicts.keys() - set(profiles.index):
