@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import inspect
 import math
+import time
 from typing import Any
 
 import numpy as np
@@ -120,6 +121,10 @@ class LooseModel(ObjectiveModel):
 
     def evaluate(self, x: Array, want: Want, accuracy: Accuracy) -> Reading:
         loosened(self._solver, self._own, accuracy, self._size)
+        limit = self._own.get_max_time() or math.inf
+        if want >= Want.GRADIENT:
+            limit = min(limit, max(self.deadline - time.monotonic(), 0.1))
+        self._solver.set_max_time(limit if limit < math.inf else 0.0)  # 0 is AMICI's no limit.
         return self._read(self._copy, x, want)
 
 
