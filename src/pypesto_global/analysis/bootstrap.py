@@ -44,7 +44,7 @@ class _Resampled:
     roughest, calls_for_residuals, deadline = Accuracy.FULL, 1, math.inf
 
     def __init__(self, problem: pypesto.Problem, x: Array) -> None:
-        self._fast = transparent_model(problem, closed_forms=False)
+        self._fast = transparent_model(problem)
         self._model: Model = self._fast or ObjectiveModel(problem)
         self.searched, self.derivative_work = self._model.searched, self._model.derivative_work
         self.has_jacobian = self.has_gradient = self._model.has_jacobian

@@ -40,9 +40,9 @@ def best_point(problem: pypesto.Problem, result: pypesto.Result) -> Array:
     return x[problem.x_free_indices]
 
 
-def transparent_model(problem: pypesto.Problem, closed_forms: bool = False) -> FastModel | None:
+def transparent_model(problem: pypesto.Problem) -> FastModel | None:
     try:
-        return FastModel(problem, False, closed_forms) if is_transparent(problem) else None
+        return FastModel(problem, False, False) if is_transparent(problem) else None
     except Unsupported:
         return None
 

@@ -98,13 +98,11 @@ class Cost:
             if ready:  # The run stopped, but these were paid for.
                 self.tally.n_evals += len(ready)
 
-    def value(
-        self, z: Array, accuracy: Accuracy = Accuracy.ROUGH, ready: deque[Reading] | None = None
-    ) -> float:
+    def value(self, z: Array, ready: deque[Reading] | None = None) -> float:
         if self.replay:
             merit = self.replay.popleft()
         else:
-            reading = self.read(z, Want.VALUE, accuracy, ready)
+            reading = self.read(z, Want.VALUE, Accuracy.ROUGH, ready)
             merit = self.merit(reading) if self.constraints else reading.value
         self.journal.append(merit)
         return merit

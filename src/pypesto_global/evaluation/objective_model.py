@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import inspect
 import math
-import time
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from pypesto.C import FVAL, GRAD, MODE_FUN, MODE_RES, RDATAS, RES, SRES
 from ..errors import InputError
 from ..problems.objective import amici_part
 from .reading import Accuracy, Array, Reading, Want
-from .tolerances import loosened, typical_size, why_failed
+from .tolerances import loosened, time_limit, typical_size, why_failed
 
 
 class ObjectiveModel:
@@ -121,10 +120,8 @@ class LooseModel(ObjectiveModel):
 
     def evaluate(self, x: Array, want: Want, accuracy: Accuracy) -> Reading:
         loosened(self._solver, self._own, accuracy, self._size)
-        limit = self._own.get_max_time() or math.inf
-        if want >= Want.GRADIENT:
-            limit = min(limit, max(self.deadline - time.monotonic(), 0.1))
-        self._solver.set_max_time(limit if limit < math.inf else 0.0)  # 0 is AMICI's no limit.
+        deadline = self.deadline if want >= Want.GRADIENT else math.inf
+        self._solver.set_max_time(time_limit(self._own, deadline))
         return self._read(self._copy, x, want)
 
 

@@ -21,7 +21,7 @@ from .wiring import Unsupported
 
 # From this many sensitivity equations per simulation, adjoint gradients are the better buy.
 ADJOINT_SIZE = 50_000
-_SMALLEST_FAST_BUDGET = 10  # With fewer evaluations, verifying would take too large a share.
+SMALLEST_FAST_BUDGET = 10  # With fewer evaluations, verifying would take too large a share.
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ def cost_for(problem: pypesto.Problem, route: Route, budget: Budget) -> Cost:
     free = np.array(problem.x_free_indices, dtype=np.intp)
     lower, upper = np.array(problem.lb, dtype=float), np.array(problem.ub, dtype=float)
     check_bounds(lower, upper, [problem.x_names[index] for index in free])
-    tiny = budget.max_evals < _SMALLEST_FAST_BUDGET or not problem.dim
+    tiny = budget.max_evals < SMALLEST_FAST_BUDGET or not problem.dim
     model = ObjectiveModel(problem) if tiny else model_for(problem, route)
     scales = [problem.x_scales[index] for index in free[model.searched]]
     box = Box(lower[model.searched], upper[model.searched], scales, route.shortcuts)

@@ -20,7 +20,7 @@ from amici._installation import amici as core
 
 from .reading import Accuracy, Array, Indices
 from .roles import Roles
-from .tolerances import loosened, typical_size, why_failed
+from .tolerances import loosened, time_limit, typical_size, why_failed
 from .wiring import Condition, Wiring
 
 ROUGH_STEPS = 1500  # A point that needs more is usually about to fail, and failing is dear.
@@ -136,14 +136,9 @@ class Simulator:
         return self._solvers[key]
 
     def _time_limit(self, deadline: float) -> float:
-        """In AMICI's terms, where 0 is none. Its step limit lets sensitivities grind for hours."""
+        """AMICI's step limit lets sensitivities grind for hours."""
         usual = self._plain_seconds * (2 + self.mean_sensitivities / 2)
-        limit = min(
-            max(_RUNAWAY_SECONDS, 5 * usual),
-            max(deadline - time.monotonic(), 0.1),
-            self._own.get_max_time() or math.inf,
-        )
-        return limit if limit < math.inf else 0.0
+        return time_limit(self._own, deadline, max(_RUNAWAY_SECONDS, 5 * usual))
 
     def simulate(
         self, values: Array, sensitive: bool, accuracy: Accuracy, deadline: float

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import time
 from typing import Any
 
 import numpy as np
@@ -40,6 +42,12 @@ def loosened(solver: Any, own: Any, accuracy: Accuracy, size: float) -> Any:
     ):
         getattr(solver, f"set_{name}")(max(loose, getattr(own, f"get_{name}")()))
     return solver
+
+
+def time_limit(own: Any, deadline: float, longest: float = math.inf) -> float:
+    """The seconds that a simulation may take, in AMICI's terms, where 0 is no limit."""
+    limit = min(longest, max(deadline - time.monotonic(), 0.1), own.get_max_time() or math.inf)
+    return limit if limit < math.inf else 0.0
 
 
 def why_failed(rdatas: list[Any] | None) -> str:

@@ -19,7 +19,7 @@ from threadpoolctl import ThreadpoolController
 from ..evaluation.budget import Stop
 from ..evaluation.pool import Pool
 from ..evaluation.reading import Reading, Want
-from ..evaluation.routes import cost_for, model_for
+from ..evaluation.routes import SMALLEST_FAST_BUDGET, cost_for, model_for
 from ..evaluation.tally import NOWHERE, SAME_VALUE, Optimum, Point, Tally, merged
 from ..search.base import Landscape
 from .cooperation import BestKnown, Member, Message
@@ -45,7 +45,7 @@ def run_island(problem: pypesto.Problem, plan: Plan, link: Link) -> Outcome:
     with contextlib.ExitStack() as stack:
         if not cost.model.is_exact:
             stack.enter_context(lean_host())
-        if plan.batch_workers > 1 and cost.budget.max_evals >= 10:
+        if plan.batch_workers > 1 and cost.budget.max_evals >= SMALLEST_FAST_BUDGET:
             cost.pool = Pool(functools.partial(model_for, problem, plan.route), plan.batch_workers)
             stack.callback(cost.pool.close)
         return island.run()

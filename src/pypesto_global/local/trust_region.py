@@ -18,7 +18,7 @@ _TO_BOUND = 0.995  # Iterates stay strictly inside the box.
 
 class QuadraticModel:
     def __init__(self, u: Array, gradient: Array, hessian: Array) -> None:
-        self.u, self.gradient, self.hessian = u, gradient, hessian
+        self.gradient, self.hessian = gradient, hessian
         room = np.maximum(np.where(gradient > 0, u, 1.0 - u), 1e-16)
         self.scaling = scaling = np.sqrt(room)
         scaled = hessian * scaling * scaling[:, None]
