@@ -230,9 +230,13 @@ EXPERIMENTS = {
 def cec_table(runs: pd.DataFrame, cases: Path) -> None:
     paper, rows = pd.read_csv(cases / "cec2017" / "paper_results.tsv", sep="\t"), []
     for number, own in runs.groupby("function"):
-        new, old = (own[own["variant"] == name]["error"] for name in ("ieacop", "beacop"))
-        test = stats.ranksums(new, old)
-        verdict = "=" if test.pvalue >= 0.05 else "+" if test.statistic < 0 else "-"
+        # As in the paper, the runs are paired: one seed gives both the same first population.
+        pairs = own.pivot(index="seed", columns="variant", values="error").dropna()
+        new, old = pairs["ieacop"], pairs["beacop"]
+        lower, higher = (
+            stats.wilcoxon(new, old, alternative=side).pvalue for side in ("less", "greater")
+        )
+        verdict = "+" if lower < 0.025 else "-" if higher < 0.025 else "="
         theirs = paper.iloc[number - 1]
         rows.append(
             [

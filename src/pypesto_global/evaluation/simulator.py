@@ -83,9 +83,11 @@ class _Run:
         edata.set_timepoints(times)
         edata.clear_observations()
         edata.pscale = sundials.parameter_scaling_from_int_vector([0] * len(self.source))
-        edata.plist = plist.tolist()
         if self.leader:
             edata.fixed_parameters_pre_equilibration = []
+        # AMICI copies a vector per listed parameter at every time point, sensitivities or not.
+        self.edatas = edata, sundials.ExpData(edata)
+        self.edatas[False].plist, self.edatas[True].plist = [], plist.tolist()
         self.chain = (self.source[plist, None] == columns).astype(float)
         self.mapped = np.flatnonzero(self.source >= 0)
         self.origin = self.source[self.mapped]
@@ -96,7 +98,8 @@ class Simulator:
         self, wiring: Wiring, roles: Roles, solver: Any, columns: Indices, threads: int
     ) -> None:
         """`columns` are the problem parameters that sensitivities are wanted for."""
-        self._model, self._threads, self._n_columns = wiring.model, threads, len(columns)
+        self._model, self._threads, self._n_columns = wiring.model.clone(), threads, len(columns)
+        self._model.set_parameter_list([])
         self._own = solver.clone()
         self._plain_seconds = math.inf  # of the last simulation without sensitivities
         self._size = typical_size(wiring.model, [c.edata for c in wiring.conditions])
@@ -128,6 +131,7 @@ class Simulator:
             if accuracy == Accuracy.ROUGH:
                 limit = ROUGH_STEPS + 2 * max(run.shape[0] for run in self.runs)
                 solver.set_max_steps(min(limit, solver.get_max_steps()))
+                solver.set_stability_limit_flag(False)
             elif sensitive:
                 solver.set_max_steps(4 * solver.get_max_steps())
             modes = sundials.RDataReporting
@@ -156,15 +160,16 @@ class Simulator:
         steady: dict[_Run, tuple[Any, Any]] = {}
         for wave in self._waves:
             with_sensitivities = sensitive and wave[0].shape[1] > 0
-            for run in wave:
+            edatas = [run.edatas[with_sensitivities] for run in wave]
+            for run, edata in zip(wave, edatas, strict=True):
                 run.constants[run.mapped] = values[run.origin]
-                run.edata.free_parameters = run.constants.tolist()
+                edata.free_parameters = run.constants.tolist()
                 if run.leader:
-                    run.edata.x0, run.edata.sx0 = steady[run.leader]
+                    edata.x0, edata.sx0 = steady[run.leader]
             solver = self._solver(accuracy, with_sensitivities, wave[0].leads)
             if with_sensitivities:
                 solver.set_max_time(self._time_limit(deadline))
-            for run, rdata in zip(wave, self._integrate(solver, wave), strict=True):
+            for run, rdata in zip(wave, self._integrate(solver, edatas), strict=True):
                 if rdata.status < 0:
                     raise SimulationFailed(why_failed([rdata]))
                 if run.leads:
@@ -179,11 +184,11 @@ class Simulator:
                 result.dc[~self._computed_noise] = 0.0
         return result
 
-    def _integrate(self, solver: Any, wave: list[_Run]) -> Any:
-        if self._threads > 1 and len(wave) > 1:
-            edatas = core.ExpDataPtrVector([run.edata for run in wave])
-            return core.run_simulations(solver, edatas, self._model, False, self._threads)
-        return (core.run_simulation(solver, run.edata, self._model) for run in wave)
+    def _integrate(self, solver: Any, edatas: list[Any]) -> Any:
+        if self._threads > 1 and len(edatas) > 1:
+            pointers = core.ExpDataPtrVector(edatas)
+            return core.run_simulations(solver, pointers, self._model, False, self._threads)
+        return (core.run_simulation(solver, edata, self._model) for edata in edatas)
 
     def _collect(self, run: _Run, rdata: Any, result: Simulation, sensitive: bool) -> None:
         result.h[run.rows] = _view(rdata.y)[run.cells]

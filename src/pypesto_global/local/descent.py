@@ -12,6 +12,8 @@ from ..evaluation.cost import Cost
 from ..evaluation.reading import Accuracy, Array, Reading, Want
 from ..evaluation.tally import NOWHERE, Point
 
+_SCIPY_STEP = 1e-8  # of its finite differences
+
 
 @dataclass(frozen=True)
 class Goal:
@@ -31,6 +33,7 @@ class Probe:
     def __init__(self, cost: Cost, goal: Goal) -> None:
         self.cost, self.best, self.n_asked = cost, NOWHERE, 0
         self.accuracy = Accuracy.FULL if goal.polish else Accuracy.FINE
+        self._longest_step = _SCIPY_STEP if goal.published else math.inf
 
     def _gain(self, reading: Reading) -> Point | None:
         point = self.cost.point(reading) if reading.value < self.best.merit else NOWHERE
@@ -54,7 +57,7 @@ class Probe:
     def with_gradient(self, z: Array) -> tuple[float, Array | None]:
         def ask() -> tuple[float, Array | None, Point | None]:
             inside = np.clip(z, self.cost.box.lower, self.cost.box.upper)
-            reading = read_gradient(self.cost, inside, self.accuracy)
+            reading = read_gradient(self.cost, inside, self.accuracy, self._longest_step)
             return reading.value, reading.gradient, self._gain(reading)
 
         value, gradient, gain = self.cost.remember(ask)
@@ -62,11 +65,14 @@ class Probe:
         return value, gradient
 
 
-def _differences(cost: Cost, z: Array, want: Want, base: Reading) -> list[tuple[float, Reading]]:
+def _differences(
+    cost: Cost, z: Array, want: Want, base: Reading, longest_step: float = math.inf
+) -> list[tuple[float, Reading]]:
     """A reading one small step along each coordinate; the base itself where that fails."""
     box = cost.box
     sizes = np.minimum(np.maximum(np.abs(z), 1e-3 * box.width), box.width)
     steps = (2e-8 * sizes) if cost.model.is_exact else 1e-5 * box.width
+    steps = np.minimum(steps, np.maximum(longest_step, 1e-10 * np.abs(z)))
     steps = np.where(z + steps > box.upper, -steps, steps)
     found = []
     for index, step in enumerate(steps):
@@ -91,12 +97,14 @@ def _read_derivatives(cost: Cost, z: Array, want: Want, accuracy: Accuracy) -> R
     return None if tally.failed_derivatives >= 6 else reading
 
 
-def read_gradient(cost: Cost, z: Array, accuracy: Accuracy) -> Reading:
+def read_gradient(
+    cost: Cost, z: Array, accuracy: Accuracy, longest_step: float = math.inf
+) -> Reading:
     if reading := _read_derivatives(cost, z, Want.GRADIENT, accuracy):
         return reading
     base = cost.read(z, Want.VALUE, Accuracy.FULL)
     if base.value < math.inf:
-        shifted = _differences(cost, z, Want.VALUE, base)
+        shifted = _differences(cost, z, Want.VALUE, base, longest_step)
         base.gradient = np.array([(other.value - base.value) / step for step, other in shifted])
     return base
 

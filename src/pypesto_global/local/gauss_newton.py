@@ -1,9 +1,6 @@
 """Gauss-Newton descent that spends cheap simulations to save dear Jacobians.
 
-Trial steps take no derivatives. A trial's residuals show how the valley bends, and a correction
-from them follows the bend (a second-order step at the price of one simulation). A step that
-succeeds at the rim of the trust region is doubled before the Jacobian is renewed. The integration
-accuracy rises as the descent converges, and only while it can still win.
+The integration accuracy rises as the descent converges, and only while it can still win.
 """
 
 from __future__ import annotations
@@ -15,15 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..evaluation.cost import Cost
-from ..evaluation.reading import Accuracy, Array, Reading, Want
+from ..evaluation.reading import Accuracy, Array, Reading
 from ..evaluation.tally import NOWHERE, Point
 from .descent import Goal, read_jacobian
 from .secant import Secant
+from .trials import Trials
 from .trust_region import QuadraticModel
 
 FIRST_RADIUS = 0.1
-CORRECTS = True
-DOUBLINGS = 2
 WINDOW = 4  # iterations over which progress is judged
 PATIENCE = 100.0  # A descent is dropped if this many more such windows would not close its gap.
 TOLERANCE = {Accuracy.ROUGH: 3e-2, Accuracy.FINE: 1e-3, Accuracy.FULL: 1e-3}
@@ -74,8 +70,10 @@ def _iterate(cost: Cost, state: _State, goal: Goal) -> _State:
             return state._replace(point=cost.point(base), status=_DROPPED)
         model = QuadraticModel((state.z - box.lower) / width, gradient, hessian)
         is_worth_a_step = model.greatest_gain() > 0.1 * tolerance
-    trials = _Trials(cost, state.z, base, values[-1], model, accuracy)
+    trials = Trials(cost, state.z, base, values[-1], model, accuracy)
     radius = trials.search(state.radius, 1e-2 * tolerance) if is_worth_a_step else state.radius
+    if trials.best is not base and trials.best.deviations is not None:
+        trials.coast(radius, tolerance)
     secant = None
     if trials.best is not base and trials.best.deviations is not None:
         step = (trials.z - state.z) / width
@@ -95,7 +93,7 @@ def _scale(reading: Reading) -> float:
     return reading.unit * max(1.0, np.size(reading.deviations) / 150)  # type: ignore[arg-type]
 
 
-def _judged(state: _State, trials: _Trials, tolerance: float, gap: float, base: Reading) -> _State:
+def _judged(state: _State, trials: Trials, tolerance: float, gap: float, base: Reading) -> _State:
     values, accuracy = state.values, Accuracy(state.accuracy)
     if trials.best is base or (len(values) > 3 and values[-4] - values[-1] < tolerance):
         is_blocked = accuracy == Accuracy.ROUGH and trials.failed
@@ -112,78 +110,3 @@ def _can_win(gap: float, accuracy: Accuracy) -> bool:
     if accuracy == Accuracy.ROUGH:
         return gap < CONTENDER and abs(gap) > 0.02  # Closer than that, it is the same optimum.
     return accuracy == Accuracy.FINE and gap < -0.01
-
-
-class _Trials:
-    """The steps that are tried with one Jacobian."""
-
-    def __init__(
-        self,
-        cost: Cost,
-        z: Array,
-        base: Reading,
-        value: float,
-        model: QuadraticModel,
-        accuracy: Accuracy,
-    ) -> None:
-        self._cost, self._start, self._base = cost, z, base
-        self._model, self._accuracy = model, accuracy
-        # A simulation with sensitivities takes other steps, so its value is not quite comparable.
-        self._start_value = value
-        self.z, self.best, self.value, self.failed = z, base, value, False
-        self._is_dear = cost.model.derivative_work > 2 or not cost.model.has_jacobian
-
-    def search(self, radius: float, negligible: float) -> float:
-        """Returns the radius for the next iteration."""
-        doublings = DOUBLINGS if self._is_dear else 0
-        for _ in range(14):
-            with np.errstate(all="ignore"):
-                step = self._model.step(radius)
-                predicted, length = self._model.gain(step), self._model.length(step)
-            if not predicted > negligible:
-                break
-            before = self.best
-            ratio = self._follow(step, predicted)
-            if self.best is before:
-                if before is not self._base:
-                    return radius / 2
-                radius, doublings = min(radius, length) / 4, 0
-            elif ratio < 0.25:
-                return min(radius, length) / 2
-            elif ratio < 0.75 or length < 0.7 * radius:
-                break
-            elif not doublings:
-                return 2 * radius
-            else:
-                radius, doublings = 2 * radius, doublings - 1
-        return radius
-
-    def bend(self, trial: Reading, step: Array) -> Array:
-        """What the residuals' departure from a straight line adds to the gradient."""
-        base, width = self._base, self._cost.box.width
-        assert base.jacobian is not None and base.deviations is not None
-        moved = base.weights * (trial.deviations - base.deviations)  # type: ignore[operator]
-        return ((moved - base.jacobian @ (step * width)) @ base.jacobian) * width
-
-    def _follow(self, step: Array, predicted: float) -> float:
-        """Try the step, and its correction if it falls short. Returns gain over predicted gain."""
-        model = self._model
-        trial, gain = self._try(step)
-        if CORRECTS and gain < 0.75 * predicted and trial.deviations is not None:
-            with np.errstate(all="ignore"):
-                corrected = model.inside(step + model.damped(self.bend(trial, step)))
-                is_small = model.length(corrected - step) < model.length(step)
-            if is_small:
-                gain = max(gain, self._try(corrected)[1])
-        return gain / predicted
-
-    def _try(self, step: Array) -> tuple[Reading, float]:
-        box = self._cost.box
-        z = np.minimum(np.maximum(self._start + step * box.width, box.lower), box.upper)
-        trial = self._cost.read(z, Want.RESIDUALS, self._accuracy)
-        self.failed |= trial.value == math.inf
-        if trial.value < self.value:
-            self.z, self.best, self.value = z, trial, trial.value
-        if trial.squares is not None and self._base.squares is not None:
-            return trial, self._base.squares - trial.squares
-        return trial, self._start_value - trial.value

@@ -12,6 +12,7 @@ from .descent import Goal, Solver
 from .gauss_newton import gauss_newton
 from .hill_climbing import hill_climbing
 from .powell import powell
+from .tether import Tether, settle
 
 SOLVERS: dict[str, Solver] = {
     "gauss-newton": gauss_newton,
@@ -46,11 +47,19 @@ def choose(cost: Cost, solver: Any) -> Solver:
 
 
 def descend(
-    cost: Cost, z: Array, solver: Solver, goal: Goal, drop: bool = False, independent: bool = False
+    cost: Cost,
+    z: Array,
+    solver: Solver,
+    goal: Goal,
+    drop: bool = False,
+    independent: bool = False,
+    tether: Tether | None = None,
 ) -> Descent:
     rival, work_before = cost.remember(cost.begin_descent)
     if drop:
         goal = Goal(rival=min(rival, goal.rival))
+    if tether:
+        z = settle(cost, z, tether)
     end, converged = solver(cost, z, goal)
     if cost.constraints and solver is not slsqp:
         # Only SLSQP follows constraints. The others reach their rim, or pass it.

@@ -3,6 +3,8 @@
 Each step makes one move, and ends in a descent:
 
     fresh     from the best of a few random points
+    tethered  the same, after some steps with a spring toward the middle of the box
+    slide     from a good optimum, after some steps with a spring toward a random point
     kick      from a good optimum, shaken or with some of its parameters drawn anew
     cross     from a mix of two good optima
     scatter   a generation of the published eSS, with its local search
@@ -18,17 +20,20 @@ import numpy as np
 from ..evaluation.reading import Array
 from ..evaluation.tally import SAME_VALUE
 from ..local.solvers import Descent
+from ..local.tether import Tether
 from .ess import ESS
 from .operators import between, reflect
 
-MOVES = ("fresh", "kick", "cross", "scatter")
-PRIOR_SHARE = np.array([0.4, 0.35, 0.15, 0.1])
-ELITES_NEEDED = np.array([0, 1, 2, 0])
+MOVES = ("fresh", "tethered", "slide", "kick", "cross", "scatter")
+PRIOR_SHARE = np.array([0.22, 0.15, 0.33, 0.17, 0.08, 0.05])
+ELITES_NEEDED = np.array([0, 0, 1, 1, 2, 0])
+NEEDS_RESIDUALS = np.isin(MOVES, ("tethered", "slide"))
+STRENGTHS = 0.5, 6.0
 ELITE_SIZE = 10
 FRESH_SAMPLES = 2  # The best of many is too often a flat model, from which no descent leads on.
 KICK_SAMPLES = 3
 CENTRAL = 0.6
-OPENING = 3  # fresh descents before the other moves begin
+OPENING = ("tethered", "fresh", "fresh")
 MEMORY = 0.97  # of rewards and work, per step
 
 
@@ -54,16 +59,20 @@ class AdaptiveESS(ESS):
         self.reward *= MEMORY
         self.work[move] += work
         self.reward[move] += reward
-        if self.iteration >= OPENING:
-            shares = self._shares() * (len(self.elites) >= ELITES_NEEDED)
+        if self.iteration >= len(OPENING):
+            shares = self._shares() * self._possible()
             self.owed += work * shares / shares.sum()
             self.owed[move] -= work
 
     def _choose_move(self) -> int:
-        if self.iteration < OPENING or not self.work.any():
-            return MOVES.index("fresh")
-        is_possible = len(self.elites) >= ELITES_NEEDED
+        is_possible = self._possible()
+        if self.iteration < len(OPENING) or not self.work.any():
+            move = MOVES.index(OPENING[self.iteration % len(OPENING)])
+            return move if is_possible[move] else MOVES.index("fresh")
         return int(np.where(is_possible, self.owed + 1e-9 * PRIOR_SHARE, -np.inf).argmax())
+
+    def _possible(self) -> np.ndarray:
+        return (len(self.elites) >= ELITES_NEEDED) & (self.land.has_residuals | ~NEEDS_RESIDUALS)
 
     def _shares(self) -> Array:
         mean_rate = (self.reward.sum() + 0.5) / self.work.sum()
@@ -71,18 +80,36 @@ class AdaptiveESS(ESS):
         shares = PRIOR_SHARE * rate**2
         return 0.7 * shares / shares.sum() + 0.3 * PRIOR_SHARE
 
-    def _from_best_of(self, points: Array, independent: bool) -> tuple[Descent | None, float]:
+    def _from_best_of(
+        self, points: Array, independent: bool, tether: Tether | None = None
+    ) -> tuple[Descent | None, float]:
         values = self.evaluate(points)
         if values.min() == np.inf:
             return None, len(points)
-        return self.land.descend(points[values.argmin()], independent=independent), len(points)
+        start = points[values.argmin()]
+        return self.land.descend(start, independent=independent, tether=tether), len(points)
+
+    def _central(self, count: int, spread: float) -> Array:
+        """Modellers put their bounds around what they think plausible, so the middle pays."""
+        unit = 0.5 + spread * (self.rng.random((count, self.land.dim)) - 0.5)
+        return self.land.lower + self.land.width * unit
+
+    def _tether(self, spread: float) -> Tether:
+        strength = float(np.exp(self.rng.uniform(*np.log(STRENGTHS))))
+        return Tether(self._central(1, spread)[0], strength)
 
     def _fresh(self) -> tuple[Descent | None, float]:
-        land = self.land
-        # Modellers put their bounds around what they think plausible, so the middle is favoured.
-        spread = self.rng.choice((CENTRAL, 1.0), p=(0.7, 0.3))
-        unit = 0.5 + spread * (self.rng.random((FRESH_SAMPLES, land.dim)) - 0.5)
-        return self._from_best_of(land.lower + land.width * unit, True)
+        spread = self.rng.choice((CENTRAL, 1.0), p=(0.6, 0.4))
+        return self._from_best_of(self._central(FRESH_SAMPLES, spread), True)
+
+    def _tethered(self) -> tuple[Descent | None, float]:
+        return self._from_best_of(self._central(FRESH_SAMPLES, CENTRAL), True, self._tether(0.3))
+
+    def _slide(self) -> tuple[Descent | None, float]:
+        chosen = self._pick_elite()
+        self.elite_tries[chosen] += 1
+        tether = self._tether(self.rng.choice((0.5, 1.0), p=(0.7, 0.3)))
+        return self.land.descend(self.elites[chosen].copy(), tether=tether), 0.0
 
     def _pick_elite(self) -> int:
         """The better the likelier; less so the more often it has been tried in vain."""
@@ -140,7 +167,7 @@ class AdaptiveESS(ESS):
         self.elites = np.insert(self.elites, rank, point, axis=0)[:ELITE_SIZE]
         self.elite_values = np.insert(self.elite_values, rank, value)[:ELITE_SIZE]
         self.elite_tries = np.insert(self.elite_tries, rank, 0.0)[:ELITE_SIZE]
-        return 0.4**rank if self.iteration >= OPENING else 0.0
+        return 0.4**rank if self.iteration >= len(OPENING) else 0.0
 
     def receive(self, point: Array, value: float) -> None:
         super().receive(point, value)

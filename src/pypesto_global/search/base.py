@@ -14,6 +14,7 @@ from ..evaluation.cost import Cost
 from ..evaluation.reading import Array
 from ..local.descent import Goal
 from ..local.solvers import Descent, choose, descend
+from ..local.tether import Tether
 
 
 class Landscape:
@@ -40,12 +41,16 @@ class Landscape:
         return self._cost.value(point)
 
     def descend(
-        self, start: Array, solver: str | None = None, independent: bool = False
+        self,
+        start: Array,
+        solver: str | None = None,
+        independent: bool = False,
+        tether: Tether | None = None,
     ) -> Descent:
         """`independent` says that the start owes nothing to earlier descents."""
         chosen = choose(self._cost, solver) if solver else self.solver
         goal = Goal(published=not self._shortcuts)
-        return descend(self._cost, start, chosen, goal, self._shortcuts, independent)
+        return descend(self._cost, start, chosen, goal, self._shortcuts, independent, tether)
 
     def refine(self, start: Array, tolerance: float) -> Descent:
         return descend(self._cost, start, self.solver, Goal(polish=True, tolerance=tolerance))

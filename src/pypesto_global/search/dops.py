@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..evaluation.reading import Array
+from ..evaluation.reading import Array, Indices
 from .base import Search
 from .operators import reflect
 from .options import choice, count, flag, share
@@ -27,6 +27,7 @@ class DOPSOptions:
     cognitive: float = share(1.5, most=4)
     social: float = share(1.5, most=4)
     inertia_on: str = choice("velocity", "position", paper="position")
+    move_in_turn: bool = flag(False, paper=True)
     stall_gain: float = share(0.01)
     stall_iterations: int = count(4, least=0)
     radius: float = share(0.2)
@@ -95,28 +96,37 @@ class DOPS(Search[DOPSOptions]):
             self._begin_dds()
 
     def _swarm(self) -> None:
-        options, land, rng, z = self.options, self.land, self.rng, self.positions
+        options, size, before = self.options, len(self.positions), self.current_value
         if self.swarm_iterations % options.regroup_every == 0:
-            self.swarm_of = rng.permutation(len(z)) % options.n_swarms
+            self.swarm_of = self.rng.permutation(size) % options.n_swarms
         self.swarm_iterations += 1
-        same_swarm = self.swarm_of[:, None] == self.swarm_of
-        leaders = np.where(same_swarm, np.minimum(self.own_values, 1e308), np.inf).argmin(1)
         used = min((self.spent - self.cycle_start - 1) / (self.horizon - 1), 1.0)  # eq. 4
         inertia = options.inertia_start + used * (options.inertia_end - options.inertia_start)
-        pull = options.cognitive * rng.random(z.shape) * (self.own_best - z)
-        pull += options.social * rng.random(z.shape) * (self.own_best[leaders] - z)
-        # Eq. 3 damps the position, which draws every particle toward the origin.
-        moved = inertia * z if options.inertia_on == "position" else z + inertia * self.velocities
-        self.positions = reflect(moved + pull, land.lower, land.upper)
-        before = self.current_value
-        values = self._evaluate(self.positions)
-        self.velocities = self.positions - z
-        better = values < self.own_values
-        self.own_best[better], self.own_values[better] = self.positions[better], values[better]
+        is_mate = self.swarm_of[:, None] == self.swarm_of
+        # Sub-swarms do not see each other, so a turn moves one particle of each.
+        turns = np.tril(is_mate, -1).sum(1) * options.move_in_turn
+        for turn in range(turns.max() + 1):
+            self._move(np.flatnonzero(turns == turn), is_mate, inertia)
         gained = before - self.current_value > options.stall_gain * abs(self.current_value)
         self.stalls = 0 if gained else self.stalls + 1
         if self.stalls > options.stall_iterations or (options.switch_back and used >= 0.3):
             self._begin_dds()
+
+    def _move(self, which: Indices, is_mate: np.ndarray, inertia: float) -> None:
+        options, z, velocities = self.options, self.positions[which], self.velocities[which]
+        leaders = np.where(is_mate[which], np.minimum(self.own_values, 1e308), np.inf).argmin(1)
+        pull = options.cognitive * self.rng.random(z.shape) * (self.own_best[which] - z)
+        pull += options.social * self.rng.random(z.shape) * (self.own_best[leaders] - z)
+        # Eq. 3 damps the position, which draws every particle toward the origin.
+        moved = inertia * z if options.inertia_on == "position" else z + inertia * velocities
+        points = reflect(moved + pull, self.land.lower, self.land.upper)
+        values = self._evaluate(points)
+        self.positions[which], self.velocities[which] = points, points - z
+        better = values < self.own_values[which]
+        self.own_best[which[better]], self.own_values[which[better]] = (
+            points[better],
+            values[better],
+        )
 
     def _begin_dds(self) -> None:
         self.phase, self.dds_done = "dds", 0

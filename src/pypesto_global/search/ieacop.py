@@ -123,9 +123,9 @@ class IEACOP(Search[IEACOPOptions]):
             return children[balanced_choice(children, values, self.archive, options.balance)]
 
         if options.variant == "beacop":
-            start = self.best if improved or not len(self.archive) else offspring()
-            descent = self._descend(start, "powell")
-            self.note(descent.z, descent.merit)
+            # A gain of the last local search counts too, so Powell goes on while it gains.
+            descent = self._descend(offspring() if self.since_best else self.best, "powell")
+            self.since_best = 0 if self.note(descent.z, descent.merit) else self.since_best + 1
             self._store(descent.z)
         elif self._descends_cheaply:
             # A descent with derivatives costs about one iteration, so none waits for its turn.

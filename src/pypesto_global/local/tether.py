@@ -1,0 +1,65 @@
+"""A few Gauss-Newton steps with every parameter tied to an anchor by a spring.
+
+Most poor optima of an ODE model are plateaus: a rate has become so fast, or a constant so small,
+that it no longer acts, and no gradient leads back. The spring draws such parameters along the
+plateau until they act again, while the data hold the others in place. It is a Gaussian prior whose
+weight follows the misfit, so it needs no scale of its own.
+"""
+
+from __future__ import annotations
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from ..evaluation.cost import Cost
+from ..evaluation.reading import Array
+from .descent import read_jacobian
+from .trials import Trials
+from .trust_region import QuadraticModel
+
+ITERATIONS = 6
+FIRST_RADIUS = 0.2
+SETTLED = 3e-3  # a gain, as a share of the spring's constant
+FADE = 1.0
+
+
+class Tether(NamedTuple):
+    anchor: Array
+    strength: float  # the spring's constant in the unit box, over the sum of squared residuals
+
+
+def settle(cost: Cost, z: Array, tether: Tether) -> Array:
+    """Where the data and the spring roughly balance."""
+    radius = FIRST_RADIUS
+    for _ in range(ITERATIONS):
+        z, radius = cost.remember(functools.partial(_step, cost, z, radius, tether))
+        tether = tether._replace(strength=tether.strength * FADE)
+        if not radius:
+            break
+    return z
+
+
+def _step(cost: Cost, z: Array, radius: float, tether: Tether) -> tuple[Array, float]:
+    """The next point and radius, which is 0 once the point has settled."""
+    box, base = cost.box, read_jacobian(cost, z, cost.roughest)
+    if base.gradient is None or base.hessian is None or base.deviations is None:
+        return z, 0.0
+    width = np.where(box.width > 0, box.width, 1.0)
+    stretch = (z - tether.anchor) / width
+    with np.errstate(all="ignore"):
+        spring = tether.strength * float(np.sum((base.weights * base.deviations) ** 2))
+        hessian = base.hessian * width * width[:, None] + spring * np.eye(len(z))
+        if not (spring > 0 and np.isfinite(hessian).all()):
+            return z, 0.0
+        gradient = base.gradient * width + spring * stretch
+        model = QuadraticModel((z - box.lower) / width, gradient, hessian)
+
+    def energy(trial: Array) -> float:
+        moved = (trial - tether.anchor) / width
+        return 0.5 * spring * float(moved @ moved - stretch @ stretch)
+
+    trials = Trials(cost, z, base, base.value, model, cost.roughest, energy)
+    radius = trials.search(radius, 1e-2 * SETTLED * spring)
+    return trials.z, radius if base.value - trials.value > SETTLED * spring else 0.0
