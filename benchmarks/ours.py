@@ -15,7 +15,7 @@ from harness import interrupt_after
 from pypesto_global import OPTIMIZERS, fit
 from pypesto_global.evaluation import routes, simulator, tolerances
 from pypesto_global.evaluation.reading import Accuracy
-from pypesto_global.local import gauss_newton
+from pypesto_global.local import gauss_newton, trials
 from pypesto_global.search import adaptive_ess
 
 
@@ -40,7 +40,7 @@ def no_loose_tolerances() -> None:
 
 
 def no_jacobian_reuse() -> None:
-    gauss_newton.CORRECTS, gauss_newton.DOUBLINGS = False, 0
+    trials.CORRECTS, trials.DOUBLINGS = False, 0
 
 
 def no_dropping() -> None:

@@ -28,8 +28,8 @@ from functions import ackley, cec2017, rastrigin
 from scipy import stats
 
 from pypesto_global import DOPSOptimizer, ESSOptimizer, IEACOPOptimizer, SSmOptimizer, load_petab
-from pypesto_global.analysis.refit import box_of, refit
-from pypesto_global.evaluation.routes import Route, model_for
+from pypesto_global.analysis.refit import refit
+from pypesto_global.evaluation.routes import Route, box_of, model_for
 from pypesto_global.problems.index import find_yaml
 from pypesto_global.problems.load import on_scale, study_of
 
@@ -207,8 +207,6 @@ def coagulation(cases: Path) -> Jobs:
 
 def biopredyn(name: str, seeds: int, cases: Path) -> Jobs:
     problem = load_petab(cases / "biopredyn" / name)
-    if name == "B1":  # Its 4,000 simulations are slow at the default of 1e-8.
-        problem.objective.amici_solver.set_relative_tolerance(1e-5)
     for seed in range(seeds):
         yield {"seed": seed}, functools.partial(dops_on, problem, seed)
 

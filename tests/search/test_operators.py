@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pypesto_global.search import operators
-from pypesto_global.search.dops import dds_moves
+from pypesto_global.search.operators import dds_moves
 from pypesto_global.search.ssm import combination_types
 
 seeds, dims = st.integers(0, 2**32), st.integers(1, 12)

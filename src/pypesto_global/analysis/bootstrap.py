@@ -13,17 +13,17 @@ import pypesto
 from pypesto.ensemble import Ensemble
 
 from ..errors import InputError, RunError
-from ..evaluation.box import check_bounds
 from ..evaluation.fast_path import FastModel
 from ..evaluation.objective_model import ObjectiveModel
 from ..evaluation.reading import Accuracy, Array, Model, Reading, Want
+from ..evaluation.routes import box_of, checked_bounds
 from ..islands.world import from_root
 from ..optimizers.engine import checked_workers, run_independently
 from ..search.options import is_count
 from .ensemble import ensemble_of
 from .fisher import identifiability
 from .information import best_point, transparent_model
-from .refit import box_of, refit
+from .refit import refit
 from .scales import free_names, to_linear
 
 logger = logging.getLogger(__name__)
@@ -119,7 +119,7 @@ def bootstrap(
     if not is_count(n_samples, least=2):
         raise InputError(f"n_samples must be a whole number from 2, not {n_samples!r}.")
     names = free_names(problem)
-    check_bounds(np.asarray(problem.lb, float), np.asarray(problem.ub, float), names)
+    checked_bounds(problem)
     x, fisher = (
         best_point(problem, result),
         identifiability(problem, result, noise=noise, confidence=confidence),

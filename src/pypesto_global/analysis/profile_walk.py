@@ -17,9 +17,9 @@ import pypesto.profile
 from pypesto.result import OptimizerResult
 
 from ..evaluation.reading import Accuracy, Array, Want
-from ..evaluation.routes import Route, model_for
+from ..evaluation.routes import Route, box_of, model_for
 from ..islands.loop import lean_host
-from .refit import box_of, refit
+from .refit import refit
 
 RISE = 1.92  # of pyPESTO's objective, at the end of an interval
 _FAILED = 1e6  # what pyPESTO is told where no simulation works, to end the walk there

@@ -17,16 +17,15 @@ from pypesto.result import OptimizerResult, ProfilerResult
 from tqdm import tqdm
 
 from ..errors import InputError, did_you_mean
-from ..evaluation.box import check_bounds
 from ..evaluation.reading import Array
-from ..evaluation.routes import Route, model_for
+from ..evaluation.routes import Route, box_of, checked_bounds, model_for
 from ..islands import checkpoint as checkpoints
 from ..islands.world import from_root, is_root
 from ..optimizers.engine import checked_workers, run_independently
 from .fisher import identifiability
 from .information import best_point
 from .profile_walk import RISE, crossing, walk
-from .refit import box_of, refit
+from .refit import refit
 from .scales import free_names, linear_slopes, to_linear
 
 logger = logging.getLogger(__name__)
@@ -52,7 +51,7 @@ def profile(
     Finished profiles are kept in the `checkpoint` file and not computed again.
     """
     names = free_names(problem)
-    check_bounds(np.asarray(problem.lb, float), np.asarray(problem.ub, float), names)
+    checked_bounds(problem)
     wanted = (
         names
         if parameters is None

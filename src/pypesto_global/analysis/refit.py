@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
-import pypesto
-
 from ..evaluation.box import Box
 from ..evaluation.budget import Budget
 from ..evaluation.cost import Cost
@@ -12,12 +9,6 @@ from ..evaluation.reading import Array, Model
 from ..evaluation.tally import Tally
 from ..local.descent import Goal
 from ..local.solvers import choose, descend
-
-
-def box_of(problem: pypesto.Problem, searched: np.ndarray) -> Box:
-    scales = np.array(problem.x_scales)[problem.x_free_indices][searched]
-    lower, upper = (np.array(side, dtype=float)[searched] for side in (problem.lb, problem.ub))
-    return Box(lower, upper, list(scales), take_logs=True)
 
 
 def refit(model: Model, box: Box, start: Array, tolerance: float) -> Tally:

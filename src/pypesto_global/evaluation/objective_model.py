@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import pypesto
-from amici.sim.sundials import SensitivityMethod
 from pypesto.C import FVAL, GRAD, MODE_FUN, MODE_RES, RDATAS, RES, SRES
 
 from ..errors import InputError
@@ -105,16 +104,12 @@ class LooseModel(ObjectiveModel):
     is_exact = False
     roughest = Accuracy.FINE
 
-    def __init__(self, problem: pypesto.Problem, adjoint: bool, threads: int) -> None:
+    def __init__(self, problem: pypesto.Problem, threads: int) -> None:
         super().__init__(problem)
         self._copy = copy.deepcopy(self.objective)
         part = amici_part(self._copy)
         assert part is not None
-        part.n_threads, self.is_adjoint = threads, adjoint
-        self._solver = part.amici_solver
-        if adjoint:
-            self._solver.set_sensitivity_method(SensitivityMethod.adjoint)
-            self.derivative_work = 30.0
+        part.n_threads, self._solver = threads, part.amici_solver
         self._own = self._solver.clone()
         self._size = typical_size(part.amici_model, part.edatas)
 

@@ -10,13 +10,14 @@ from pypesto.objective import AggregatedObjective, AmiciObjective, NegLogParamet
 from pypesto.objective.amici.amici_calculator import AmiciCalculator, AmiciCalculatorPetabV2
 
 from ..problems.objective import amici_part
+from .adjoint_model import AdjointModel
 from .box import Box, check_bounds
 from .budget import Budget
 from .constraints import Constraint, Constraints
 from .cost import Cost
 from .fast_path import FastModel
 from .objective_model import LooseModel, ObjectiveModel
-from .reading import Model
+from .reading import Array, Indices, Model
 from .wiring import Unsupported
 
 # From this many sensitivity equations per simulation, adjoint gradients are the better buy.
@@ -49,31 +50,40 @@ def model_for(problem: pypesto.Problem, route: Route) -> Model:
     part = amici_part(problem.objective)
     if part is None:
         return ObjectiveModel(problem)
-    threads, adjoint = route.threads or part.n_threads, False
+    threads = route.threads or part.n_threads
     if is_transparent(problem):
         try:
             closed_forms = route.shortcuts and not route.constraints
             model = FastModel(problem, route.shortcuts, closed_forms, threads)
             if not model.searched.size:
                 model = FastModel(problem, route.shortcuts, False, threads)
-            adjoint = model.sensitivity_size > ADJOINT_SIZE
-            if not adjoint:
-                return model
+            if model.sensitivity_size > ADJOINT_SIZE:
+                return AdjointModel(problem, threads)
+            return model
         except Unsupported:
             pass
-    return LooseModel(problem, adjoint, threads) if route.shortcuts else ObjectiveModel(problem)
+    return LooseModel(problem, threads) if route.shortcuts else ObjectiveModel(problem)
+
+
+def checked_bounds(problem: pypesto.Problem) -> tuple[Array, Array]:
+    lower, upper = np.array(problem.lb, dtype=float), np.array(problem.ub, dtype=float)
+    check_bounds(lower, upper, [problem.x_names[index] for index in problem.x_free_indices])
+    return lower, upper
+
+
+def box_of(problem: pypesto.Problem, searched: Indices, take_logs: bool = True) -> Box:
+    scales = np.array(problem.x_scales)[problem.x_free_indices][searched]
+    lower, upper = (np.array(side, dtype=float)[searched] for side in (problem.lb, problem.ub))
+    return Box(lower, upper, list(scales), take_logs)
 
 
 def cost_for(problem: pypesto.Problem, route: Route, budget: Budget) -> Cost:
     free = np.array(problem.x_free_indices, dtype=np.intp)
-    lower, upper = np.array(problem.lb, dtype=float), np.array(problem.ub, dtype=float)
-    check_bounds(lower, upper, [problem.x_names[index] for index in free])
+    lower, upper = checked_bounds(problem)
     tiny = budget.max_evals < SMALLEST_FAST_BUDGET or not problem.dim
     model = ObjectiveModel(problem) if tiny else model_for(problem, route)
-    scales = [problem.x_scales[index] for index in free[model.searched]]
-    box = Box(lower[model.searched], upper[model.searched], scales, route.shortcuts)
     constraints = None
     if route.constraints:
         middle = np.array(problem.get_full_vector((lower + upper) / 2), dtype=float)
         constraints = Constraints(list(route.constraints), middle, free)
-    return Cost(model, box, budget, constraints)
+    return Cost(model, box_of(problem, model.searched, route.shortcuts), budget, constraints)

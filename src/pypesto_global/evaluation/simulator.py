@@ -20,11 +20,12 @@ from amici._installation import amici as core
 
 from .reading import Accuracy, Array, Indices
 from .roles import Roles
-from .tolerances import loosened, time_limit, typical_size, why_failed
+from .tolerances import FOR_SLOPES, loosened, time_limit, typical_size, why_failed
 from .wiring import Condition, Wiring
 
 ROUGH_STEPS = 1500  # A point that needs more is usually about to fail, and failing is dear.
 _RUNAWAY_SECONDS = 10.0
+_RECENT = 4
 _Pointers = ctypes.c_size_t * 2
 _SETUP = (
     "fixed_parameters_pre_equilibration",
@@ -104,6 +105,7 @@ class Simulator:
         self._plain_seconds = math.inf  # of the last simulation without sensitivities
         self._size = typical_size(wiring.model, [c.edata for c in wiring.conditions])
         self._solvers: dict[tuple[Accuracy, bool, bool], Any] = {}
+        self._recent: dict[tuple[bytes, Accuracy], Simulation] = {}
         self._neutral = np.array(list(roles.neutral), dtype=np.intp), list(roles.neutral.values())
         self._noise = roles.constant_noise
         self._computed_noise = np.isnan(self._noise)
@@ -123,7 +125,7 @@ class Simulator:
     def _solver(self, accuracy: Accuracy, sensitive: bool, with_states: bool) -> Any:
         key = accuracy, sensitive, with_states
         if key not in self._solvers:
-            solver = loosened(self._own.clone(), self._own, accuracy, self._size)
+            solver = loosened(self._own.clone(), self._own, accuracy, self._size, sensitive)
             solver.set_sensitivity_method(sundials.SensitivityMethod.forward)
             solver.set_sensitivity_method_pre_equilibration(sundials.SensitivityMethod.forward)
             solver.set_sensitivity_order(int(sensitive))
@@ -148,8 +150,25 @@ class Simulator:
         self, values: Array, sensitive: bool, accuracy: Accuracy, deadline: float
     ) -> Simulation:
         """`values` are the linear values of all problem parameters."""
-        values, began = values.copy(), time.process_time()
+        values = values.copy()
         values[self._neutral[0]] = self._neutral[1]
+        if sensitive and accuracy not in FOR_SLOPES:
+            return self._simulate(values, True, accuracy, deadline)
+        # A descent asks for sensitivities where it has just tried a step.
+        key = values.tobytes(), accuracy
+        plain = self._recent.get(key) or self._simulate(values, False, accuracy, deadline)
+        if sensitive:
+            slopes = self._simulate(values, True, accuracy, deadline)
+            return Simulation(plain.h, plain.c, slopes.dh, slopes.dc)
+        self._recent[key] = plain
+        if len(self._recent) > _RECENT:
+            del self._recent[next(iter(self._recent))]
+        return plain
+
+    def _simulate(
+        self, values: Array, sensitive: bool, accuracy: Accuracy, deadline: float
+    ) -> Simulation:
+        began = time.process_time()
         n_rows = len(self._noise)
         result = Simulation(
             np.empty(n_rows), np.empty(n_rows) if self._reads_noise else self._noise

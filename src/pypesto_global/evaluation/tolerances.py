@@ -14,6 +14,8 @@ from .reading import Accuracy
 # Relative tolerance of the states and of the sensitivities, which only steer the steps.
 RELATIVE = {Accuracy.ROUGH: (1e-4, 1e-2), Accuracy.FINE: (1e-6, 1e-3), Accuracy.FULL: (0.0, 1e-5)}
 ABSOLUTE_SHARE = 1e-4
+# The tolerance of the states in a simulation of which only the sensitivities are kept.
+FOR_SLOPES = {Accuracy.ROUGH: 1e-3, Accuracy.FINE: 3e-5}
 
 
 def typical_size(model: Any, edatas: list[Any]) -> float:
@@ -26,9 +28,12 @@ def typical_size(model: Any, edatas: list[Any]) -> float:
     return min(sizes)
 
 
-def loosened(solver: Any, own: Any, accuracy: Accuracy, size: float) -> Any:
+def loosened(
+    solver: Any, own: Any, accuracy: Accuracy, size: float, only_slopes: bool = False
+) -> Any:
     """Set `solver` to the accuracy, given the user's `own` solver."""
     relative, sensitivities = RELATIVE[accuracy]
+    relative = FOR_SLOPES.get(accuracy, relative) if only_slopes else relative
     for name, loose in (
         ("relative_tolerance", relative),
         ("absolute_tolerance", relative * size * ABSOLUTE_SHARE),

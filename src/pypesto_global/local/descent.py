@@ -20,6 +20,7 @@ class Goal:
     rival: float = math.inf  # A descent that cannot catch up with this value may be dropped.
     polish: bool = False  # Converge tightly, at the user's own tolerances.
     tolerance: float = 1e-6  # for the polish, in the unit of a reading
+    patience: float = math.inf  # Gauss-Newton ends after this many iterations of crawling.
     published: bool = False  # Use scipy's default settings, as the iEACOP paper does.
 
 

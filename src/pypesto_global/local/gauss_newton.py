@@ -21,8 +21,9 @@ from .trust_region import QuadraticModel
 
 FIRST_RADIUS = 0.1
 WINDOW = 4  # iterations over which progress is judged
-PATIENCE = 100.0  # A descent is dropped if this many more such windows would not close its gap.
+PATIENCE = 50.0  # A descent is dropped if this many more such windows would not close its gap.
 TOLERANCE = {Accuracy.ROUGH: 3e-2, Accuracy.FINE: 1e-3, Accuracy.FULL: 1e-3}
+CRAWL = 0.2  # a gain in two iterations, in units
 CONTENDER = 2.0  # the gap, in units, within which a descent goes on at a higher accuracy
 _MAX_ITERATIONS = 1000
 _RUNNING, _CONVERGED, _DROPPED = range(3)
@@ -37,6 +38,7 @@ class _State(NamedTuple):
     status: int = _RUNNING
     iteration: int = 0
     secant: Secant | None = None
+    crawls: int = 0
 
 
 def gauss_newton(cost: Cost, z: Array, goal: Goal) -> tuple[Point, bool]:
@@ -72,8 +74,6 @@ def _iterate(cost: Cost, state: _State, goal: Goal) -> _State:
         is_worth_a_step = model.greatest_gain() > 0.1 * tolerance
     trials = Trials(cost, state.z, base, values[-1], model, accuracy)
     radius = trials.search(state.radius, 1e-2 * tolerance) if is_worth_a_step else state.radius
-    if trials.best is not base and trials.best.deviations is not None:
-        trials.coast(radius, tolerance)
     secant = None
     if trials.best is not base and trials.best.deviations is not None:
         step = (trials.z - state.z) / width
@@ -85,6 +85,10 @@ def _iterate(cost: Cost, state: _State, goal: Goal) -> _State:
     values = (*values[-WINDOW:], trials.value)
     state = state._replace(z=trials.z, point=cost.point(trials.best), values=values)
     state = state._replace(radius=radius, secant=secant)
+    if len(values) > 1 and values[-3:][0] - values[-1] < CRAWL * _scale(base):
+        if state.crawls >= goal.patience:
+            return state._replace(status=_CONVERGED)
+        state = state._replace(crawls=state.crawls + 1)
     return _judged(state, trials, tolerance, trials.value - goal.rival, base)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from ..errors import InputError
@@ -57,7 +58,7 @@ def descend(
 ) -> Descent:
     rival, work_before = cost.remember(cost.begin_descent)
     if drop:
-        goal = Goal(rival=min(rival, goal.rival))
+        goal = replace(goal, rival=min(rival, goal.rival))
     if tether:
         z = settle(cost, z, tether)
     end, converged = solver(cost, z, goal)

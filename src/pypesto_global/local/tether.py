@@ -22,7 +22,6 @@ from .trust_region import QuadraticModel
 ITERATIONS = 6
 FIRST_RADIUS = 0.2
 SETTLED = 3e-3  # a gain, as a share of the spring's constant
-FADE = 1.0
 
 
 class Tether(NamedTuple):
@@ -35,7 +34,6 @@ def settle(cost: Cost, z: Array, tether: Tether) -> Array:
     radius = FIRST_RADIUS
     for _ in range(ITERATIONS):
         z, radius = cost.remember(functools.partial(_step, cost, z, radius, tether))
-        tether = tether._replace(strength=tether.strength * FADE)
         if not radius:
             break
     return z
@@ -43,7 +41,8 @@ def settle(cost: Cost, z: Array, tether: Tether) -> Array:
 
 def _step(cost: Cost, z: Array, radius: float, tether: Tether) -> tuple[Array, float]:
     """The next point and radius, which is 0 once the point has settled."""
-    box, base = cost.box, read_jacobian(cost, z, cost.roughest)
+    box, accuracy = cost.box, cost.roughest
+    base = read_jacobian(cost, z, accuracy)
     if base.gradient is None or base.hessian is None or base.deviations is None:
         return z, 0.0
     width = np.where(box.width > 0, box.width, 1.0)
@@ -60,6 +59,6 @@ def _step(cost: Cost, z: Array, radius: float, tether: Tether) -> tuple[Array, f
         moved = (trial - tether.anchor) / width
         return 0.5 * spring * float(moved @ moved - stretch @ stretch)
 
-    trials = Trials(cost, z, base, base.value, model, cost.roughest, energy)
+    trials = Trials(cost, z, base, base.value, model, accuracy, energy)
     radius = trials.search(radius, 1e-2 * SETTLED * spring)
     return trials.z, radius if base.value - trials.value > SETTLED * spring else 0.0

@@ -18,7 +18,6 @@ from .trust_region import QuadraticModel
 
 CORRECTS = True
 DOUBLINGS = 2
-COAST_FROM, THETA, PAT0, PAT1, MAXC, FAILUP, METRIC, SHRINK = 999, 1.0, 1.0, 0.1, 3, 1.0, 0.5, 2.0
 
 
 class Trials:
@@ -67,51 +66,6 @@ class Trials:
             else:
                 radius, doublings = 2 * radius, doublings - 1
         return radius
-
-    def coast(self, radius: float, tolerance: float) -> None:
-        cost, base, box = self._cost, self._base, self._cost.box
-        work = cost.model.derivative_work
-        if work < COAST_FROM:
-            return
-        width = np.where(box.width > 0, box.width, 1.0)
-        wanted = max(THETA * (self._start_value - self.value), 0.1 * tolerance) / work
-        with np.errstate(all="ignore"):
-            J = base.jacobian * width
-            rest = self._model.gradient - (base.weights * base.deviations) @ J
-            bent = self._model.hessian - J.T @ J
-            here, z, weights = base, self._start, base.weights
-            trial, to = self.best, self.z
-            credit = patience = PAT0 + work * PAT1
-            for _ in range(int(MAXC * work)):
-                if trial.deviations is not None and (trial is self.best or FAILUP):
-                    s = (to - z) / width
-                    miss = weights * (trial.deviations - here.deviations) - J @ s
-                    d = s * ((J * J).sum(0) + 1e-300) ** METRIC
-                    if trial is self.best or miss @ miss < FAILUP * np.sum((weights * here.deviations) ** 2):
-                        J = J + np.outer(miss, d / (d @ s))
-                    if trial is self.best:
-                        J *= np.reshape(trial.weights / weights, (-1, 1))
-                        here, z, weights, rest = trial, to, trial.weights, rest + bent @ s
-                hessian = J.T @ J + bent
-                if not np.isfinite(hessian).all():
-                    return
-                model = QuadraticModel((z - box.lower) / width, (weights * here.deviations) @ J + rest, hessian)
-                step = model.step(radius)
-                predicted = model.gain(step)
-                if not predicted > wanted:
-                    return
-                to = np.minimum(np.maximum(z + step * box.width, box.lower), box.upper)
-                trial = cost.read(to, Want.RESIDUALS, self._accuracy)
-                gain = self.value - trial.value
-                if gain > 0:
-                    self.z, self.best, self.value = to, trial, trial.value
-                if not gain > 0.1 * predicted:
-                    radius = min(radius, model.length(step)) / SHRINK
-                elif gain > 0.6 * predicted:
-                    radius = max(radius, 2 * model.length(step))
-                credit = min(credit - 1 + max(gain, 0) / wanted, patience)
-                if credit <= 0:
-                    return
 
     def bend(self, trial: Reading, step: Array) -> Array:
         """What the residuals' departure from a straight line adds to the gradient."""

@@ -22,9 +22,8 @@ from pypesto.problem import HierarchicalProblem
 from pypesto.result import OptimizerResult
 
 from ..errors import InputError
-from ..evaluation.box import check_bounds
 from ..evaluation.constraints import as_list
-from ..evaluation.routes import Route
+from ..evaluation.routes import Route, checked_bounds
 from ..evaluation.tally import Tally
 from ..islands import signals
 from ..islands.cooperation import Cooperation
@@ -149,7 +148,7 @@ class GlobalOptimizer(pypesto.optimize.Optimizer):
         """`number` is that of the island, or None for a run that is alone."""
         settings, budget = self._settings, self._settings.budget
         names = [problem.x_names[index] for index in problem.x_free_indices]
-        check_bounds(np.asarray(problem.lb, float), np.asarray(problem.ub, float), names)
+        checked_bounds(problem)
         if isinstance(problem, HierarchicalProblem) and budget.max_evals > 1:
             budget = replace(budget, max_evals=budget.max_evals - 1)  # for its inner parameters
         history = pypesto.HistoryOptions.assert_instance(start.history_options or {})

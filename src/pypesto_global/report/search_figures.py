@@ -10,9 +10,9 @@ import pypesto
 
 from ..analysis.fisher import Identifiability
 from ..analysis.profile_walk import RISE
-from ..analysis.refit import box_of
 from ..analysis.scales import free_names, to_linear
 from ..evaluation.reading import Array
+from ..evaluation.routes import box_of
 from .canvas import COLOURS, image, new_axes, plain_log_labels, short
 
 

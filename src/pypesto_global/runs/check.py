@@ -71,9 +71,9 @@ def compare_gradient(problem: pypesto.Problem, x: Array) -> dict[str, Any]:
     if part:  # Differences magnify the integrator's error.
         solver.set_relative_tolerance(1e-11)
         solver.set_max_steps(10 * solver.get_max_steps())
-        if not math.isfinite(objective(x)):
-            objective = problem.objective
-    centre = float(objective(x))
+    if not math.isfinite(centre := float(objective(x))):
+        objective = problem.objective
+        centre = float(objective(x))
     count = problem.dim if problem.dim <= _MAX_COMPARED else _MAX_COMPARED // 10
     sizes, n_compared, disagree = natural_sizes(problem, x), 0, []
     for index in np.linspace(0, problem.dim - 1, count).round().astype(int):

@@ -14,7 +14,7 @@ from ..analysis.ensemble import prediction_bands, search_ensemble
 from ..analysis.fisher import Identifiability, identifiability
 from ..analysis.scales import free_names
 from ..errors import RunError
-from ..evaluation.objective_model import LooseModel
+from ..evaluation.adjoint_model import AdjointModel
 from ..evaluation.routes import Route, is_transparent, model_for
 from ..files import write_whole
 from ..report.page import page
@@ -68,11 +68,7 @@ def publish(
 
 
 def _affordable_fisher(problem: pypesto.Problem, result: pypesto.Result) -> Identifiability:
-    if (
-        is_transparent(problem)
-        and isinstance(model := model_for(problem, Route()), LooseModel)
-        and model.is_adjoint
-    ):
+    if is_transparent(problem) and isinstance(model_for(problem, Route()), AdjointModel):
         raise RunError("forward sensitivities are too dear here. identifiability() computes them.")
     return identifiability(problem, result)
 

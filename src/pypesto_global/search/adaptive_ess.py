@@ -15,6 +15,8 @@ work follows its recent reward per work, and never falls to zero.
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from ..evaluation.reading import Array
@@ -22,18 +24,21 @@ from ..evaluation.tally import SAME_VALUE
 from ..local.solvers import Descent
 from ..local.tether import Tether
 from .ess import ESS
-from .operators import between, reflect
+from .operators import between, dds_moves, reflect
 
 MOVES = ("fresh", "tethered", "slide", "kick", "cross", "scatter")
-PRIOR_SHARE = np.array([0.22, 0.15, 0.33, 0.17, 0.08, 0.05])
+PRIOR_SHARE = np.array([0.21, 0.17, 0.32, 0.17, 0.08, 0.05])
 ELITES_NEEDED = np.array([0, 0, 1, 1, 2, 0])
 NEEDS_RESIDUALS = np.isin(MOVES, ("tethered", "slide"))
-STRENGTHS = 0.5, 6.0
+STRENGTHS = 0.7, 4.0
 ELITE_SIZE = 10
 FRESH_SAMPLES = 2  # The best of many is too often a flat model, from which no descent leads on.
 KICK_SAMPLES = 3
+PATIENCE = 8
+REFINE_AFTER = 8
+DEAR_GRADIENT = 30  # in evaluations of the value
 CENTRAL = 0.6
-OPENING = ("tethered", "fresh", "fresh")
+SLIDE = MOVES.index("slide")
 MEMORY = 0.97  # of rewards and work, per step
 
 
@@ -43,7 +48,8 @@ class AdaptiveESS(ESS):
         self.elites, self.elite_values = np.empty((0, self.land.dim)), np.empty(0)
         self.elite_tries = np.empty(0)  # kicks since each was found
         self.work, self.reward, self.owed = np.zeros((3, len(MOVES)))
-        self.starts_used = 0
+        self.starts_used = self.refinements = 0
+        self.until_refining = math.inf  # in work
 
     def step(self) -> None:
         if self.starts_used < min(len(self.starts), ELITE_SIZE):
@@ -51,25 +57,52 @@ class AdaptiveESS(ESS):
             self.starts_used += 1
             self._admit(self.land.descend(self.starts[start].copy(), independent=True))
             return
+        if self.until_refining <= 0:
+            self._refine_best()
+            return
+        is_owed = self._opening_move() is None
         move = self._choose_move()
         descent, work = getattr(self, f"_{MOVES[move]}")()
         reward = self._admit(descent) if descent else 0.0
         work += descent.work if descent else 0.0
+        self.until_refining -= work
         self.work *= MEMORY
         self.reward *= MEMORY
         self.work[move] += work
         self.reward[move] += reward
-        if self.iteration >= len(OPENING):
+        if is_owed:
             shares = self._shares() * self._possible()
             self.owed += work * shares / shares.sum()
             self.owed[move] -= work
 
+    def descend(self, start: Array, independent: bool, tether: Tether | None = None) -> Descent:
+        return self.land.descend(start, None, independent, tether, PATIENCE)
+
+    def _refine_best(self) -> None:
+        """Descents do not crawl for long. The best one may go on, once it has stood for a while."""
+        self.refinements += 1
+        before = self.elite_values[0]
+        end = self.land.refine(self.elites[0].copy(), 1e-4, PATIENCE * self.refinements)
+        self.until_refining = math.inf
+        if end.merit < before:
+            self.elites[0], self.elite_values[0] = end.z, end.merit
+            self.note(end.z, end.merit)
+            if before - end.merit > 1e-3 * end.unit:
+                self.until_refining = REFINE_AFTER * end.work
+
     def _choose_move(self) -> int:
+        if (move := self._opening_move()) is not None:
+            return move
+        return int(np.where(self._possible(), self.owed + 1e-9 * PRIOR_SHARE, -np.inf).argmax())
+
+    def _opening_move(self) -> int | None:
         is_possible = self._possible()
-        if self.iteration < len(OPENING) or not self.work.any():
-            move = MOVES.index(OPENING[self.iteration % len(OPENING)])
+        if is_possible[SLIDE] and not self.elite_tries[0]:
+            return SLIDE  # The first slide from a new best optimum is the likeliest to gain.
+        if not self.work.any() or not len(self.elites):
+            move = MOVES.index(("tethered", "fresh")[self.iteration % 2])
             return move if is_possible[move] else MOVES.index("fresh")
-        return int(np.where(is_possible, self.owed + 1e-9 * PRIOR_SHARE, -np.inf).argmax())
+        return None
 
     def _possible(self) -> np.ndarray:
         return (len(self.elites) >= ELITES_NEEDED) & (self.land.has_residuals | ~NEEDS_RESIDUALS)
@@ -77,8 +110,11 @@ class AdaptiveESS(ESS):
     def _shares(self) -> Array:
         mean_rate = (self.reward.sum() + 0.5) / self.work.sum()
         rate = (self.reward + 1.0) / (self.work * mean_rate + 1.0)
-        shares = PRIOR_SHARE * rate**2
-        return 0.7 * shares / shares.sum() + 0.3 * PRIOR_SHARE
+        prior = PRIOR_SHARE.copy()
+        if len(self.elites):  # Slides from one optimum soon repeat themselves.
+            prior[SLIDE] *= 0.2 + 0.6 * self._elite_weights().sum()
+        shares = prior * rate**2
+        return 0.7 * shares / shares.sum() + 0.3 * prior / prior.sum()
 
     def _from_best_of(
         self, points: Array, independent: bool, tether: Tether | None = None
@@ -86,8 +122,20 @@ class AdaptiveESS(ESS):
         values = self.evaluate(points)
         if values.min() == np.inf:
             return None, len(points)
-        start = points[values.argmin()]
-        return self.land.descend(start, independent=independent, tether=tether), len(points)
+        land, start, work = self.land, points[values.argmin()], len(points)
+        if independent and not land.has_residuals and land.derivative_work >= DEAR_GRADIENT:
+            work += (count := int(3 * land.derivative_work))
+            start = self._dds(start, values.min(), count)
+        return self.descend(start, independent, tether), work
+
+    def _dds(self, point: Array, value: float, count: int) -> Array:
+        """Far from any fit, random steps gain more than the few gradients that they cost."""
+        land = self.land
+        for move in dds_moves(self.rng, np.arange(count) + 1, count, 0.2 * land.width):
+            trial = reflect(point + move, land.lower, land.upper)
+            if (found := land.value(trial)) < value:
+                point, value = trial, found
+        return point
 
     def _central(self, count: int, spread: float) -> Array:
         """Modellers put their bounds around what they think plausible, so the middle pays."""
@@ -106,14 +154,17 @@ class AdaptiveESS(ESS):
         return self._from_best_of(self._central(FRESH_SAMPLES, CENTRAL), True, self._tether(0.3))
 
     def _slide(self) -> tuple[Descent | None, float]:
-        chosen = self._pick_elite()
+        chosen = self._pick_elite() if self.elite_tries[0] else 0
         self.elite_tries[chosen] += 1
-        tether = self._tether(self.rng.choice((0.5, 1.0), p=(0.7, 0.3)))
-        return self.land.descend(self.elites[chosen].copy(), tether=tether), 0.0
+        tether = self._tether(self.rng.choice((0.5, 1.0), p=(0.75, 0.25)))
+        return self.descend(self.elites[chosen].copy(), False, tether), 0.0
+
+    def _elite_weights(self) -> Array:
+        """The better the likelier; less so the more often it has been tried in vain."""
+        return 0.5 ** np.arange(len(self.elites)) / (1 + self.elite_tries / 5)
 
     def _pick_elite(self) -> int:
-        """The better the likelier; less so the more often it has been tried in vain."""
-        weights = 0.5 ** np.arange(len(self.elites)) / (1 + self.elite_tries / 5)
+        weights = self._elite_weights()
         return int(self.rng.choice(len(weights), p=weights / weights.sum()))
 
     def _kick(self) -> tuple[Descent | None, float]:
@@ -150,6 +201,8 @@ class AdaptiveESS(ESS):
         """Keep the end of a descent if it is among the best. Returns the reward."""
         if descent.merit == np.inf:
             return 0.0
+        if descent.merit < self.elite_values.min(initial=math.inf) - SAME_VALUE * descent.unit:
+            self.until_refining, self.refinements = (1 + REFINE_AFTER) * descent.work, 0
         self.note(descent.z, descent.merit)
         self.add_to_archive(descent.z)
         return self._add_elite(descent.z, descent.merit, descent.unit)
@@ -167,7 +220,7 @@ class AdaptiveESS(ESS):
         self.elites = np.insert(self.elites, rank, point, axis=0)[:ELITE_SIZE]
         self.elite_values = np.insert(self.elite_values, rank, value)[:ELITE_SIZE]
         self.elite_tries = np.insert(self.elite_tries, rank, 0.0)[:ELITE_SIZE]
-        return 0.4**rank if self.iteration >= len(OPENING) else 0.0
+        return 0.4**rank * min(1.0, (len(self.elites) - 1) / 4)  # Among few, any ranks high.
 
     def receive(self, point: Array, value: float) -> None:
         super().receive(point, value)

@@ -27,6 +27,7 @@ class Landscape:
         self.max_evals = cost.budget.max_evals
         self.has_residuals = cost.model.has_residuals
         self.has_derivatives = cost.model.has_gradient or cost.model.has_residuals
+        self.derivative_work = cost.model.derivative_work
         self.has_local_solver = local_solver is not None
         self.solver_is_named = local_solver != "auto"
         self.solver = choose(cost, local_solver or "auto")
@@ -46,14 +47,16 @@ class Landscape:
         solver: str | None = None,
         independent: bool = False,
         tether: Tether | None = None,
+        patience: float = math.inf,
     ) -> Descent:
         """`independent` says that the start owes nothing to earlier descents."""
         chosen = choose(self._cost, solver) if solver else self.solver
-        goal = Goal(published=not self._shortcuts)
+        goal = Goal(patience=patience, published=not self._shortcuts)
         return descend(self._cost, start, chosen, goal, self._shortcuts, independent, tether)
 
-    def refine(self, start: Array, tolerance: float) -> Descent:
-        return descend(self._cost, start, self.solver, Goal(polish=True, tolerance=tolerance))
+    def refine(self, start: Array, tolerance: float, patience: float = math.inf) -> Descent:
+        goal = Goal(polish=True, tolerance=tolerance, patience=patience)
+        return descend(self._cost, start, self.solver, goal)
 
     def uniform(self, rng: np.random.Generator, count: int) -> Array:
         return self.lower + self.width * rng.random((count, self.dim))

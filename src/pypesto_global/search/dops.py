@@ -9,7 +9,7 @@ import numpy as np
 
 from ..evaluation.reading import Array, Indices
 from .base import Search
-from .operators import reflect
+from .operators import dds_moves, reflect
 from .options import choice, count, flag, share
 
 _PUBLISHED_BUDGET = 4000  # The schedules need a horizon where max_evals gives none.
@@ -158,12 +158,3 @@ class DOPS(Search[DOPSOptions]):
             worst = self.own_values.argmax()
             self.positions[worst] = self.own_best[worst] = point
             self.own_values[worst] = value
-
-
-def dds_moves(rng: np.random.Generator, numbers: np.ndarray, length: int, sigma: Array) -> Array:
-    """Eq. 5-7: move i changes each coordinate with probability 1 - ln(i) / ln(length), or one."""
-    shape = len(numbers), len(sigma)
-    chosen = rng.random(shape) < (1 - np.log(numbers) / math.log(length))[:, None]
-    none = np.flatnonzero(~chosen.any(1))
-    chosen[none, rng.integers(len(sigma), size=len(none))] = True
-    return chosen * sigma * rng.standard_normal(shape)

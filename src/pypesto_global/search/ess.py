@@ -127,12 +127,15 @@ class ESS(Search[ESSOptions]):
             flat = children.reshape(-1, land.dim)
             chosen = balanced_choice(land.unit(flat), values.ravel(), self.archive, options.balance)
             parent, start = chosen // values.shape[1], flat[chosen]
-        descent = land.descend(start, independent=not len(self.archive))
+        descent = self.descend(start, not len(self.archive))
         self.since_descent = 0
         self.add_to_archive(descent.z)
         if descent.merit < self.values[parent]:
             self._replace(parent, descent.z, descent.merit)
         return descent
+
+    def descend(self, start: Array, independent: bool) -> Descent:
+        return self.land.descend(start, independent=independent)
 
     def add_to_archive(self, point: Array) -> None:
         unit = self.land.unit(point)

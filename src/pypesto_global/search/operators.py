@@ -94,3 +94,12 @@ def reflect(points: Array, lower: Array, upper: Array) -> Array:
 def latin_hypercube(rng: Generator, count: int, dim: int) -> Array:
     strata = rng.permuted(np.tile(np.arange(count), (dim, 1)), axis=1).T
     return (strata + rng.random((count, dim))) / count
+
+
+def dds_moves(rng: Generator, numbers: np.ndarray, length: int, sigma: Array) -> Array:
+    """DOPS eq. 5-7: move i changes a coordinate with chance 1 - ln(i) / ln(length), or one."""
+    shape = len(numbers), len(sigma)
+    chosen = rng.random(shape) < (1 - np.log(numbers) / math.log(length))[:, None]
+    none = np.flatnonzero(~chosen.any(1))
+    chosen[none, rng.integers(len(sigma), size=len(none))] = True
+    return chosen * sigma * rng.standard_normal(shape)
