@@ -37,6 +37,7 @@ class Cost:
         self.on_reading: Callable[[Reading, Want], None] | None = None
         self.on_tick: Callable[[], None] | None = None  # may raise Stop
         self.stop_request = ""  # set by a signal handler or another thread
+        self.best_elsewhere = math.inf  # on other islands
         self.journal: list[Any] = []
         self.replay: deque[Any] = deque()
         self._before_answer: Tally | None = None
@@ -234,7 +235,7 @@ class Cost:
     def begin_descent(self) -> tuple[float, float]:
         """The merit to beat, and the work so far."""
         self.tally.before_descent = self.tally.best
-        return self.tally.best.merit, self.tally.work
+        return min(self.tally.best.merit, self.best_elsewhere), self.tally.work
 
     def end_descent(
         self, end: Point, converged: bool, independent: bool, polished: bool

@@ -171,6 +171,8 @@ class _Island:
         for kind, *content in inbox:
             if kind == "solution" and member.takes(content[1]):
                 search.receive(*content)
+                if self.plan.route.shortcuts:
+                    self.cost.best_elsewhere = content[1]
             elif kind == "settings" and (old := self._settings()) != content[0]:
                 search.reconfigure(content[0])
                 change = {

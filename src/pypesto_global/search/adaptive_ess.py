@@ -50,6 +50,7 @@ class AdaptiveESS(ESS):
         self.work, self.reward, self.owed = np.zeros((3, len(MOVES)))
         self.starts_used = self.refinements = 0
         self.until_refining = math.inf  # in work
+        self.unit = 0.0  # a difference in value that matters, near the best point
 
     def step(self) -> None:
         if self.starts_used < min(len(self.starts), ELITE_SIZE):
@@ -203,7 +204,8 @@ class AdaptiveESS(ESS):
             return 0.0
         if descent.merit < self.elite_values.min(initial=math.inf) - SAME_VALUE * descent.unit:
             self.until_refining, self.refinements = (1 + REFINE_AFTER) * descent.work, 0
-        self.note(descent.z, descent.merit)
+        if self.note(descent.z, descent.merit) or not self.unit:
+            self.unit = descent.unit
         self.add_to_archive(descent.z)
         return self._add_elite(descent.z, descent.merit, descent.unit)
 
@@ -225,4 +227,4 @@ class AdaptiveESS(ESS):
     def receive(self, point: Array, value: float) -> None:
         super().receive(point, value)
         self.note(point, value)
-        self._add_elite(point, value, 0.0)
+        self._add_elite(point, value, self.unit)
