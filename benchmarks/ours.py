@@ -36,6 +36,7 @@ def no_closed_forms() -> None:
 
 def no_loose_tolerances() -> None:
     tolerances.RELATIVE = dict.fromkeys(Accuracy, (0.0, 0.0))
+    tolerances.FOR_SLOPES.clear()
     simulator.ROUGH_STEPS = 10**9
 
 
@@ -44,7 +45,11 @@ def no_jacobian_reuse() -> None:
 
 
 def no_dropping() -> None:
-    gauss_newton.PATIENCE = math.inf
+    gauss_newton.PATIENCE = adaptive_ess.PATIENCE = math.inf
+
+
+def no_tethers() -> None:
+    adaptive_ess.ELITES_NEEDED[adaptive_ess.NEEDS_RESIDUALS] = adaptive_ess.ELITE_SIZE + 1
 
 
 def no_shared_simulations() -> None:
@@ -58,6 +63,7 @@ LEVERS: dict[str, Callable[[], None]] = {
     "no-loose-tolerances": no_loose_tolerances,
     "no-jacobian-reuse": no_jacobian_reuse,
     "no-dropping": no_dropping,
+    "no-tethers": no_tethers,
     "no-shared-simulations": no_shared_simulations,
 }
 RUNNERS = ("ess", "ssm", "ieacop", "dops", "ess-fides", "ess-no-budget", *LEVERS)

@@ -215,7 +215,7 @@ EXPERIMENTS = {
     "alpha-pinene": alpha_pinene,
     "hiv": hiv,
     "pathway": functools.partial(pathway, SSmOptimizer, "paper", 3),
-    "pathway-ess": functools.partial(pathway, ESSOptimizer, "default", 5),
+    "pathway-ess": functools.partial(pathway, ESSOptimizer, "default", 7),
     "pathway-multistart": pathway_multistart,
     "cec": cec,
     "dops-functions": dops_functions,

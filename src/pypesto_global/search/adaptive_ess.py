@@ -152,7 +152,8 @@ class AdaptiveESS(ESS):
         return self._from_best_of(self._central(FRESH_SAMPLES, spread), True)
 
     def _tethered(self) -> tuple[Descent | None, float]:
-        return self._from_best_of(self._central(FRESH_SAMPLES, CENTRAL), True, self._tether(0.3))
+        # These starts all lean one way, so their agreement is no independent evidence.
+        return self._from_best_of(self._central(FRESH_SAMPLES, CENTRAL), False, self._tether(0.3))
 
     def _slide(self) -> tuple[Descent | None, float]:
         chosen = self._pick_elite() if self.elite_tries[0] else 0
