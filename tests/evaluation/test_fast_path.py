@@ -1,11 +1,15 @@
 """No shortcut may change a value: each is held against the plain objective."""
 
+import time
+
 import numpy as np
 import pytest
 import scipy.optimize
-from helpers import CASES, copy_of, edit, nominal, shared
+from helpers import CASES, PINENE_FVAL, copy_of, edit, nominal, shared
 
 from pypesto_global import fit, load_petab
+from pypesto_global.evaluation import routes
+from pypesto_global.evaluation.adjoint_model import AdjointModel
 from pypesto_global.evaluation.fast_path import FastModel
 from pypesto_global.evaluation.reading import Accuracy, Want
 from pypesto_global.evaluation.routes import Route, model_for
@@ -142,3 +146,42 @@ def test_an_objective_with_its_own_code_takes_the_general_route(pinene, pinene_f
     problem.objective.__class__ = Shifted
     found = fit(problem, seed=0, max_evals=1000).optimize_result[0].fval
     assert found == pytest.approx(pinene_fit.optimize_result[0].fval + 5, abs=1e-3)
+
+
+@pytest.mark.parametrize("accuracy", [Accuracy.ROUGH, Accuracy.FINE])
+def test_looser_sensitivities_keep_the_value_whatever_came_before(accuracy):
+    problem = load_petab("three_step_pathway")
+    x, model = nominal(problem) + 0.1, FastModel(problem, True, True)
+    first = model.evaluate(x, Want.JACOBIAN, accuracy)
+    assert model.evaluate(x, Want.VALUE, accuracy).value == first.value
+    for shift in range(6):
+        model.evaluate(x + 0.01 * shift, Want.VALUE, Accuracy(shift % 2))
+        np.testing.assert_array_equal(
+            model.evaluate(x, Want.JACOBIAN, accuracy).gradient, first.gradient
+        )
+    expected = problem.objective(x, (1,))
+    np.testing.assert_allclose(first.gradient, expected, atol=1e-2 * np.abs(expected).max())
+
+
+def test_sensitivities_that_run_away_are_given_up_at_the_deadline():
+    problem = load_petab("alpha_pinene")
+    problem.objective.amici_solver.set_max_step_size(1e-5)  # billions of steps
+    problem.objective.amici_solver.set_max_steps(10**8)
+    model = FastModel(problem, False, False)
+    model.deadline = time.monotonic()
+    reading = model.evaluate(nominal(problem), Want.JACOBIAN, Accuracy.FULL)
+    assert reading.value == np.inf and "MAX_TIME" in reading.failure
+
+
+def test_a_model_too_large_for_forward_sensitivities_is_fitted_by_adjoints(pinene, monkeypatch):
+    monkeypatch.setattr(routes, "ADJOINT_SIZE", 0)
+    model, x = model_for(pinene, Route()), nominal(pinene) + 0.3
+    assert isinstance(model, AdjointModel)
+    value, gradient = pinene.objective(x, (0, 1))
+    assert model.evaluate(x, Want.VALUE, Accuracy.ROUGH).value == pytest.approx(value, rel=1e-6)
+    found = model.evaluate(x, Want.GRADIENT, Accuracy.FINE).gradient
+    np.testing.assert_allclose(found, gradient, atol=1e-2 * np.abs(gradient).max())
+    opening = fit(pinene, seed=0, max_evals=100).optimize_result[0]
+    assert opening.n_grad <= 3 and opening.fval < opening.fval0 / 2
+    whole = fit(pinene, seed=0, max_evals=1000).optimize_result[0]
+    assert whole.fval == pytest.approx(PINENE_FVAL, abs=1e-2)

@@ -1,10 +1,11 @@
 import json
 import os
+import shutil
 import signal
 import sys
 
 import pytest
-from helpers import PINENE_FVAL, cli, run, start_cli, wait_until
+from helpers import BIN, PINENE_FVAL, cli, run, start_cli, wait_until
 
 SCRIPT = """
 import json, os, sys, time
@@ -93,6 +94,18 @@ def test_a_launcher_of_another_library_is_reported(tmp_path):
     done = cli("fit", "alpha_pinene", cwd=tmp_path, env=os.environ | {"OMPI_COMM_WORLD_SIZE": "4"})
     assert done.returncode == 1 and "sees each one alone" in done.stderr
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.skipif(not shutil.which("mpiexec.openmpi"), reason="Open MPI is not installed")
+def test_open_mpi_is_refused_with_mpichs_library_and_works_with_its_own(pinene, tmp_path):
+    launcher = ["mpiexec.openmpi", "--allow-run-as-root", "--oversubscribe", "-n", 2]
+    line = [*launcher, "--mca", "btl", "self,vader", BIN / "pypesto-global", "fit", "alpha_pinene"]
+    refused = run(*line, "--max-evals", 500, "--out", tmp_path)
+    assert refused.returncode == 1 and "does not speak its protocol" in refused.stderr
+    own = os.environ | {"MPI4PY_LIBMPI": "libmpi.so.40"}
+    assert run(*line, "--max-evals", 500, "--out", tmp_path, env=own).returncode == 0
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert len(summary["islands"]) == 2 and summary["chi2"] == pytest.approx(19.872, abs=1e-2)
 
 
 def test_without_a_launcher_no_mpi_library_is_loaded(pinene):

@@ -11,7 +11,8 @@ from pypesto_global import ESSOptimizer, InputError
 from pypesto_global.evaluation.budget import Budget
 from pypesto_global.evaluation.routes import Route, cost_for
 from pypesto_global.local.descent import Goal
-from pypesto_global.local.solvers import SOLVERS
+from pypesto_global.local.solvers import SOLVERS, descend
+from pypesto_global.local.tether import Tether, settle
 from pypesto_global.local.trust_region import QuadraticModel
 
 
@@ -71,3 +72,60 @@ def test_differences_take_over_from_derivatives_that_keep_failing():
 def test_gauss_newton_needs_residuals():
     with pytest.raises(InputError, match="needs residuals"):
         ESSOptimizer(local_solver="gauss-newton").minimize(problem_of(rugged))
+
+
+def saturated(x):
+    """The data ask for 10^x0 = 1 and x1 = 4. From x0 = 8 or so on, x0 has no effect."""
+    return np.array([1 / (1 + 10.0 ** -x[0]) - 0.5, 100 * (x[1] - 4)])
+
+
+def cost_of(residuals, dim=2, bound=12.0):
+    problem = problem_of(dim=dim, bound=bound, objective=pypesto.Objective(res=residuals))
+    return cost_for(problem, Route(), Budget())
+
+
+@given(st.floats(9.5, 11.9), st.floats(-3, 3), st.floats(-12, 12), st.floats(0.7, 4))
+def test_a_tether_draws_a_parameter_off_its_plateau(start, anchor, other_anchor, strength):
+    z, solver = np.array([start, 4.0]), SOLVERS["gauss-newton"]
+    tether = Tether(np.array([anchor, other_anchor]), strength)
+    assert descend(cost_of(saturated), z, solver, Goal()).merit == pytest.approx(0.125)
+    assert settle(cost_of(saturated), z, tether)[1] == pytest.approx(4, abs=1e-4)
+    end = descend(cost_of(saturated), z, solver, Goal(), tether=tether)
+    np.testing.assert_allclose(end.z, [0, 4], atol=1e-3)
+
+
+def crawling(x):
+    """A long, narrow, winding valley under a large residual that no parameter changes."""
+    return np.array([30 * (x[1] - np.sin(3 * x[0])), 0.05 * (x[0] - 10), 3.0])
+
+
+def test_a_crawl_ends_early_unless_it_is_the_polish():
+    def end(goal):
+        cost = cost_of(crawling)
+        found = descend(cost, np.array([-10.0, 1.0]), SOLVERS["gauss-newton"], goal)
+        return found.z[0], cost.tally.n_evals
+
+    whole, short = end(Goal(polish=True)), end(Goal(polish=True, patience=3))
+    assert whole[0] == pytest.approx(10, abs=0.2)
+    assert short[0] < 5 and short[1] < whole[1] / 4
+
+
+def test_a_descent_is_dropped_against_another_islands_best():
+    def evaluations(best_elsewhere):
+        cost = cost_of(lambda x: crawling(x) * (30, 30, 1))
+        cost.best_elsewhere = best_elsewhere
+        descend(cost, np.array([-10.0, 1.0]), SOLVERS["gauss-newton"], Goal(), drop=True)
+        return cost.tally.n_evals
+
+    assert evaluations(-1e6) < evaluations(np.inf) / 2
+
+
+def test_the_published_l_bfgs_b_takes_scipys_differences():
+    def cigar(x):
+        return float((x[0] - 60) ** 2 + 1e6 * np.sum((x[1:] - 60) ** 2))
+
+    cost = cost_for(problem_of(cigar, bound=100.0), Route(), Budget())
+    start = np.array([-30.0, 20.0, 90.0])
+    end, _ = SOLVERS["l-bfgs-b"](cost, start, Goal(published=True))
+    theirs = scipy.optimize.minimize(cigar, start, method="L-BFGS-B", bounds=[(-100, 100)] * 3)
+    assert end.value < max(10 * theirs.fun, 1e-9)

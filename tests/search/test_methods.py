@@ -124,6 +124,22 @@ def test_ieacop_waits_for_a_stall_before_it_descends(variant, first_descent):
     assert len(search.archive)
 
 
+def test_beacop_goes_on_from_the_best_point_while_its_local_search_gains():
+    search = published(IEACOP, IEACOPOptions, problem_of(rugged, dim=6), variant="beacop")
+    advance(search)
+    descend, from_best, gained = search._descend, [], []
+
+    def watched(start, solver):
+        from_best.append((start == search.best).all())
+        gained.append((end := descend(start, solver)).merit < search.best_value)
+        return end
+
+    search._descend = watched
+    advance(search, 12)
+    assert gained[0] and not all(from_best)
+    assert all(after for before, after in zip(gained, from_best[1:], strict=False) if before)
+
+
 def test_ieacop_switches_to_the_solver_that_does_better():
     search = published(IEACOP, IEACOPOptions, problem_of(rugged))
     search.solvers = ["l-bfgs-b", "powell"]
@@ -142,8 +158,8 @@ def test_dops_switches_to_dds_after_five_stalls():
 
 
 def test_published_dops_is_drawn_to_the_origin():
-    def value(shift):
-        problem = problem_of(lambda x: rugged(x + 1.1 - shift), dim=100)
-        return DOPSOptimizer(preset="paper", max_evals=4000, seed=0).minimize(problem).fval
+    def value(shift, seed):
+        problem = problem_of(lambda x: rugged(x + 1.1 - shift), dim=300, bound=5.12)
+        return DOPSOptimizer(preset="paper", max_evals=4000, seed=seed).minimize(problem).fval
 
-    assert value(0.0) < 1e-6 and value(2.5) > 50
+    assert max(value(0.0, seed) for seed in range(8)) < 1e-6 and value(2.5, 0) > 500

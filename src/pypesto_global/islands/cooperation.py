@@ -1,7 +1,7 @@
 """The cooperation rules of saCeSS (Penas et al. 2017, Algorithms 4 and 5), free of any process.
 
 The paper measures a gain relative to the value. A negative log-likelihood has an arbitrary zero,
-so by default a gain is measured against the last gain that was accepted.
+so by default a gain is measured against the smallest gain accepted so far, and at most 10.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ _ISLAND_THRESHOLD = 1e-3
 @dataclass(frozen=True)
 class Cooperation:
     cooperation: str = choice("async", "sync", "none")
-    gain_relative_to: str = choice("last_gain", "value", paper="value")
+    gain_relative_to: str = choice("smallest_gain", "value", paper="value")
     threshold: float = share(0.1)
     reconfigure_evals: int = count(500, paper=5000)
     reconfigure_ratio: int = count(5, paper=10, least=0)
@@ -31,18 +31,18 @@ class Cooperation:
 @dataclass
 class BestKnown:
     value: float = math.inf
-    last_gain: float = 0.0
+    smallest_gain: float = 0.0
 
     def is_beaten(self, value: float, threshold: float, rules: Cooperation) -> bool:
         if self.value == math.inf:
             return value < math.inf
-        scale = abs(self.value) if rules.gain_relative_to == "value" else self.last_gain
+        scale = abs(self.value) if rules.gain_relative_to == "value" else self.smallest_gain
         return self.value - value > threshold * scale
 
     def move_to(self, value: float) -> None:
         # One huge gain, as at the start of a fit, must not set the bar for all that follow.
         gain = self.value - value if self.value < math.inf else 0.0
-        self.last_gain, self.value = min(gain, self.last_gain or gain, 10.0), value
+        self.smallest_gain, self.value = min(gain, self.smallest_gain or gain, 10.0), value
 
 
 @dataclass

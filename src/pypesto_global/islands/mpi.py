@@ -6,7 +6,6 @@ On each rank only one thread calls MPI at a time, and no call blocks.
 from __future__ import annotations
 
 import queue
-import sys
 import threading
 import time
 import traceback
@@ -18,6 +17,7 @@ from threadpoolctl import threadpool_limits
 from .cooperation import Mail, Message
 from .hub import Hub, Job, attempt
 from .signals import Interruption
+from .world import abort
 
 _NAP_SECONDS = 0.005
 _GRACE_SECONDS = 10.0  # for the other ranks to save their state after an error
@@ -99,13 +99,8 @@ class _Switchboard:
         try:
             self._serve()
         except BaseException as error:
-            self._abort(error)
-
-    def _abort(self, error: BaseException) -> None:
-        traceback.print_exception(error)
-        sys.stderr.flush()
-        time.sleep(0.5)
-        self._communicator.Abort(1)
+            traceback.print_exception(error)
+            abort(self._communicator)
 
     def _serve(self) -> None:
         hub, ranks, give_up = self._hub, range(self._communicator.size), float("inf")

@@ -29,37 +29,61 @@ def world() -> Any:
     return _connect()
 
 
-@functools.cache
-def _connect() -> Any:
+def _started_library() -> Any:
     launched = launched_size()
     try:
+        import mpi4py
+
+        if "mpi4py.MPI" not in sys.modules:  # Starting it can abort, so look at it first.
+            mpi4py.rc(initialize=False, finalize=True)
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
         raise RunError(
             f"The launcher started {launched} ranks, but no MPI library could be loaded. Load "
             f"your cluster's MPI module, or run: pip install mpich. ({str(error)[:200]})"
         ) from error
-    if launched > 1 and MPI.COMM_WORLD.size == 1:
-        library = MPI.Get_library_version().splitlines()[0].strip("\0 ")
-        raise RunError(
-            f"The launcher started {launched} ranks, but the MPI library ({library}) sees each "
-            "one alone. Use the mpiexec that belongs to this library, or srun with its --mpi type."
+    version = MPI.Get_library_version()
+
+    def mismatch(symptom: str) -> RunError:
+        library = " ".join(version.splitlines()[0].strip("\0").split())
+        return RunError(
+            f"The launcher started {launched} ranks, but the MPI library ({library}) {symptom}. "
+            "Use the mpiexec that belongs to this library, or srun with its --mpi type, or name "
+            "the launcher's library in MPI4PY_LIBMPI."
         )
+
+    if not MPI.Is_initialized():
+        only_pmix = "PMIX_RANK" in os.environ and "PMI_RANK" not in os.environ
+        if only_pmix and version.startswith("MPICH") and "pmix" not in version.lower():
+            raise mismatch("does not speak its protocol, PMIx")
+        MPI.Init_thread()
+    if launched > 1 and MPI.COMM_WORLD.size == 1:
+        raise mismatch("sees each one alone")
+    return MPI
+
+
+@functools.cache
+def _connect() -> Any:
+    MPI = _started_library()
     if MPI.COMM_WORLD.size == 1:
         return None
     report = sys.excepthook
 
-    def abort(*error: Any) -> None:
+    def report_and_abort(*error: Any) -> None:
         """Otherwise the failed rank would wait in MPI_Finalize, and the others for it."""
         report(*error)
-        sys.stderr.flush()
-        time.sleep(0.5)  # for the launcher to pass the message on
-        MPI.COMM_WORLD.Abort(1)
+        abort(MPI.COMM_WORLD)
 
-    sys.excepthook = abort
+    sys.excepthook = report_and_abort
     communicator, request = MPI.COMM_WORLD.Idup()
     _wait(request)
     return communicator
+
+
+def abort(communicator: Any) -> None:
+    sys.stderr.flush()
+    time.sleep(0.5)  # for the launcher to pass the message on
+    communicator.Abort(1)
 
 
 def _wait(request: Any) -> None:

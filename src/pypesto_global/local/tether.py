@@ -19,9 +19,9 @@ from .descent import read_jacobian
 from .trials import Trials
 from .trust_region import QuadraticModel
 
-ITERATIONS = 6
-FIRST_RADIUS = 0.2
-SETTLED = 3e-3  # a gain, as a share of the spring's constant
+_ITERATIONS = 6
+_FIRST_RADIUS = 0.2
+_SETTLED = 3e-3  # a gain, as a share of the spring's constant
 
 
 class Tether(NamedTuple):
@@ -31,8 +31,8 @@ class Tether(NamedTuple):
 
 def settle(cost: Cost, z: Array, tether: Tether) -> Array:
     """Where the data and the spring roughly balance."""
-    radius = FIRST_RADIUS
-    for _ in range(ITERATIONS):
+    radius = _FIRST_RADIUS
+    for _ in range(_ITERATIONS):
         z, radius = cost.remember(functools.partial(_step, cost, z, radius, tether))
         if not radius:
             break
@@ -60,5 +60,5 @@ def _step(cost: Cost, z: Array, radius: float, tether: Tether) -> tuple[Array, f
         return 0.5 * spring * float(moved @ moved - stretch @ stretch)
 
     trials = Trials(cost, z, base, base.value, model, accuracy, energy)
-    radius = trials.search(radius, 1e-2 * SETTLED * spring)
-    return trials.z, radius if base.value - trials.value > SETTLED * spring else 0.0
+    radius = trials.search(radius, 1e-2 * _SETTLED * spring)
+    return trials.z, radius if base.value - trials.value > _SETTLED * spring else 0.0

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import logging
 from collections.abc import Callable
 from html import escape
@@ -61,14 +62,11 @@ def page(
         "Verdict": _text(*fit_sentences(summary), *parameter_sentences(fisher, profiles), *gaps)
     }
     if model := transparent_model(problem):
+        table = functools.cache(lambda: data_figures.data_table(model, x))
         sections["Data and fit"] = _text(
             "Dots are data, lines the best fit.", *[_BANDS] * (bands is not None)
-        ) + _figures(
-            lambda: data_figures.fits(problem, x, data_figures.data_table(model, x), bands)
-        )
-        sections["Residuals"] = _figures(
-            lambda: data_figures.residuals(data_figures.data_table(model, x))
-        )
+        ) + _figures(lambda: data_figures.fits(problem, x, table(), bands))
+        sections["Residuals"] = _figures(lambda: data_figures.residuals(table()))
     sections["Convergence and optima"] = _search_section(result, summary)
     if fisher:
         sections["Parameters"] = (

@@ -10,7 +10,8 @@ Each step makes one move, and ends in a descent:
     scatter   a generation of the published eSS, with its local search
 
 A move earns a reward when its descent finds a new optimum among the best known. Its share of the
-work follows its recent reward per work, and never falls to zero.
+work follows its recent reward per work, and never falls to zero. Descents give up crawling early,
+and only the best optimum is refined, once it has stood for a while.
 """
 
 from __future__ import annotations
@@ -30,15 +31,15 @@ MOVES = ("fresh", "tethered", "slide", "kick", "cross", "scatter")
 PRIOR_SHARE = np.array([0.21, 0.17, 0.32, 0.17, 0.08, 0.05])
 ELITES_NEEDED = np.array([0, 0, 1, 1, 2, 0])
 NEEDS_RESIDUALS = np.isin(MOVES, ("tethered", "slide"))
-STRENGTHS = 0.7, 4.0
+SLIDE = MOVES.index("slide")
+STRENGTHS = 0.7, 4.0  # the range of the tethers' springs
 ELITE_SIZE = 10
 FRESH_SAMPLES = 2  # The best of many is too often a flat model, from which no descent leads on.
 KICK_SAMPLES = 3
-PATIENCE = 8
-REFINE_AFTER = 8
+PATIENCE = 8  # iterations of crawling per descent
+REFINE_AFTER = 8  # times the work of the last descent into the best optimum
 DEAR_GRADIENT = 30  # in evaluations of the value
 CENTRAL = 0.6
-SLIDE = MOVES.index("slide")
 MEMORY = 0.97  # of rewards and work, per step
 
 
@@ -46,7 +47,7 @@ class AdaptiveESS(ESS):
     def prepare(self) -> None:
         super().prepare()
         self.elites, self.elite_values = np.empty((0, self.land.dim)), np.empty(0)
-        self.elite_tries = np.empty(0)  # kicks since each was found
+        self.elite_tries = np.empty(0)  # kicks and slides since each was found
         self.work, self.reward, self.owed = np.zeros((3, len(MOVES)))
         self.starts_used = self.refinements = 0
         self.until_refining = math.inf  # in work
@@ -61,8 +62,8 @@ class AdaptiveESS(ESS):
         if self.until_refining <= 0:
             self._refine_best()
             return
-        is_owed = self._opening_move() is None
-        move = self._choose_move()
+        urgent = self._urgent_move()
+        move = self._most_owed_move() if urgent is None else urgent
         descent, work = getattr(self, f"_{MOVES[move]}")()
         reward = self._admit(descent) if descent else 0.0
         work += descent.work if descent else 0.0
@@ -71,7 +72,7 @@ class AdaptiveESS(ESS):
         self.reward *= MEMORY
         self.work[move] += work
         self.reward[move] += reward
-        if is_owed:
+        if urgent is None:
             shares = self._shares() * self._possible()
             self.owed += work * shares / shares.sum()
             self.owed[move] -= work
@@ -80,7 +81,6 @@ class AdaptiveESS(ESS):
         return self.land.descend(start, None, independent, tether, PATIENCE)
 
     def _refine_best(self) -> None:
-        """Descents do not crawl for long. The best one may go on, once it has stood for a while."""
         self.refinements += 1
         before = self.elite_values[0]
         end = self.land.refine(self.elites[0].copy(), 1e-4, PATIENCE * self.refinements)
@@ -91,12 +91,11 @@ class AdaptiveESS(ESS):
             if before - end.merit > 1e-3 * end.unit:
                 self.until_refining = REFINE_AFTER * end.work
 
-    def _choose_move(self) -> int:
-        if (move := self._opening_move()) is not None:
-            return move
+    def _most_owed_move(self) -> int:
         return int(np.where(self._possible(), self.owed + 1e-9 * PRIOR_SHARE, -np.inf).argmax())
 
-    def _opening_move(self) -> int | None:
+    def _urgent_move(self) -> int | None:
+        """One that is made out of turn."""
         is_possible = self._possible()
         if is_possible[SLIDE] and not self.elite_tries[0]:
             return SLIDE  # The first slide from a new best optimum is the likeliest to gain.
