@@ -69,6 +69,11 @@ LEVERS: dict[str, Callable[[], None]] = {
 RUNNERS = ("ess", "ssm", "ieacop", "dops", "ess-fides", "ess-no-budget", *LEVERS)
 
 
+def plain_value(problem: pypesto.Problem, plain: pypesto.Problem, x: np.ndarray) -> float:
+    order = [problem.x_names.index(plain.x_names[index]) for index in plain.x_free_indices]
+    return plain.objective(problem.get_full_vector(x)[order])
+
+
 def run_ours(
     name: str,
     problem: pypesto.Problem,
@@ -101,8 +106,7 @@ def run_ours(
     result = fit(problem, name if name in OPTIMIZERS else "ess", **options).optimize_result[0]
     used = time.process_time() - start
     interrupt_after(0)
-    order = [problem.x_names.index(plain.x_names[index]) for index in plain.x_free_indices]
-    trace = [(at, plain.objective(problem.get_full_vector(x)[order])) for at, _, x in gains]
+    trace = [(at, plain_value(problem, plain, x)) for at, _, x in gains]
     trace = [(round(at, 3), round(value, 4)) for at, value in trace if value < math.inf]
     if trace and trace[-1][1] <= target:
         trace[-1] = (round(used, 3), trace[-1][1])  # with all that follows the last evaluation

@@ -24,6 +24,7 @@ import numpy as np
 import pandas as pd
 from ours import RUNNERS, run_ours
 from peers import PEERS, plain_problem, run_peer
+from two_workers import ours_on_two, pyscat_on_two
 
 from pypesto_global import load_petab
 
@@ -59,6 +60,10 @@ def run(
                     continue
                 if runner in PEERS:
                     job = functools.partial(run_peer, runner, plain(folder))
+                elif runner == "pyscat-2":
+                    job = functools.partial(pyscat_on_two, plain(folder))
+                elif runner == "sacess-2":
+                    job = functools.partial(ours_on_two, own(folder), plain(folder))
                 else:
                     job = functools.partial(run_ours, runner, own(folder), plain(folder))
                 job = functools.partial(job, seed, target, arguments.limit)
@@ -153,7 +158,12 @@ def main() -> None:
     parser.add_argument(
         "--problems", nargs="+", default=EIGHT, help="beginnings of folder names, or all"
     )
-    parser.add_argument("--runners", nargs="+", default=["ess", *PEERS], choices=[*RUNNERS, *PEERS])
+    parser.add_argument(
+        "--runners",
+        nargs="+",
+        default=["ess", *PEERS],
+        choices=[*RUNNERS, *PEERS, "sacess-2", "pyscat-2"],
+    )
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--limit", type=float, default=90.0, help="CPU seconds of a run")
     parser.add_argument("--records", type=Path, default=harness.RESULTS / "race.jsonl")
