@@ -28,8 +28,11 @@ from functions import ackley, cec2017, rastrigin
 from scipy import stats
 
 from pypesto_global import DOPSOptimizer, ESSOptimizer, IEACOPOptimizer, SSmOptimizer, load_petab
-from pypesto_global.analysis.refit import refit
-from pypesto_global.evaluation.routes import Route, box_of, model_for
+from pypesto_global.evaluation.budget import Budget
+from pypesto_global.evaluation.routes import Route, cost_for
+from pypesto_global.local.descent import Goal
+from pypesto_global.local.gauss_newton import gauss_newton
+from pypesto_global.local.solvers import descend
 from pypesto_global.problems.index import find_yaml
 from pypesto_global.problems.load import on_scale, study_of
 
@@ -112,20 +115,18 @@ def pathway(method: Any, preset: str, seeds: int, cases: Path) -> Jobs:
 
 
 def pathway_multistart(cases: Path) -> Jobs:
+    """Gauss-Newton descents from uniform random points, ended only by converging or crawling."""
     problem = load_petab("three_step_pathway")
-    model = model_for(problem, Route())
 
-    def descend(seed: int) -> dict[str, Any]:
-        start, began = (
-            np.random.default_rng(seed).uniform(problem.lb, problem.ub),
-            time.process_time(),
-        )
-        end = refit(model, box_of(problem, model.searched), start, 1e-2).verified
-        value = chi2(problem, problem.get_full_vector(end.x)) if end.x.size else np.inf
+    def from_random_point(seed: int) -> dict[str, Any]:
+        cost, began = cost_for(problem, Route(), Budget()), time.process_time()
+        start = np.random.default_rng(seed).uniform(cost.box.lower, cost.box.upper)
+        end = descend(cost, start, gauss_newton, Goal(patience=20))
+        value = chi2(problem, problem.get_full_vector(end.z)) if end.merit < np.inf else np.inf
         return {"J": value, "cpu": time.process_time() - began}
 
     for seed in range(100):
-        yield {"seed": seed}, functools.partial(descend, seed)
+        yield {"seed": seed}, functools.partial(from_random_point, seed)
 
 
 def cec(cases: Path) -> Jobs:
