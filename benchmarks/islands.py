@@ -113,15 +113,13 @@ def large(folder: str, seconds: str = "600", *names: str) -> None:
 
 def scaling(source: str) -> None:
     problem = load_petab(source)
-    rates = np.zeros(2)
+    rates = np.zeros((2, 2))
     for seed in range(3):
         for workers in (1, 2):
             result = fit(problem, workers=workers, max_time=8, seed=seed).optimize_result[0]
-            rates[workers - 1] += result.n_fval / result.time / 3
-    print(
-        f"evaluations per second: {rates[0]:.0f} and {rates[1]:.0f}; ratio "
-        f"{rates[1] / rates[0]:.2f}"
-    )
+            rates[:, workers - 1] += np.array([result.n_fval, result.n_grad]) / result.time / 3
+    for kind, (one, two) in zip(("evaluations", "with derivatives"), rates, strict=True):
+        print(f"{kind} per second: {one:.0f} and {two:.0f}; ratio {two / one:.2f}")
 
 
 def ranks(seconds: float = 15.0) -> None:
