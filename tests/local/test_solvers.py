@@ -79,8 +79,8 @@ def saturated(x):
     return np.array([1 / (1 + 10.0 ** -x[0]) - 0.5, 100 * (x[1] - 4)])
 
 
-def cost_of(residuals, dim=2, bound=12.0):
-    problem = problem_of(dim=dim, bound=bound, objective=pypesto.Objective(res=residuals))
+def cost_of(residuals):
+    problem = problem_of(dim=2, bound=12.0, objective=pypesto.Objective(res=residuals))
     return cost_for(problem, Route(), Budget())
 
 
@@ -99,7 +99,7 @@ def crawling(x):
     return np.array([30 * (x[1] - np.sin(3 * x[0])), 0.05 * (x[0] - 10), 3.0])
 
 
-def test_a_crawl_ends_early_unless_it_is_the_polish():
+def test_a_crawl_ends_when_its_patience_is_spent():
     def end(goal):
         cost = cost_of(crawling)
         found = descend(cost, np.array([-10.0, 1.0]), SOLVERS["gauss-newton"], goal)

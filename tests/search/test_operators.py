@@ -4,7 +4,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pypesto_global.search import operators
-from pypesto_global.search.operators import dds_moves
 from pypesto_global.search.ssm import combination_types
 
 seeds, dims = st.integers(0, 2**32), st.integers(1, 12)
@@ -93,6 +92,8 @@ def test_ssm_gives_better_pairs_more_children():
 
 @given(seeds)
 def test_dds_changes_ever_fewer_coordinates(seed):
-    moves = dds_moves(np.random.default_rng(seed), np.array([1, 10, 100]), 100, np.ones(2000))
+    moves = operators.dds_moves(
+        np.random.default_rng(seed), np.array([1, 10, 100]), 100, np.ones(2000)
+    )
     everything, half, one = (moves != 0).sum(1)
     assert everything == 2000 and 880 < half < 1120 and one == 1

@@ -38,6 +38,7 @@ class Box:
         self._logs = np.flatnonzero(logarithmic)
         self.lower, self.upper = self.inward(lower), self.inward(upper)
         self.width = self.upper - self.lower
+        self.safe_width = np.where(self.width > 0, self.width, 1.0)  # to divide by
 
     def inward(self, x: Array) -> Array:
         z = np.clip(x, *self._bounds)

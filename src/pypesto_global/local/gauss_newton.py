@@ -62,7 +62,7 @@ def _iterate(cost: Cost, state: _State, goal: Goal) -> _State:
         return state._replace(status=_CONVERGED if has_just_converged else _DROPPED)
     values = tuple(state.values) or (base.value,)
     tolerance = goal.tolerance * base.unit if goal.polish else TOLERANCE[accuracy] * _scale(base)
-    width = np.where(box.width > 0, box.width, 1.0)
+    width = box.safe_width
     with np.errstate(all="ignore"):
         gradient, plain = base.gradient * width, base.hessian * width * width[:, None]
         last = Secant(*state.secant) if state.secant else None

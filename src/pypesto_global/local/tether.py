@@ -45,7 +45,7 @@ def _step(cost: Cost, z: Array, radius: float, tether: Tether) -> tuple[Array, f
     base = read_jacobian(cost, z, accuracy)
     if base.gradient is None or base.hessian is None or base.deviations is None:
         return z, 0.0
-    width = np.where(box.width > 0, box.width, 1.0)
+    width = box.safe_width
     stretch = (z - tether.anchor) / width
     with np.errstate(all="ignore"):
         spring = tether.strength * float(np.sum((base.weights * base.deviations) ** 2))

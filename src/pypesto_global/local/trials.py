@@ -21,8 +21,6 @@ DOUBLINGS = 2
 
 
 class Trials:
-    """The steps that are tried with one Jacobian."""
-
     def __init__(
         self,
         cost: Cost,

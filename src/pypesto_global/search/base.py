@@ -62,7 +62,7 @@ class Landscape:
         return self.lower + self.width * rng.random((count, self.dim))
 
     def unit(self, points: Array) -> Array:
-        return (points - self.lower) / np.where(self.width > 0, self.width, 1.0)
+        return (points - self.lower) / self._cost.box.safe_width
 
 
 Options = TypeVar("Options")
