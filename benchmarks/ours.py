@@ -45,7 +45,7 @@ def no_jacobian_reuse() -> None:
 
 
 def no_dropping() -> None:
-    gauss_newton.PATIENCE = adaptive_ess.PATIENCE = math.inf
+    gauss_newton.HOPELESS = adaptive_ess.PATIENCE = math.inf
 
 
 def no_tethers() -> None:

@@ -22,9 +22,10 @@ _BACKWARD_TOLERANCE = 1e-3
 class AdjointModel(LooseModel):
     roughest = Accuracy.FULL
 
-    def __init__(self, problem: pypesto.Problem, threads: int) -> None:
+    def __init__(self, problem: pypesto.Problem, fast: FastModel, threads: int) -> None:
+        """`fast` must have no closed forms."""
         super().__init__(problem, threads)
-        self._fast = FastModel(problem, False, False, threads)
+        self._fast, self.families = fast, fast.families
         self.derivative_work = 50.0
         wiring, solver = self._fast.wiring, self._solver
         sizes = np.abs([1.0, *wiring.data, *wiring.model.get_initial_state()])

@@ -52,6 +52,10 @@ class Box:
         x[self._logs] = 10.0 ** z[self._logs]
         return np.minimum(np.maximum(x, self._bounds[0]), self._bounds[1])
 
+    def in_unit_box(self, z: Array, gradient: Array, hessian: Array) -> tuple[Array, Array, Array]:
+        width = self.safe_width
+        return (z - self.lower) / width, gradient * width, hessian * width * width[:, None]
+
     def convert_derivatives(self, reading: Reading, x: Array) -> None:
         if not self._logs.size:
             return

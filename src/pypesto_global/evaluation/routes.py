@@ -55,11 +55,10 @@ def model_for(problem: pypesto.Problem, route: Route) -> Model:
         try:
             closed_forms = route.shortcuts and not route.constraints
             model = FastModel(problem, route.shortcuts, closed_forms, threads)
-            if not model.searched.size:
+            is_huge, n_searched = model.sensitivity_size > ADJOINT_SIZE, len(model.searched)
+            if not n_searched or (is_huge and n_searched < problem.dim):
                 model = FastModel(problem, route.shortcuts, False, threads)
-            if model.sensitivity_size > ADJOINT_SIZE:
-                return AdjointModel(problem, threads)
-            return model
+            return AdjointModel(problem, model, threads) if is_huge else model
         except Unsupported:
             pass
     return LooseModel(problem, threads) if route.shortcuts else ObjectiveModel(problem)

@@ -72,8 +72,10 @@ def _differences(
     """A reading one small step along each coordinate; the base itself where that fails."""
     box = cost.box
     sizes = np.minimum(np.maximum(np.abs(z), 1e-3 * box.width), box.width)
-    steps = (2e-8 * sizes) if cost.model.is_exact else 1e-5 * box.width
-    steps = np.minimum(steps, np.maximum(longest_step, 1e-10 * np.abs(z)))
+    if cost.model.is_exact:
+        steps = np.minimum(2e-8 * sizes, np.maximum(longest_step, 1e-10 * np.abs(z)))
+    else:  # A shorter step would measure the integrator's noise.
+        steps = 1e-5 * box.width
     steps = np.where(z + steps > box.upper, -steps, steps)
     found = []
     for index, step in enumerate(steps):

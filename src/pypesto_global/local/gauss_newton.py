@@ -21,7 +21,7 @@ from .trust_region import QuadraticModel
 
 FIRST_RADIUS = 0.1
 WINDOW = 4  # iterations over which progress is judged
-PATIENCE = 50.0  # A descent is dropped if this many more such windows would not close its gap.
+HOPELESS = 50.0  # A descent is dropped if this many more such windows would not close its gap.
 TOLERANCE = {Accuracy.ROUGH: 3e-2, Accuracy.FINE: 1e-3, Accuracy.FULL: 1e-3}
 CRAWL = 0.2  # a gain in two iterations, in units
 CONTENDER = 2.0  # the gap, in units, within which a descent goes on at a higher accuracy
@@ -64,13 +64,13 @@ def _iterate(cost: Cost, state: _State, goal: Goal) -> _State:
     tolerance = goal.tolerance * base.unit if goal.polish else TOLERANCE[accuracy] * _scale(base)
     width = box.safe_width
     with np.errstate(all="ignore"):
-        gradient, plain = base.gradient * width, base.hessian * width * width[:, None]
+        u, gradient, plain = box.in_unit_box(state.z, base.gradient, base.hessian)
         last = Secant(*state.secant) if state.secant else None
         extra = last.updated(gradient) if last else np.zeros_like(plain)
         hessian = plain + extra if last and last.helps else plain
         if not np.isfinite(hessian).all():
             return state._replace(point=cost.point(base), status=_DROPPED)
-        model = QuadraticModel((state.z - box.lower) / width, gradient, hessian)
+        model = QuadraticModel(u, gradient, hessian)
         is_worth_a_step = model.greatest_gain() > 0.1 * tolerance
     trials = Trials(cost, state.z, base, values[-1], model, accuracy)
     radius = trials.search(state.radius, 1e-2 * tolerance) if is_worth_a_step else state.radius
@@ -85,11 +85,7 @@ def _iterate(cost: Cost, state: _State, goal: Goal) -> _State:
     values = (*values[-WINDOW:], trials.value)
     state = state._replace(z=trials.z, point=cost.point(trials.best), values=values)
     state = state._replace(radius=radius, secant=secant)
-    if len(values) > 1 and values[-3:][0] - values[-1] < CRAWL * _scale(base):
-        if state.crawls >= goal.patience:
-            return state._replace(status=_CONVERGED)
-        state = state._replace(crawls=state.crawls + 1)
-    return _judged(state, trials, tolerance, trials.value - goal.rival, base)
+    return _judged(state, trials, tolerance, goal, base)
 
 
 def _scale(reading: Reading) -> float:
@@ -97,14 +93,18 @@ def _scale(reading: Reading) -> float:
     return reading.unit * max(1.0, np.size(reading.deviations) / 150)  # type: ignore[arg-type]
 
 
-def _judged(state: _State, trials: Trials, tolerance: float, gap: float, base: Reading) -> _State:
-    values, accuracy = state.values, Accuracy(state.accuracy)
+def _judged(state: _State, trials: Trials, tolerance: float, goal: Goal, base: Reading) -> _State:
+    values, accuracy, gap = state.values, Accuracy(state.accuracy), trials.value - goal.rival
+    if values[-3:][0] - values[-1] < CRAWL * _scale(base):
+        if state.crawls >= goal.patience:
+            return state._replace(status=_CONVERGED)
+        state = state._replace(crawls=state.crawls + 1)
     if trials.best is base or (len(values) > 3 and values[-4] - values[-1] < tolerance):
         is_blocked = accuracy == Accuracy.ROUGH and trials.failed
         if is_blocked or _can_win(gap / _scale(base), accuracy):
             return state._replace(accuracy=accuracy + 1, values=(), radius=max(state.radius, 1e-2))
         return state._replace(status=_CONVERGED)
-    if len(values) > WINDOW and gap > _scale(base) and gap > PATIENCE * (values[0] - values[-1]):
+    if len(values) > WINDOW and gap > _scale(base) and gap > HOPELESS * (values[0] - values[-1]):
         return state._replace(status=_DROPPED)
     return state
 

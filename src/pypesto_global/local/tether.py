@@ -21,12 +21,14 @@ from .trust_region import QuadraticModel
 
 _ITERATIONS = 6
 _FIRST_RADIUS = 0.2
+_RIGID = 1e4
 _SETTLED = 3e-3  # a gain, as a share of the spring's constant
 
 
 class Tether(NamedTuple):
     anchor: Array
     strength: float  # the spring's constant in the unit box, over the sum of squared residuals
+    held: int | None = None  # a parameter whose spring is all but rigid
 
 
 def settle(cost: Cost, z: Array, tether: Tether) -> Array:
@@ -49,15 +51,18 @@ def _step(cost: Cost, z: Array, radius: float, tether: Tether) -> tuple[Array, f
     stretch = (z - tether.anchor) / width
     with np.errstate(all="ignore"):
         spring = tether.strength * float(np.sum((base.weights * base.deviations) ** 2))
-        hessian = base.hessian * width * width[:, None] + spring * np.eye(len(z))
+        springs = np.full(len(z), spring)
+        if tether.held is not None:
+            springs[tether.held] *= _RIGID
+        u, gradient, hessian = box.in_unit_box(z, base.gradient, base.hessian)
+        hessian += np.diag(springs)
         if not (spring > 0 and np.isfinite(hessian).all()):
             return z, 0.0
-        gradient = base.gradient * width + spring * stretch
-        model = QuadraticModel((z - box.lower) / width, gradient, hessian)
+        model = QuadraticModel(u, gradient + springs * stretch, hessian)
 
     def energy(trial: Array) -> float:
         moved = (trial - tether.anchor) / width
-        return 0.5 * spring * float(moved @ moved - stretch @ stretch)
+        return 0.5 * float(springs @ (moved**2 - stretch**2))
 
     trials = Trials(cost, z, base, base.value, model, accuracy, energy)
     radius = trials.search(radius, 1e-2 * _SETTLED * spring)

@@ -5,6 +5,7 @@ Each step makes one move, and ends in a descent:
     fresh     from the best of a few random points
     tethered  the same, after some steps with a spring toward the middle of the box
     slide     from a good optimum, after some steps with a spring toward a random point
+    jump      from a good optimum with one parameter thrown far, and held there for some steps
     kick      from a good optimum, shaken or with some of its parameters drawn anew
     cross     from a mix of two good optima
     scatter   a generation of the published eSS, with its local search
@@ -27,12 +28,15 @@ from ..local.tether import Tether
 from .ess import ESS
 from .operators import between, dds_moves, reflect
 
-MOVES = ("fresh", "tethered", "slide", "kick", "cross", "scatter")
-PRIOR_SHARE = np.array([0.21, 0.17, 0.32, 0.17, 0.08, 0.05])
-ELITES_NEEDED = np.array([0, 0, 1, 1, 2, 0])
-NEEDS_RESIDUALS = np.isin(MOVES, ("tethered", "slide"))
-SLIDE = MOVES.index("slide")
+MOVES = ("fresh", "tethered", "slide", "jump", "kick", "cross", "scatter")
+PRIOR_SHARE = np.array([0.19, 0.15, 0.28, 0.2, 0.1, 0.05, 0.03])
+ELITES_NEEDED = np.array([0, 0, 1, 1, 1, 2, 0])
+NEEDS_RESIDUALS = np.isin(MOVES, ("tethered", "slide", "jump"))
+SLIDE, JUMP = MOVES.index("slide"), MOVES.index("jump")
 STRENGTHS = 0.7, 4.0  # the range of the tethers' springs
+JUMP_STRENGTH = 0.1  # of the springs that keep the other parameters near
+SHORTEST_JUMP = 0.15  # in the unit box
+TOGETHER = 0.8  # the chance that a family of parameters is drawn as one
 ELITE_SIZE = 10
 FRESH_SAMPLES = 2  # The best of many is too often a flat model, from which no descent leads on.
 KICK_SAMPLES = 3
@@ -48,6 +52,7 @@ class AdaptiveESS(ESS):
         super().prepare()
         self.elites, self.elite_values = np.empty((0, self.land.dim)), np.empty(0)
         self.elite_tries = np.empty(0)  # kicks and slides since each was found
+        self.jumps: list[int] = []  # still to come in this sweep: twice the parameter, +1 for up
         self.work, self.reward, self.owed = np.zeros((3, len(MOVES)))
         self.starts_used = self.refinements = 0
         self.until_refining = math.inf  # in work
@@ -111,22 +116,22 @@ class AdaptiveESS(ESS):
         mean_rate = (self.reward.sum() + 0.5) / self.work.sum()
         rate = (self.reward + 1.0) / (self.work * mean_rate + 1.0)
         prior = PRIOR_SHARE.copy()
-        if len(self.elites):  # Slides from one optimum soon repeat themselves.
+        if len(self.elites):  # Slides from one optimum soon repeat themselves, and jumps take over.
             prior[SLIDE] *= 0.2 + 0.6 * self._elite_weights().sum()
+            prior[JUMP] *= 2.0 - 1.7 / (1 + self.elite_tries[0] / 5)
         shares = prior * rate**2
         return 0.7 * shares / shares.sum() + 0.3 * prior / prior.sum()
 
     def _from_best_of(
-        self, points: Array, independent: bool, tether: Tether | None = None
+        self, points: Array, independent: bool, tether: Tether | None = None, n_dds: int = 0
     ) -> tuple[Descent | None, float]:
         values = self.evaluate(points)
         if values.min() == np.inf:
             return None, len(points)
-        land, start, work = self.land, points[values.argmin()], len(points)
-        if independent and not land.has_residuals and land.derivative_work >= DEAR_GRADIENT:
-            work += (count := int(3 * land.derivative_work))
-            start = self._dds(start, values.min(), count)
-        return self.descend(start, independent, tether), work
+        start = points[values.argmin()]
+        if n_dds:
+            start = self._dds(start, values.min(), n_dds)
+        return self.descend(start, independent, tether), len(points) + n_dds
 
     def _dds(self, point: Array, value: float, count: int) -> Array:
         """Far from any fit, random steps gain more than the few gradients that they cost."""
@@ -137,9 +142,15 @@ class AdaptiveESS(ESS):
                 point, value = trial, found
         return point
 
+    def _random(self, count: int) -> Array:
+        """Points of the unit box. A rate is likely to be similar in all conditions."""
+        unit, families = self.rng.random((count, self.land.dim)), self.land.families
+        has_families = (families != np.arange(len(families))).any()
+        return unit[:, families] if has_families and self.rng.random() < TOGETHER else unit
+
     def _central(self, count: int, spread: float) -> Array:
         """Modellers put their bounds around what they think plausible, so the middle pays."""
-        unit = 0.5 + spread * (self.rng.random((count, self.land.dim)) - 0.5)
+        unit = 0.5 + spread * (self._random(count) - 0.5)
         return self.land.lower + self.land.width * unit
 
     def _tether(self, spread: float) -> Tether:
@@ -147,8 +158,10 @@ class AdaptiveESS(ESS):
         return Tether(self._central(1, spread)[0], strength)
 
     def _fresh(self) -> tuple[Descent | None, float]:
-        spread = self.rng.choice((CENTRAL, 1.0), p=(0.6, 0.4))
-        return self._from_best_of(self._central(FRESH_SAMPLES, spread), True)
+        land, spread = self.land, self.rng.choice((CENTRAL, 1.0), p=(0.6, 0.4))
+        is_dear = not land.has_residuals and land.derivative_work >= DEAR_GRADIENT
+        n_dds = int(3 * land.derivative_work) * is_dear
+        return self._from_best_of(self._central(FRESH_SAMPLES, spread), True, None, n_dds)
 
     def _tethered(self) -> tuple[Descent | None, float]:
         # These starts all lean one way, so their agreement is no independent evidence.
@@ -159,6 +172,22 @@ class AdaptiveESS(ESS):
         self.elite_tries[chosen] += 1
         tether = self._tether(self.rng.choice((0.5, 1.0), p=(0.75, 0.25)))
         return self.descend(self.elites[chosen].copy(), False, tether), 0.0
+
+    def _jump(self) -> tuple[Descent | None, float]:
+        """A parameter may act only near one of its bounds, so all take turns toward both."""
+        land, rng = self.land, self.rng
+        elite = self.elites[0 if rng.random() < 0.6 else self._pick_elite()]
+        self.jumps = self.jumps or rng.permutation(2 * land.dim).tolist()
+        index, is_up = divmod(self.jumps.pop(), 2)
+        way = (land.upper if is_up else land.lower)[index] - elite[index]
+        if abs(way) <= SHORTEST_JUMP * land.width[index]:
+            return None, 0.0
+        share, start = rng.uniform(0.7, 1.0), elite.copy()
+        for work in (1, 2):  # Where the model cannot be simulated, half the way may do.
+            start[index] = elite[index] + share * way / work
+            if land.value(start) < math.inf:
+                return self.descend(start, False, Tether(start, JUMP_STRENGTH, index)), work
+        return None, work
 
     def _elite_weights(self) -> Array:
         """The better the likelier; less so the more often it has been tried in vain."""
@@ -171,9 +200,9 @@ class AdaptiveESS(ESS):
     def _kick(self) -> tuple[Descent | None, float]:
         land, rng, chosen = self.land, self.rng, self._pick_elite()
         self.elite_tries[chosen] += 1
-        elite, drawn, coin = self.elites[chosen], land.uniform(rng, KICK_SAMPLES), rng.random()
+        elite, drawn, coin = self.elites[chosen], self._central(KICK_SAMPLES, 1.0), rng.random()
         if coin < 0.5:  # Some parameters anew: an optimum is often wrong in one part of the model.
-            is_new = rng.random(drawn.shape) < rng.uniform(0.1, 0.4)
+            is_new = self._random(KICK_SAMPLES) < rng.uniform(0.1, 0.4)
             is_new[np.arange(KICK_SAMPLES), rng.integers(land.dim, size=KICK_SAMPLES)] = True
             points = np.where(is_new, drawn, elite)
         elif coin < 0.75:  # This draws parameters back from the bounds, where they have no effect.
