@@ -4,69 +4,18 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pypesto
 import pypesto.optimize
 from harness import interrupt_after
+from levers import LEVERS
 
 from pypesto_global import OPTIMIZERS, fit
-from pypesto_global.evaluation import routes, simulator, tolerances
-from pypesto_global.evaluation.reading import Accuracy
-from pypesto_global.local import gauss_newton, trials
-from pypesto_global.search import adaptive_ess
+from pypesto_global.evaluation import routes
 
-
-def plain_multistart() -> None:
-    """Full descents from uniform random points, on the same fast path."""
-
-    def step(search: adaptive_ess.AdaptiveESS) -> None:
-        search.land.descend(search.land.uniform(search.rng, 1)[0], independent=True)
-
-    adaptive_ess.AdaptiveESS.step = step
-    no_dropping()
-
-
-def no_closed_forms() -> None:
-    model = routes.FastModel
-    routes.FastModel = lambda problem, loose, _, threads: model(problem, loose, False, threads)
-
-
-def no_loose_tolerances() -> None:
-    tolerances.RELATIVE = dict.fromkeys(Accuracy, (0.0, 0.0))
-    tolerances.FOR_SLOPES.clear()
-    simulator.ROUGH_STEPS = 10**9
-
-
-def no_jacobian_reuse() -> None:
-    trials.CORRECTS, trials.DOUBLINGS = False, 0
-
-
-def no_dropping() -> None:
-    gauss_newton.HOPELESS = adaptive_ess.PATIENCE = math.inf
-
-
-def no_tethers() -> None:
-    adaptive_ess.ELITES_NEEDED[adaptive_ess.NEEDS_RESIDUALS] = adaptive_ess.ELITE_SIZE + 1
-
-
-def no_shared_simulations() -> None:
-    simulator._Run.absorb = lambda *_: False
-    simulator._continues_from_steady_state = lambda *_: False
-
-
-LEVERS: dict[str, Callable[[], None]] = {
-    "multistart": plain_multistart,
-    "no-closed-forms": no_closed_forms,
-    "no-loose-tolerances": no_loose_tolerances,
-    "no-jacobian-reuse": no_jacobian_reuse,
-    "no-dropping": no_dropping,
-    "no-tethers": no_tethers,
-    "no-shared-simulations": no_shared_simulations,
-}
-RUNNERS = ("ess", "ssm", "ieacop", "dops", "ess-fides", "ess-no-budget", *LEVERS)
+RUNNERS = ("ess", "ssm", "ieacop", "dops", "ess-fides", "ess-no-budget", "ess-target-only", *LEVERS)
 
 
 def plain_value(problem: pypesto.Problem, plain: pypesto.Problem, x: np.ndarray) -> float:
@@ -89,6 +38,8 @@ def run_ours(
     elif name == "ess-fides":
         options["local_solver"] = pypesto.optimize.FidesOptimizer(verbose=50)
     elif name == "ess-no-budget":
+        options = {"seed": seed}
+    elif name == "ess-target-only":
         # The seed fixes the run, so one that meets the target would not have stopped short.
         del options["max_time"]
     gains: list[tuple[float, float, np.ndarray]] = []
@@ -108,7 +59,7 @@ def run_ours(
     interrupt_after(0)
     trace = [(at, plain_value(problem, plain, x)) for at, _, x in gains]
     trace = [(round(at, 3), round(value, 4)) for at, value in trace if value < math.inf]
-    if trace and trace[-1][1] <= target:
+    if result.stop_reason == "target" and trace[-1][1] <= target:
         trace[-1] = (round(used, 3), trace[-1][1])  # with all that follows the last evaluation
     return {
         "cpu": used,
@@ -116,5 +67,6 @@ def run_ours(
         "stop_reason": result.stop_reason,
         "n_evals": result.n_fval,
         "n_descents": result.n_descents,
+        "independent_hits": result.n_independent_hits,
         "trace": trace,
     }

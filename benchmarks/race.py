@@ -96,6 +96,7 @@ def table(
     arguments: argparse.Namespace, targets: dict[Path, float], records: harness.Records
 ) -> None:
     names, rows, ratios, medians = arguments.runners, [], [], []
+    multiples: list[list[float]] = []
     solved_at: dict[str, list[float]] = {name: [] for name in names}
     for folder, target in targets.items():
         found = {
@@ -112,15 +113,17 @@ def table(
         ]
         # A rival that never got there is credited with one success, so its ratio is a lower limit.
         rivals = [
-            min(scores[n][0], sum(run["cpu"] for run in runs[n])) for n in names[1:] if runs[n]
+            min(scores[n][0], sum(run["cpu"] for run in runs[n])) or math.nan for n in names[1:]
         ]
-        ratios.append(min(rivals, default=math.nan) / scores[names[0]][0])
+        multiples.append([rival / scores[names[0]][0] for rival in rivals])
+        ratios.append(np.fmin.reduce([math.nan, *multiples[-1]]))
         rows.append([problem, f"+{level - target + MARGIN:.3g}", *cells, f"{ratios[-1]:.3g}"])
         for name in names:
             solved_at[name] += [time_to(run, target) for run in runs[name]]
         medians.append([problem, *(_median(runs[name], target) for name in names)])
+    means = np.exp(np.mean(np.log(np.c_[multiples, ratios]), axis=0))
+    rows.append([f"over {names[0]}, geometric mean", "", "1", *(f"{mean:.3g}" for mean in means)])
     harness.print_table(["problem", "level", *names, "ratio"], rows)
-    print(f"Geometric mean of the ratio: {np.exp(np.mean(np.log(ratios))):.3g}\n")
     print("Median CPU seconds to solve (runs solved; median final value above the best known):\n")
     harness.print_table(["problem", *names], medians)
     print({name: f"{np.isfinite(times).sum()}/{len(times)}" for name, times in solved_at.items()})

@@ -3,14 +3,14 @@ import pypesto
 import pypesto.optimize
 import pytest
 import scipy.optimize
-from helpers import PINENE_FVAL, Counted, problem_of, rugged
+from helpers import PINENE_FVAL, Counted, nominal, problem_of, rugged
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pypesto_global import ESSOptimizer, InputError
+from pypesto_global import ESSOptimizer, InputError, load_petab
 from pypesto_global.evaluation.budget import Budget
 from pypesto_global.evaluation.routes import Route, cost_for
-from pypesto_global.local.descent import Goal
+from pypesto_global.local.descent import Goal, Probe
 from pypesto_global.local.solvers import SOLVERS, descend
 from pypesto_global.local.tether import Tether, settle
 from pypesto_global.local.trust_region import QuadraticModel
@@ -129,3 +129,27 @@ def test_the_published_l_bfgs_b_takes_scipys_differences():
     end, _ = SOLVERS["l-bfgs-b"](cost, start, Goal(published=True))
     theirs = scipy.optimize.minimize(cigar, start, method="L-BFGS-B", bounds=[(-100, 100)] * 3)
     assert end.value < max(10 * theirs.fun, 1e-9)
+
+
+def test_differences_of_an_integrated_model_step_over_its_noise():
+    problem = load_petab("alpha_pinene")
+    x = nominal(problem) + 0.3
+    expected = problem.objective(x, (1,))
+    cost = cost_for(problem, Route(shortcuts=False), Budget())
+    cost.tally.failed_derivatives = 7
+    asked, read = [], cost.read
+    cost.read = lambda z, *rest: asked.append(z) or read(z, *rest)
+    gradient = Probe(cost, Goal(published=True)).with_gradient(x)[1]
+    assert cost.tally.n_derivative_evals == 0
+    assert np.abs(np.array(asked[1:]) - x).max(1).min() > 1e-6
+    np.testing.assert_allclose(gradient, expected, atol=0.02 * np.abs(expected).max())
+
+
+@given(st.floats(-11, 11), st.floats(-12, 12))
+def test_a_held_parameter_stays_while_the_others_follow_the_data(held, other):
+    def line(x):
+        return np.array([x[0] + x[1], 0.1 * x[0], 0.5])
+
+    start = np.array([held, other])
+    z = settle(cost_of(line), start, Tether(start, 0.1, 0))
+    assert z[0] == pytest.approx(held, abs=0.5) and abs(z.sum()) < 0.05

@@ -10,7 +10,7 @@ STOP_REASONS = {
     "max_evals": "the evaluation budget was used up",
     "max_time": "the time budget was used up",
     "max_iter": "the iteration limit was reached",
-    "converged": "further gain was unlikely, as the best value had long stopped improving",
+    "converged": "the best value had long stopped improving; a better one may still exist",
     "interrupted": "it was interrupted",
 }
 
