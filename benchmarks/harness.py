@@ -8,6 +8,7 @@ import multiprocessing
 import os
 import signal
 import sys
+import time
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -58,9 +59,18 @@ class Records:
 
 
 def interrupt_after(cpu_seconds: float) -> None:
-    """Send this process a Ctrl-C once it has used that much more CPU time."""
+    """Send this process a Ctrl-C once it has used that much more CPU time. 0 cancels it."""
+    end = time.process_time() + cpu_seconds
+
+    def on_alarm(*_: Any) -> None:
+        # In a virtual machine this timer also counts time that the host took away.
+        if (left := end - time.process_time()) > 0:
+            signal.setitimer(signal.ITIMER_PROF, left + 1e-3)
+        else:
+            signal.raise_signal(signal.SIGINT)
+
     signal.signal(signal.SIGINT, signal.default_int_handler)
-    signal.signal(signal.SIGPROF, lambda *_: signal.raise_signal(signal.SIGINT))
+    signal.signal(signal.SIGPROF, on_alarm)
     signal.setitimer(signal.ITIMER_PROF, cpu_seconds)
 
 
