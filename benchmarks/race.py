@@ -2,6 +2,7 @@
 
     python benchmarks/race.py run COLLECTION [--problems ...] [--runners ...]
     python benchmarks/race.py table COLLECTION [--plot FILE]
+    python benchmarks/race.py stops COLLECTION --runners ess-no-budget --limit 1200
 
 COLLECTION has one PEtab folder per problem, and best-known.tsv with the columns problem and
 best_known. Runs that are on record are not repeated, so several of these can share the work.
@@ -139,6 +140,23 @@ def _median(runs: Runs, target: float) -> str:
     return f"{statistics.median(times):.3g} ({np.isfinite(times).sum()}/{len(runs)}; {gap:+.1f})"
 
 
+def stops(
+    arguments: argparse.Namespace, targets: dict[Path, float], records: harness.Records
+) -> None:
+    """How each of our runs ended."""
+    rows = [
+        [
+            *(folder.name, runner, run["seed"], run["stop_reason"], run["cpu"]),
+            *(time_to(run, target), run["fval"] - target + MARGIN, run["independent_hits"]),
+        ]
+        for folder, target in targets.items()
+        for runner in arguments.runners
+        for run in on_record(records, arguments.limit, problem=folder.name, runner=runner)
+    ]
+    header = ["problem", "runner", "seed", "reason", "ended", "solved", "above best", "agreeing"]
+    harness.print_table(header, rows)
+
+
 def plot(solved_at: dict[str, list[float]], limit: float, path: Path) -> None:
     from matplotlib.figure import Figure
 
@@ -155,7 +173,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("action", choices=("run", "table"))
+    parser.add_argument("action", choices=("run", "table", "stops"))
     parser.add_argument("collection", type=Path)
     parser.add_argument("--best", type=Path, help="default: COLLECTION/best-known.tsv")
     parser.add_argument(
@@ -181,7 +199,7 @@ def main() -> None:
     }
     if not targets:
         parser.error("No problem in the table matches --problems.")
-    {"run": run, "table": table}[arguments.action](
+    {"run": run, "table": table, "stops": stops}[arguments.action](
         arguments, targets, harness.Records(arguments.records)
     )
 
