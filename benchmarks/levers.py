@@ -69,10 +69,6 @@ def no_jumps() -> None:
     _forbid_moves(adaptive_ess.JUMP)
 
 
-def no_families() -> None:
-    _set(adaptive_ess, TOGETHER=0.0)
-
-
 def no_shared_simulations() -> None:
     _set(simulator._Run, absorb=lambda *_: False)
     _set(simulator, _continues_from_steady_state=lambda *_: False)
@@ -121,5 +117,4 @@ LEVERS = COST_LEVERS | _by_name(
     no_dropping,
     no_tethers,
     no_jumps,
-    no_families,
 )

@@ -3,11 +3,10 @@ from unittest.mock import patch
 import numpy as np
 import pypesto
 import pytest
-from helpers import problem_of, shared
+from helpers import problem_of
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pypesto_global import load_petab
 from pypesto_global.evaluation.budget import Budget
 from pypesto_global.evaluation.routes import Route, cost_for
 from pypesto_global.search.adaptive_ess import AdaptiveESS
@@ -48,22 +47,3 @@ def test_a_jump_that_cannot_be_simulated_goes_half_the_way(seed):
     with patch.object(search, "descend") as descend:
         search._jump()
     np.testing.assert_allclose(descend.call_args.args[0], [1, 2, 4.25], atol=0.76)
-
-
-def test_parameters_with_one_role_in_several_conditions_are_mostly_drawn_as_one():
-    problem = load_petab(shared("petab-collection/Beer_MolBioSystems2014"))
-    search = search_of(problem, 0)
-    names = np.array(problem.x_names)[problem.x_free_indices][search.land._cost.model.searched]
-    roles = np.array([name.split("_type")[0] for name in names])
-    same_role = roles[:, None] == roles
-    families = search.land.families
-    np.testing.assert_array_equal(families[:, None] == families, same_role)
-    draws = [search._random(1)[0] for _ in range(200)]
-    together = [np.array_equal(unit[:, None] == unit, same_role) for unit in draws]
-    apart = [len(set(unit)) == len(unit) for unit in draws]
-    assert sum(together) + sum(apart) == 200 and 140 < sum(together) < 180
-
-
-def test_a_problem_with_one_condition_has_no_families(boehm):
-    land = search_of(boehm, 0).land
-    assert land.families.tolist() == list(range(land.dim))

@@ -47,7 +47,6 @@ class _Resampled:
         self._fast = transparent_model(problem)
         self._model: Model = self._fast or ObjectiveModel(problem)
         self.searched, self.derivative_work = self._model.searched, self._model.derivative_work
-        self.families = self._model.families
         self.has_jacobian = self.has_gradient = self._model.has_jacobian
         self._shift: Array | float = 0.0
         if fast := self._fast:

@@ -25,7 +25,7 @@ class AdjointModel(LooseModel):
     def __init__(self, problem: pypesto.Problem, fast: FastModel, threads: int) -> None:
         """`fast` must have no closed forms."""
         super().__init__(problem, threads)
-        self._fast, self.families = fast, fast.families
+        self._fast = fast
         self.derivative_work = 50.0
         wiring, solver = self._fast.wiring, self._solver
         sizes = np.abs([1.0, *wiring.data, *wiring.model.get_initial_state()])

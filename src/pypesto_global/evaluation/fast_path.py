@@ -68,7 +68,6 @@ class FastModel:
         )
         self.searched = np.flatnonzero(~np.isin(free, self._closed.members))
         self._outer = free[self.searched]
-        self.families = wiring.families(self._outer)
         self._columns = np.concatenate([self._outer, self._closed.of_mean])
         self._simulator = Simulator(wiring, roles, objective.amici_solver, self._outer, threads)
         self.derivative_work = 2.0 + 0.5 * self._simulator.mean_sensitivities

@@ -27,7 +27,7 @@ class ObjectiveModel:
         self._free = np.array(problem.x_free_indices, dtype=np.intp)
         self.full = np.zeros(problem.dim_full)
         self.full[problem.x_fixed_indices] = problem.x_fixed_vals
-        self.searched = self.families = np.arange(problem.dim)
+        self.searched = np.arange(problem.dim)
         self._has_value = _offers(self.objective, (0,), MODE_FUN)
         # AMICI's residuals leave out the noise parameters' share of the likelihood.
         is_amici = amici_part(self.objective) is not None

@@ -55,7 +55,6 @@ class Model(Protocol):
     """The objective as a function of the parameters that are searched."""
 
     searched: Indices  # positions among the free parameters
-    families: Indices  # per searched parameter, the first that has its role in another condition
     has_residuals: bool
     has_gradient: bool
     has_jacobian: bool

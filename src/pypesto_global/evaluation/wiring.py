@@ -94,14 +94,6 @@ class Wiring:
             raise Unsupported
         return transformation, distribution == "laplace"
 
-    def families(self, parameters: Indices) -> Indices:
-        """Per parameter, the position of the first one that sets the same model parameter."""
-        first = np.arange(len(parameters))
-        for sources in np.transpose([condition.source for condition in self.conditions]):
-            family = np.isin(first, first[np.isin(parameters, sources)])
-            first[family] = first[family].min(initial=len(first))
-        return first
-
     def linear(self, full: Array) -> Array:
         logs = self.log_of_base
         return np.where(logs > 0, np.exp(full * logs), full)

@@ -36,7 +36,6 @@ SLIDE, JUMP = MOVES.index("slide"), MOVES.index("jump")
 STRENGTHS = 0.7, 4.0  # the range of the tethers' springs
 JUMP_STRENGTH = 0.1  # of the springs that keep the other parameters near
 SHORTEST_JUMP = 0.15  # in the unit box
-TOGETHER = 0.8  # the chance that a family of parameters is drawn as one
 ELITE_SIZE = 10
 FRESH_SAMPLES = 2  # The best of many is too often a flat model, from which no descent leads on.
 KICK_SAMPLES = 3
@@ -142,15 +141,9 @@ class AdaptiveESS(ESS):
                 point, value = trial, found
         return point
 
-    def _random(self, count: int) -> Array:
-        """Points of the unit box. A rate is likely to be similar in all conditions."""
-        unit, families = self.rng.random((count, self.land.dim)), self.land.families
-        has_families = (families != np.arange(len(families))).any()
-        return unit[:, families] if has_families and self.rng.random() < TOGETHER else unit
-
     def _central(self, count: int, spread: float) -> Array:
         """Modellers put their bounds around what they think plausible, so the middle pays."""
-        unit = 0.5 + spread * (self._random(count) - 0.5)
+        unit = 0.5 + spread * (self.rng.random((count, self.land.dim)) - 0.5)
         return self.land.lower + self.land.width * unit
 
     def _tether(self, spread: float) -> Tether:
@@ -202,7 +195,7 @@ class AdaptiveESS(ESS):
         self.elite_tries[chosen] += 1
         elite, drawn, coin = self.elites[chosen], self._central(KICK_SAMPLES, 1.0), rng.random()
         if coin < 0.5:  # Some parameters anew: an optimum is often wrong in one part of the model.
-            is_new = self._random(KICK_SAMPLES) < rng.uniform(0.1, 0.4)
+            is_new = rng.random(drawn.shape) < rng.uniform(0.1, 0.4)
             is_new[np.arange(KICK_SAMPLES), rng.integers(land.dim, size=KICK_SAMPLES)] = True
             points = np.where(is_new, drawn, elite)
         elif coin < 0.75:  # This draws parameters back from the bounds, where they have no effect.

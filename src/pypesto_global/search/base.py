@@ -24,7 +24,6 @@ class Landscape:
         self._cost, self._shortcuts = cost, shortcuts
         self.lower, self.upper, self.width = cost.box.lower, cost.box.upper, cost.box.width
         self.dim, self.is_linear = len(self.lower), cost.box.is_linear
-        self.families = cost.model.families
         self.max_evals = cost.budget.max_evals
         self.has_residuals = cost.model.has_residuals
         self.has_derivatives = cost.model.has_gradient or cost.model.has_residuals
