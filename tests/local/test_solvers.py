@@ -7,7 +7,7 @@ from helpers import PINENE_FVAL, Counted, nominal, problem_of, rugged
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pypesto_global import ESSOptimizer, InputError, load_petab
+from pypesto_global import ESSOptimizer, InputError
 from pypesto_global.evaluation.budget import Budget
 from pypesto_global.evaluation.routes import Route, cost_for
 from pypesto_global.local.descent import Goal, Probe
@@ -131,11 +131,10 @@ def test_the_published_l_bfgs_b_takes_scipys_differences():
     assert end.value < max(10 * theirs.fun, 1e-9)
 
 
-def test_differences_of_an_integrated_model_step_over_its_noise():
-    problem = load_petab("alpha_pinene")
-    x = nominal(problem) + 0.3
-    expected = problem.objective(x, (1,))
-    cost = cost_for(problem, Route(shortcuts=False), Budget())
+def test_differences_of_an_integrated_model_step_over_its_noise(pinene):
+    x = nominal(pinene) + 0.3
+    expected = pinene.objective(x, (1,))
+    cost = cost_for(pinene, Route(shortcuts=False), Budget())
     cost.tally.failed_derivatives = 7
     asked, read = [], cost.read
     cost.read = lambda z, *rest: asked.append(z) or read(z, *rest)

@@ -52,9 +52,12 @@ class Box:
         x[self._logs] = 10.0 ** z[self._logs]
         return np.minimum(np.maximum(x, self._bounds[0]), self._bounds[1])
 
+    def unit(self, z: Array) -> Array:
+        return (z - self.lower) / self.safe_width
+
     def in_unit_box(self, z: Array, gradient: Array, hessian: Array) -> tuple[Array, Array, Array]:
         width = self.safe_width
-        return (z - self.lower) / width, gradient * width, hessian * width * width[:, None]
+        return self.unit(z), gradient * width, hessian * width * width[:, None]
 
     def convert_derivatives(self, reading: Reading, x: Array) -> None:
         if not self._logs.size:

@@ -94,7 +94,7 @@ def slsqp(cost: Cost, z: Array, goal: Goal) -> tuple[Point, bool]:
         finite_side = np.isfinite(np.concatenate([limits.lower, limits.upper]))
         return sides[finite_side & ~np.tile(limits.is_equality, 2)]
 
-    u = (z - box.lower) / box.safe_width
+    u = box.unit(z)
     kinds = [kind for kind in ("eq", "ineq") if limits and slack(u, kind).size]
     result = _minimize(
         scaled,

@@ -71,8 +71,8 @@ def _differences(
 ) -> list[tuple[float, Reading]]:
     """A reading one small step along each coordinate; the base itself where that fails."""
     box = cost.box
-    sizes = np.minimum(np.maximum(np.abs(z), 1e-3 * box.width), box.width)
     if cost.model.is_exact:
+        sizes = np.minimum(np.maximum(np.abs(z), 1e-3 * box.width), box.width)
         steps = np.minimum(2e-8 * sizes, np.maximum(longest_step, 1e-10 * np.abs(z)))
     else:  # A shorter step would measure the integrator's noise.
         steps = 1e-5 * box.width

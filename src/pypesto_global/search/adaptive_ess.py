@@ -193,7 +193,7 @@ class AdaptiveESS(ESS):
     def _kick(self) -> tuple[Descent | None, float]:
         land, rng, chosen = self.land, self.rng, self._pick_elite()
         self.elite_tries[chosen] += 1
-        elite, drawn, coin = self.elites[chosen], self._central(KICK_SAMPLES, 1.0), rng.random()
+        elite, drawn, coin = self.elites[chosen], land.uniform(rng, KICK_SAMPLES), rng.random()
         if coin < 0.5:  # Some parameters anew: an optimum is often wrong in one part of the model.
             is_new = rng.random(drawn.shape) < rng.uniform(0.1, 0.4)
             is_new[np.arange(KICK_SAMPLES), rng.integers(land.dim, size=KICK_SAMPLES)] = True

@@ -62,7 +62,7 @@ class Landscape:
         return self.lower + self.width * rng.random((count, self.dim))
 
     def unit(self, points: Array) -> Array:
-        return (points - self.lower) / self._cost.box.safe_width
+        return self._cost.box.unit(points)
 
 
 Options = TypeVar("Options")
