@@ -19,9 +19,10 @@ import pypesto
 from levers import COST_LEVERS
 
 from pypesto_global import fit, load_petab
-from pypesto_global.evaluation.fast_path import FastModel
-from pypesto_global.evaluation.reading import Accuracy, Model, Reading, Want
-from pypesto_global.evaluation.routes import Route, model_for
+from pypesto_global.likelihood.evaluation import Evaluation, Model, Quantity
+from pypesto_global.likelihood.fast_path import FastModel
+from pypesto_global.likelihood.routes import Route, model_for
+from pypesto_global.simulation.interface import Accuracy
 
 N_POINTS = 6  # more than the simulator remembers
 SECONDS = 3.0
@@ -31,11 +32,13 @@ def visited(problem: pypesto.Problem) -> list[np.ndarray]:
     """Points at which a short search took derivatives."""
     points, evaluate = [], FastModel.evaluate
 
-    def noting(model: FastModel, x: np.ndarray, want: Want, accuracy: Accuracy) -> Reading:
-        reading = evaluate(model, x, want, accuracy)
-        if reading.gradient is not None:
-            points.append(reading.point)
-        return reading
+    def noting(
+        model: FastModel, x: np.ndarray, quantity: Quantity, accuracy: Accuracy
+    ) -> Evaluation:
+        evaluation = evaluate(model, x, quantity, accuracy)
+        if evaluation.gradient is not None:
+            points.append(evaluation.point)
+        return evaluation
 
     with patch.object(FastModel, "evaluate", noting):
         fit(problem, max_evals=60, seed=0)
@@ -44,7 +47,7 @@ def visited(problem: pypesto.Problem) -> list[np.ndarray]:
 
 def seconds(model: Model, point: np.ndarray) -> float:
     start = time.process_time()
-    model.evaluate(point[model.searched], Want.GRADIENT, Accuracy.ROUGH)
+    model.evaluate(point[model.searched], Quantity.GRADIENT, Accuracy.ROUGH)
     return time.process_time() - start
 
 

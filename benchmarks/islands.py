@@ -25,7 +25,7 @@ import pypesto
 from functions import cec2017, rastrigin
 
 from pypesto_global import SaCeSSOptimizer, fit, load_petab
-from pypesto_global.islands import local, team, world
+from pypesto_global.islands import processes, team, world
 
 MODES = {"saCeSS": "async", "np-eSS": "none", "CeSS": "sync"}
 # The error to reach at D = 10, by the function's number in the iEACOP paper.
@@ -95,7 +95,7 @@ def cec(seeds: str = "10") -> None:
 
 
 def wall_seconds(cpu_seconds: float, workers: int) -> float:
-    return cpu_seconds / min(workers, local.available_cores())
+    return cpu_seconds / min(workers, processes.available_cores())
 
 
 def biopredyn(folder: str, cpu_seconds: str = "600") -> None:

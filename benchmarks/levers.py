@@ -10,10 +10,13 @@ from unittest.mock import patch
 import numpy as np
 from amici.sim.sundials import RDataReporting
 
-from pypesto_global.evaluation import routes, simulator, tolerances
-from pypesto_global.evaluation.reading import Accuracy
-from pypesto_global.local import gauss_newton, trials
+from pypesto_global.descent import trials
+from pypesto_global.descent.gauss_newton import gauss_newton
+from pypesto_global.likelihood import routes
 from pypesto_global.search import adaptive_ess
+from pypesto_global.simulation import amici_simulator as simulator
+from pypesto_global.simulation import tolerances
+from pypesto_global.simulation.interface import Accuracy
 
 
 def _set(owner: Any, **values: Any) -> None:
@@ -39,7 +42,7 @@ def multistart() -> None:
 
 def no_closed_forms() -> None:
     model = routes.FastModel
-    _set(routes, FastModel=lambda problem, loose, _, threads: model(problem, loose, False, threads))
+    _set(routes, FastModel=lambda *given: model(*given[:3], False, *given[4:]))
 
 
 def no_loose_tolerances() -> None:
@@ -78,22 +81,22 @@ def no_sensitivity_lists() -> None:
     """Each simulation has sensitivities for all model parameters that the search sets anywhere."""
     prepare = simulator._Run.prepare
 
-    def prepare_all(run: Any, wiring: Any, plist: Any, columns: Any) -> None:
-        sources = [condition.source for condition in wiring.conditions]
-        prepare(run, wiring, np.flatnonzero(np.isin(sources, columns).any(0)), columns)
+    def prepare_all(run: Any, design: Any, plist: Any, columns: Any) -> None:
+        sources = [condition.source for condition in design.conditions]
+        prepare(run, design, np.flatnonzero(np.isin(sources, columns).any(0)), columns)
 
     _set(simulator._Run, prepare=prepare_all)
 
 
 def no_minimal_reporting() -> None:
-    solver_for = simulator.Simulator._solver
+    solver_for = simulator.AmiciSimulator._solver
 
     def reporting_all(*arguments: Any) -> Any:
         solver = solver_for(*arguments)
         solver.set_return_data_reporting_mode(RDataReporting.full)
         return solver
 
-    _set(simulator.Simulator, _solver=reporting_all)
+    _set(simulator.AmiciSimulator, _solver=reporting_all)
 
 
 def no_forward_sensitivities() -> None:

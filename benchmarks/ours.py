@@ -13,7 +13,7 @@ from harness import interrupt_after
 from levers import LEVERS
 
 from pypesto_global import OPTIMIZERS, fit
-from pypesto_global.evaluation import routes
+from pypesto_global.likelihood import routes
 
 RUNNERS = ("ess", "ssm", "ieacop", "dops", "ess-fides", "ess-no-budget", "ess-target-only", *LEVERS)
 
@@ -46,10 +46,10 @@ def run_ours(
     verify = routes.ObjectiveModel.verify
 
     def watched(model: Any, point: np.ndarray) -> Any:
-        reading = verify(model, point)
-        if reading.value < (gains[-1][1] if gains else math.inf):
-            gains.append((time.process_time() - start, reading.value, point.copy()))
-        return reading
+        evaluation = verify(model, point)
+        if evaluation.value < (gains[-1][1] if gains else math.inf):
+            gains.append((time.process_time() - start, evaluation.value, point.copy()))
+        return evaluation
 
     routes.ObjectiveModel.verify = watched
     start = time.process_time()

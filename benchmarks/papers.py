@@ -28,13 +28,14 @@ from functions import ackley, cec2017, rastrigin
 from scipy import stats
 
 from pypesto_global import DOPSOptimizer, ESSOptimizer, IEACOPOptimizer, SSmOptimizer, load_petab
-from pypesto_global.evaluation.budget import Budget
-from pypesto_global.evaluation.routes import Route, cost_for
-from pypesto_global.local.descent import Goal
-from pypesto_global.local.gauss_newton import gauss_newton
-from pypesto_global.local.solvers import descend
-from pypesto_global.problems.index import find_yaml
-from pypesto_global.problems.load import on_scale, study_of
+from pypesto_global.cost.budget import Budget
+from pypesto_global.cost.setup import cost_for
+from pypesto_global.descent.base import DescentSettings
+from pypesto_global.descent.gauss_newton import gauss_newton
+from pypesto_global.descent.solvers import descend
+from pypesto_global.likelihood.routes import Route
+from pypesto_global.models.load import on_scale, study_of
+from pypesto_global.reading.index import find_yaml
 
 Jobs = Iterator[tuple[dict[str, Any], Any]]
 
@@ -121,7 +122,7 @@ def pathway_multistart(cases: Path) -> Jobs:
     def from_random_point(seed: int) -> dict[str, Any]:
         cost, began = cost_for(problem, Route(), Budget()), time.process_time()
         start = np.random.default_rng(seed).uniform(cost.box.lower, cost.box.upper)
-        end = descend(cost, start, gauss_newton, Goal(patience=20))
+        end = descend(cost, start, gauss_newton, DescentSettings(patience=20))
         value = chi2(problem, problem.get_full_vector(end.z)) if end.merit < np.inf else np.inf
         return {"J": value, "cpu": time.process_time() - began}
 

@@ -13,8 +13,9 @@ import pandas as pd
 import pypesto
 import pytest
 
-from pypesto_global.problems.index import find_yaml
-from pypesto_global.problems.load import on_scale, study_of
+from pypesto_global.driver.checkpoint import read
+from pypesto_global.models.load import on_scale, study_of
+from pypesto_global.reading.index import find_yaml
 
 ROOT = Path(__file__).parent.parent
 BIN = Path(sys.executable).parent
@@ -52,7 +53,7 @@ def plain_problem(folder):
     import pypesto.petab
     from filelock import FileLock
 
-    from pypesto_global.problems.cache import cache_folder
+    from pypesto_global.models.cache import cache_folder
 
     os.environ["PATH"] = f"{BIN}{os.pathsep}{os.environ['PATH']}"
     tables = petab.Problem.from_yaml(find_yaml(folder))
@@ -134,3 +135,7 @@ def wait_until(condition, seconds=180):
     while not condition():
         assert time.monotonic() < deadline, "it never happened"
         time.sleep(0.05)
+
+
+def saved_records(path):
+    return [island["portable"]["record"] for island in read(path)["islands"].values()]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from .version import __version__ as __version__
 
 if TYPE_CHECKING:
     from .analysis.bootstrap import bootstrap
@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from .analysis.fisher import identifiability
     from .analysis.profiles import profile
     from .errors import InputError, RunError
+    from .models.load import load_petab
     from .optimizers.engine import MPIIslandEngine
     from .optimizers.methods import (
         OPTIMIZERS,
@@ -22,7 +23,6 @@ if TYPE_CHECKING:
         SaCeSSOptimizer,
         SSmOptimizer,
     )
-    from .problems.load import load_petab
     from .runs.fit import fit
 
 __all__ = [
@@ -54,7 +54,7 @@ _HOMES = {
     "InputError": "errors",
     "RunError": "errors",
     "MPIIslandEngine": "optimizers.engine",
-    "load_petab": "problems.load",
+    "load_petab": "models.load",
     "fit": "runs.fit",
 }
 

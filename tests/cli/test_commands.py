@@ -9,11 +9,11 @@ import h5py
 import pandas as pd
 import pypesto.store
 import pytest
-from helpers import PINENE_CHI2, ROOT, cli, copy_of, edit, run, start_cli, wait_until
+from helpers import PINENE_CHI2, ROOT, cli, copy_of, edit, run, saved_records, start_cli, wait_until
 
 from pypesto_global import OPTIMIZERS
-from pypesto_global.cli.main import METHODS, main
-from pypesto_global.islands import checkpoint
+from pypesto_global.cli.arguments import METHODS
+from pypesto_global.cli.main import main
 
 
 @pytest.fixture(autouse=True)
@@ -121,10 +121,7 @@ def test_resumes_after_kill_9(workers, tmp_path):
         tmp_path / "cut/checkpoint.jsonl",
     )
     wait_until(
-        lambda: (
-            path.exists()
-            and any(i["tally"]["n_evals"] > 300 for i in checkpoint.read(path)["islands"].values())
-        )
+        lambda: path.exists() and any(record["n_evals"] > 300 for record in saved_records(path))
     )
     process.kill()
     process.communicate(timeout=60)

@@ -1,6 +1,7 @@
 import pytest
 
 from pypesto_global.islands.cooperation import Cooperation, Coordinator, Member
+from pypesto_global.islands.messages import Exchange, GoOn, Lagging, NewSettings, Solution
 from pypesto_global.search.options import build
 
 PAPER = build(Cooperation, "paper", {})
@@ -8,8 +9,7 @@ PAPER = build(Cooperation, "paper", {})
 
 def offer(coordinator, island, value, seconds=1.0):
     return [
-        to
-        for to, _ in coordinator.handle(island, ("solution", None, value, {"of": island}), seconds)
+        to for to, _ in coordinator.handle(island, Solution(None, value, {"of": island}), seconds)
     ]
 
 
@@ -43,7 +43,7 @@ def test_the_scoreboard_weighs_how_often_against_how_lately():
         (2, 50, 9),
     ]:
         offer(coordinator, island, value, seconds)
-    assert coordinator.handle(3, ("lagging",), 10) == [(3, ("settings", {"of": 1}, 1))]
+    assert coordinator.handle(3, Lagging(), 10) == [(3, NewSettings({"of": 1}, 1))]
 
 
 def test_an_island_asks_for_settings_when_outdone_or_silent():
@@ -58,13 +58,13 @@ def test_an_island_asks_for_settings_when_outdone_or_silent():
 def test_a_synchronous_exchange_waits_for_all_that_are_left():
     coordinator = Coordinator(PAPER, {0, 1, 2})
     assert (
-        coordinator.handle(0, ("exchange", "a", 1.0), 0)
-        == coordinator.handle(1, ("exchange", "b", 2.0), 0)
+        coordinator.handle(0, Exchange(Solution("a", 1.0)), 0)
+        == coordinator.handle(1, Exchange(Solution("b", 2.0)), 0)
         == []
     )
     assert coordinator.leave(2) == [
-        (0, ("solution", "b", 2.0)),
-        (1, ("solution", "a", 1.0)),
-        (0, ("go on",)),
-        (1, ("go on",)),
+        (0, Solution("b", 2.0)),
+        (1, Solution("a", 1.0)),
+        (0, GoOn()),
+        (1, GoOn()),
     ]

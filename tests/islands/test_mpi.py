@@ -12,14 +12,15 @@ import json, os, sys, time
 import numpy as np, pypesto, pypesto.optimize
 from pathlib import Path
 from mpi4py import MPI
-from pypesto_global.islands.checkpoint import read
+from pypesto_global.driver.checkpoint import read
 from pypesto_global import ESSOptimizer, MPIIslandEngine, SaCeSSOptimizer, profile
 
 fate, folder = sys.argv[1:]
 rank, calls = MPI.COMM_WORLD.rank, []
 
 def saved_evals():
-    return sum(i['tally']['n_evals'] for i in read(Path(folder, 'c'))['islands'].values())
+    islands = read(Path(folder, 'c'))['islands'].values()
+    return sum(island['portable']['record']['n_evals'] for island in islands)
 
 def value(x):
     calls.append(time.sleep(2e-4))

@@ -11,10 +11,10 @@ import pytest
 from helpers import BIN, PINENE_FVAL, copy_of, edit, nominal, plain_problem, shared
 
 from pypesto_global import ESSOptimizer, fit, identifiability, load_petab
-from pypesto_global.evaluation.fast_path import FastModel
-from pypesto_global.evaluation.routes import Route, model_for
-from pypesto_global.problems.index import find_yaml
-from pypesto_global.problems.objective import solver_settings
+from pypesto_global.likelihood.fast_path import FastModel
+from pypesto_global.likelihood.routes import Route, model_for
+from pypesto_global.models.objective import solver_settings
+from pypesto_global.reading.index import find_yaml
 
 
 @pytest.fixture(autouse=True)

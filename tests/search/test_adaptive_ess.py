@@ -7,8 +7,9 @@ from helpers import problem_of
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pypesto_global.evaluation.budget import Budget
-from pypesto_global.evaluation.routes import Route, cost_for
+from pypesto_global.cost.budget import Budget
+from pypesto_global.cost.setup import cost_for
+from pypesto_global.likelihood.routes import Route
 from pypesto_global.search.adaptive_ess import AdaptiveESS
 from pypesto_global.search.base import Landscape
 from pypesto_global.search.ess import ESSOptions

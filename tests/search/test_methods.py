@@ -4,8 +4,9 @@ import pytest
 from helpers import PINENE_FVAL, Counted, bowl, copy_of, edit, problem_of, rugged
 
 from pypesto_global import OPTIMIZERS, DOPSOptimizer, SSmOptimizer, load_petab
-from pypesto_global.evaluation.budget import Budget
-from pypesto_global.evaluation.routes import Route, cost_for
+from pypesto_global.cost.budget import Budget
+from pypesto_global.cost.setup import cost_for
+from pypesto_global.likelihood.routes import Route
 from pypesto_global.search import options
 from pypesto_global.search.base import Landscape
 from pypesto_global.search.dops import DOPS, DOPSOptions
@@ -51,7 +52,7 @@ def test_ess_replaces_close_and_stuck_members():
 def test_ess_descends_every_local_n2_generations():
     search = published(ESS, ESSOptions, problem_of(rugged), local_n2=4)
     advance(search, 11)
-    assert search.land._cost.tally.n_descents == 3  # after the generations 1, 5 and 9
+    assert search.land._cost.record.n_descents == 3  # after the generations 1, 5 and 9
 
 
 def test_received_solutions_share_one_slot():

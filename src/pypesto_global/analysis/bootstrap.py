@@ -12,17 +12,20 @@ import pandas as pd
 import pypesto
 from pypesto.ensemble import Ensemble
 
+from ..arrays import Array
+from ..cost.setup import box_of, checked_bounds
 from ..errors import InputError, RunError
-from ..evaluation.fast_path import FastModel
-from ..evaluation.objective_model import ObjectiveModel
-from ..evaluation.reading import Accuracy, Array, Model, Reading, Want
-from ..evaluation.routes import box_of, checked_bounds
 from ..islands.world import from_root
+from ..likelihood.evaluation import Evaluation, Model, Quantity
+from ..likelihood.fast_path import FastModel
+from ..likelihood.objective_model import ObjectiveModel
+from ..likelihood.routes import transparent_model
 from ..optimizers.engine import checked_workers, run_independently
 from ..search.options import is_count
+from ..simulation.interface import Accuracy
 from .ensemble import ensemble_of
 from .fisher import identifiability
-from .information import best_point, transparent_model
+from .information import best_point
 from .refit import refit
 from .scales import free_names, to_linear
 
@@ -41,6 +44,7 @@ class _Resampled:
     """The problem's model with simulated data. It is its own reference."""
 
     has_residuals = has_gradient = is_exact = True
+    route = "plain"
     roughest, calls_for_residuals, deadline = Accuracy.FULL, 1, math.inf
 
     def __init__(self, problem: pypesto.Problem, x: Array) -> None:
@@ -48,13 +52,14 @@ class _Resampled:
         self._model: Model = self._fast or ObjectiveModel(problem)
         self.searched, self.derivative_work = self._model.searched, self._model.derivative_work
         self.has_jacobian = self.has_gradient = self._model.has_jacobian
+        self.n_free = problem.dim
         self._shift: Array | float = 0.0
         if fast := self._fast:
             prediction = fast.predict(fast.plain.full_vector(x), False, Accuracy.FULL)
             self._fitted, self._sd = prediction.y, prediction.sd
         elif self._model.has_residuals:
             self._fitted = np.asarray(
-                self._model.evaluate(x, Want.RESIDUALS, Accuracy.FULL).deviations
+                self._model.evaluate(x, Quantity.RESIDUALS, Accuracy.FULL).deviations
             )
         else:
             raise InputError("A bootstrap needs an AMICI objective or one with residuals.")
@@ -66,29 +71,29 @@ class _Resampled:
         else:
             self._shift = noise - self._fitted
 
-    def evaluate(self, x: Array, want: Want, accuracy: Accuracy) -> Reading:
-        reading = self._model.evaluate(x, Want(want | Want.RESIDUALS), accuracy)
-        reading.exact = True
-        if not self._fast and reading.deviations is not None:
-            reading.deviations = residuals = reading.deviations + self._shift
-            reading.value, reading.squares = 0.5 * float(residuals @ residuals), None
-            reading.variance = 2 * reading.value / len(residuals)
-            if reading.jacobian is not None:
-                reading.gradient = residuals @ reading.jacobian
-        return reading
+    def evaluate(self, x: Array, quantity: Quantity, accuracy: Accuracy) -> Evaluation:
+        evaluation = self._model.evaluate(x, Quantity(quantity | Quantity.RESIDUALS), accuracy)
+        evaluation.exact = True
+        if not self._fast and evaluation.deviations is not None:
+            evaluation.deviations = residuals = evaluation.deviations + self._shift
+            evaluation.value, evaluation.squares = 0.5 * float(residuals @ residuals), None
+            evaluation.variance = 2 * evaluation.value / len(residuals)
+            if evaluation.jacobian is not None:
+                evaluation.gradient = residuals @ evaluation.jacobian
+        return evaluation
 
-    def verify(self, point: Array) -> Reading:
-        return self.evaluate(point, Want.VALUE, Accuracy.FULL)
+    def verify(self, point: Array) -> Evaluation:
+        return self.evaluate(point, Quantity.VALUE, Accuracy.FULL)
 
 
 def _simulate_data(
     model: FastModel, y: Array, sd: Array, noise: Array, rng: np.random.Generator
 ) -> None:
-    wiring = model.wiring
-    noise = sd * np.where(wiring.is_laplace, rng.laplace(size=len(y)), noise)
+    design = model.design
+    noise = sd * np.where(design.is_laplace, rng.laplace(size=len(y)), noise)
     with np.errstate(over="ignore"):
-        factor = np.where(wiring.transformation == "log", np.exp(noise), 10.0**noise)
-    model.use_data(np.where(wiring.transformation == "lin", y + noise, y * factor))
+        factor = np.where(design.transformation == "log", np.exp(noise), 10.0**noise)
+    model.use_data(np.where(design.transformation == "lin", y + noise, y * factor))
 
 
 def _refits(

@@ -2,21 +2,18 @@
 
 from __future__ import annotations
 
-import copy
-
 import numpy as np
 import pandas as pd
 import pypesto
 from pypesto.ensemble import Ensemble
-from pypesto.objective import ObjectiveBase
-from pypesto.predict import AmiciPredictor
 
+from ..arrays import Array
 from ..errors import InputError, RunError
-from ..evaluation.objective_model import ObjectiveModel
-from ..evaluation.reading import Array
-from ..islands.loop import lean_host
-from ..problems.objective import amici_part
+from ..likelihood.objective_model import ObjectiveModel
+from ..models.objective import amici_part
 from ..search.options import is_count, is_number
+from ..simulation.quiet import lean_host
+from ..simulation.time_courses import time_courses
 from .fisher import identifiability
 from .scales import free_names
 
@@ -76,50 +73,19 @@ def prediction_bands(
         raise InputError("Prediction bands need an AMICI objective.")
     if not (is_number(coverage) and 0 < coverage <= 1 and is_count(n_times, least=2)):
         raise InputError("coverage must be above 0 and at most 1, and n_times at least 2.")
-    objective, measured = copy.deepcopy(part), []
-    ObjectiveBase.update_from_problem(
-        objective,
-        problem.dim_full,
-        problem.x_free_indices,
-        problem.x_fixed_indices,
-        problem.x_fixed_vals,
-    )
-    objective.guess_steadystate = False
-    for edata in objective.edatas:
-        times = np.array(edata.get_timepoints())
-        measured.append(
-            np.flatnonzero(~np.isnan(edata.get_measurements()).reshape(len(times), -1).all(0))
-        )
-        last = times[np.isfinite(times)].max(initial=-np.inf)
-        start = np.nan_to_num(edata.t_start)
-        grid = np.linspace(start, max(start, last), int(n_times) * (last >= start))
-        edata.set_timepoints(np.unique(np.r_[grid, times[np.isinf(times) | (len(times) < 50)]]))
-        edata.clear_observations()
     vectors = ensemble.x_vectors
-    members = ensemble_of(
-        problem, (vectors if len(vectors) == problem.dim else vectors[problem.x_free_indices]).T
-    )
-    with lean_host("pypesto.predict"):
-        predictions = members.predict(
-            AmiciPredictor(objective), progress_bar=False
-        ).prediction_results
-    ids, frames = objective.amici_model.get_observable_ids(), []
-    levels = [(1 - coverage) / 2, 0.5, (1 + coverage) / 2]
-    for number, (edata, channels) in enumerate(zip(objective.edatas, measured, strict=True)):
-        outputs = np.array([prediction.conditions[number].output for prediction in predictions])[
-            ..., channels
-        ]
-        outputs = outputs[np.isfinite(outputs).all((1, 2))]
-        for column, channel in enumerate(channels if len(outputs) else ()):
-            bands = np.quantile(outputs[..., column], levels, axis=0)
-            frame = {
-                "condition": edata.id or str(number),
-                "observable": ids[channel],
-                "time": edata.get_timepoints(),
-            }
-            frames.append(
-                pd.DataFrame(frame | dict(zip(("lower", "median", "upper"), bands, strict=True)))
-            )
+    points = (vectors if len(vectors) == problem.dim else vectors[problem.x_free_indices]).T
+    frames, levels = [], [(1 - coverage) / 2, 0.5, (1 + coverage) / 2]
+    for course in time_courses(problem, part, points, int(n_times)):
+        bands = np.quantile(course.values, levels, axis=0)
+        frame = {
+            "condition": course.condition,
+            "observable": course.observable,
+            "time": course.times,
+        }
+        frames.append(
+            pd.DataFrame(frame | dict(zip(("lower", "median", "upper"), bands, strict=True)))
+        )
     if not frames:
         raise RunError("No member of the ensemble could be simulated.")
     return pd.concat(frames, ignore_index=True)

@@ -17,8 +17,8 @@ import pypesto
 from scipy import stats
 from scipy.sparse.csgraph import connected_components
 
+from ..arrays import Array
 from ..errors import InputError
-from ..evaluation.reading import Array
 from ..search.options import is_number
 from .information import Information, best_point, information_at, natural_sizes
 from .scales import free_names, linear_slopes, to_linear

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 import pypesto
 
+from ..arrays import Array
 from ..errors import InputError, RunError
-from ..evaluation.fast_path import FastModel
-from ..evaluation.objective_model import ObjectiveModel
-from ..evaluation.reading import Accuracy, Array, Want
-from ..evaluation.routes import is_transparent
-from ..evaluation.simulator import SimulationFailed
-from ..evaluation.wiring import Unsupported
+from ..likelihood.evaluation import Quantity
+from ..likelihood.fast_path import FastModel
+from ..likelihood.objective_model import ObjectiveModel
+from ..likelihood.routes import transparent_model
+from ..simulation.interface import Accuracy, SimulationFailed
 
 
 @dataclass
@@ -38,13 +38,6 @@ def best_point(problem: pypesto.Problem, result: pypesto.Result) -> Array:
     if len(x) != problem.dim_full:
         raise InputError(f"The result has {len(x)} parameters, and the problem {problem.dim_full}.")
     return x[problem.x_free_indices]
-
-
-def transparent_model(problem: pypesto.Problem) -> FastModel | None:
-    try:
-        return FastModel(problem, False, False) if is_transparent(problem) else None
-    except Unsupported:
-        return None
 
 
 def natural_sizes(problem: pypesto.Problem, x: Array) -> Array:
@@ -96,7 +89,7 @@ def _from_sensitivities(problem: pypesto.Problem, model: FastModel, x: Array) ->
                 mean, noise = np.split(_differences(problem, outputs, x, 1e-3), 2)
             except SimulationFailed as error:
                 raise RunError(f"No Fisher information: near the fit, {error}.") from None
-    blocks, laplace = [mean / prediction.sd[:, None]], model.wiring.is_laplace
+    blocks, laplace = [mean / prediction.sd[:, None]], model.design.is_laplace
     is_estimated = noise is not None and bool(noise.any())
     if noise is not None and is_estimated:
         blocks.append(noise * np.where(laplace, 1.0, np.sqrt(2))[:, None])
@@ -112,22 +105,22 @@ def _from_sensitivities(problem: pypesto.Problem, model: FastModel, x: Array) ->
 
 def _from_residuals(problem: pypesto.Problem, model: ObjectiveModel, x: Array) -> Information:
     def residuals(point: Array) -> Array:
-        if (found := model.evaluate(point, Want.RESIDUALS, Accuracy.FULL).deviations) is None:
+        if (found := model.evaluate(point, Quantity.RESIDUALS, Accuracy.FULL).deviations) is None:
             raise RunError("No Fisher information: the residuals are not finite near the fit.")
         return found
 
-    reading = model.evaluate(
-        x, Want.JACOBIAN if model.has_jacobian else Want.RESIDUALS, Accuracy.FULL
+    evaluation = model.evaluate(
+        x, Quantity.JACOBIAN if model.has_jacobian else Quantity.RESIDUALS, Accuracy.FULL
     )
-    root, source = reading.jacobian, "the residuals' sensitivities"
+    root, source = evaluation.jacobian, "the residuals' sensitivities"
     if root is None:
         root, source = _differences(problem, residuals, x, 1e-5), "differences of the residuals"
     information = Information(root, source, "residuals", residuals(x))
-    if reading.squares is not None:
+    if evaluation.squares is not None:
         nearby = np.clip(x + 0.01 * natural_sizes(problem, x), problem.lb, problem.ub)
-        other = model.evaluate(nearby, Want.RESIDUALS, Accuracy.FULL)
-        if other.squares is not None and other.squares != reading.squares:
-            slope = (other.value - reading.value) / (other.squares - reading.squares)
+        other = model.evaluate(nearby, Quantity.RESIDUALS, Accuracy.FULL)
+        if other.squares is not None and other.squares != evaluation.squares:
+            slope = (other.value - evaluation.value) / (other.squares - evaluation.squares)
             information.value_per_square = abs(slope) / 2
     return information
 
@@ -141,7 +134,7 @@ def _from_curvature(problem: pypesto.Problem, model: ObjectiveModel, x: Array) -
     def gradient(point: Array) -> Array:
         if not model.has_gradient:
             return _differences(problem, value, point, 1e-4)[0]
-        found = model.evaluate(point, Want.GRADIENT, Accuracy.FULL).gradient
+        found = model.evaluate(point, Quantity.GRADIENT, Accuracy.FULL).gradient
         return np.full(len(x), np.nan) if found is None else found
 
     margin = np.minimum(2.5e-4 * natural_sizes(problem, x), (problem.ub - problem.lb) / 2)

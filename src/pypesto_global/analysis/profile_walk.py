@@ -16,9 +16,12 @@ import pypesto.optimize
 import pypesto.profile
 from pypesto.result import OptimizerResult
 
-from ..evaluation.reading import Accuracy, Array, Want
-from ..evaluation.routes import Route, box_of, model_for
-from ..islands.loop import lean_host
+from ..arrays import Array
+from ..cost.setup import box_of
+from ..likelihood.evaluation import Quantity
+from ..likelihood.routes import Route, model_for
+from ..simulation.interface import Accuracy
+from ..simulation.quiet import lean_host
 from .refit import refit
 
 RISE = 1.92  # of pyPESTO's objective, at the end of an interval
@@ -54,18 +57,20 @@ class _Steps(pypesto.optimize.Optimizer):
     def value(self, u: Array) -> float:
         others = self._hold(u)[1][self._model.searched]
         self.n_evals += 1
-        return self._seen_by_pypesto(self._model.evaluate(others, Want.VALUE, Accuracy.FULL).value)
+        return self._seen_by_pypesto(
+            self._model.evaluate(others, Quantity.VALUE, Accuracy.FULL).value
+        )
 
     def fit(self, u: Array, fallback: Array) -> tuple[Array, float]:
         """From pyPESTO's guess, and from the last point too if that leads past the threshold."""
         best = None
         for start in (u, np.where(np.arange(len(u)) == self.column, u, fallback)):
             held, others = self._hold(start)
-            tally = refit(self._model, self._box, others, 1e-3 / self._stretch)
-            self.n_evals += tally.n_evals
-            self.n_derivative_evals += tally.n_derivative_evals
-            if best is None or tally.verified.value < best.value:
-                best = tally.verified
+            record = refit(self._model, self._box, others, 1e-3 / self._stretch)
+            self.n_evals += record.n_evals
+            self.n_derivative_evals += record.n_derivative_evals
+            if best is None or record.verified.value < best.value:
+                best = record.verified
             if self._seen_by_pypesto(best.value) < RISE:
                 break
         assert best is not None

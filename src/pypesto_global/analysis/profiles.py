@@ -16,11 +16,12 @@ import pypesto
 from pypesto.result import OptimizerResult, ProfilerResult
 from tqdm import tqdm
 
+from ..arrays import Array
+from ..cost.setup import box_of, checked_bounds
+from ..driver import checkpoint as checkpoints
 from ..errors import InputError, did_you_mean
-from ..evaluation.reading import Array
-from ..evaluation.routes import Route, box_of, checked_bounds, model_for
-from ..islands import checkpoint as checkpoints
 from ..islands.world import from_root, is_root
+from ..likelihood.routes import Route, model_for
 from ..optimizers.engine import checked_workers, run_independently
 from .fisher import identifiability
 from .information import best_point
@@ -115,12 +116,19 @@ class _Store:
         if "walks" not in saved or saved["origin"]["problem"] != self._origin["problem"]:
             raise InputError(f"{self._path} holds no profiles of this problem.")
         # Profiles around another fit, or for another confidence, have to be done again.
-        return saved["walks"] if saved["origin"] == self._origin else {}
+        origin = saved["origin"]
+        is_alike = math.isclose(float(origin["rise"]), float(self._origin["rise"]), rel_tol=1e-4)  # type: ignore[arg-type]
+        if origin["x"] != self._origin["x"] or not is_alike:
+            return {}
+        if saved["revision"] != checkpoints.code_revision():
+            logger.warning("%s is from another version; its profiles are kept.", self._path)
+        return saved["walks"]
 
     def add(self, names: list[str], bar: tqdm, number: int, found: dict[str, Any]) -> None:
         self.walks[names[number]] = found
         if self._path:
-            checkpoints.write(self._path, {"origin": self._origin, "walks": self.walks})
+            content = {"origin": self._origin, "walks": self.walks}
+            checkpoints.write(self._path, content | {"revision": checkpoints.code_revision()})
         bar.update()
 
 
@@ -131,8 +139,8 @@ def _keep_better_optimum(
     if name is None or walks[name]["fval"].min() > fval - 0.01 * rise:
         return False
     start, model = walks[name]["x"][walks[name]["fval"].argmin()], model_for(problem, Route())
-    tally = refit(model, box_of(problem, model.searched), start, 1e-7)
-    x, value = tally.verified.x, tally.verified.value
+    record = refit(model, box_of(problem, model.searched), start, 1e-7)
+    x, value = record.verified.x, record.verified.value
     if value > walks[name]["fval"].min():
         x, value = start, walks[name]["fval"].min()
     message = f"The profile of {name} found a better optimum: {value:.8g}, not {fval:.8g}."
@@ -140,7 +148,7 @@ def _keep_better_optimum(
     found = OptimizerResult(
         f"profile-{len(result.optimize_result)}", x, value, x0=start, exitflag=1, time=0.0
     )
-    found.update(message=message, n_fval=tally.n_evals, n_grad=tally.n_derivative_evals, n_hess=0)
+    found.update(message=message, n_fval=record.n_evals, n_grad=record.n_derivative_evals, n_hess=0)
     found.update_to_full(problem)
     result.optimize_result.append(found)
     return True

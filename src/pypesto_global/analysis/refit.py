@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
-from ..evaluation.box import Box
-from ..evaluation.budget import Budget
-from ..evaluation.cost import Cost
-from ..evaluation.reading import Array, Model
-from ..evaluation.tally import Tally
-from ..local.descent import Goal
-from ..local.solvers import choose, descend
+from ..arrays import Array
+from ..cost.box import Box
+from ..cost.budget import Budget
+from ..cost.cost import Cost
+from ..cost.record import RunRecord
+from ..descent.base import DescentSettings
+from ..descent.solvers import choose, descend
+from ..likelihood.evaluation import Model
 
 
-def refit(model: Model, box: Box, start: Array, tolerance: float) -> Tally:
-    """The end point is the tally's `verified`. `start` has all free parameters."""
+def refit(model: Model, box: Box, start: Array, tolerance: float) -> RunRecord:
+    """The end point is the record's `verified`. `start` has all free parameters."""
     cost = Cost(model, box, Budget())
     if len(model.searched):
-        goal = Goal(polish=True, tolerance=tolerance)
-        descend(cost, cost.position(start), choose(cost, "auto"), goal)
+        settings = DescentSettings(polish=True, tolerance=tolerance)
+        descend(cost, cost.position(start), choose(cost, "auto"), settings)
     else:
         cost.verify(start)
-    return cost.tally
+    return cost.record

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pypesto
 
-from ..evaluation.reading import Array
+from ..arrays import Array
 
 _LOG_OF_BASE = {"lin": 0.0, "log": 1.0, "log10": np.log(10.0)}
 

@@ -13,13 +13,13 @@ from typing import Any
 
 from ..errors import InputError
 from ..islands.world import from_root, is_root, world
-from ..problems.index import bundled_problems, find_yaml
+from ..reading.index import bundled_problems, find_yaml
 from ..runs import folder as folders
 from ..runs.check import check
 from ..runs.fit import Run, load
 from ..runs.revisit import add_profiles, write_report
 from ..runs.summary import strict_json
-from .main import METHODS
+from .arguments import METHODS
 
 _OPTIONS = ("max_time", "max_evals", "target", "seed", "preset", "threads", "checkpoint_every")
 
@@ -41,9 +41,8 @@ def run_fit(arguments: Namespace) -> str:
         arguments.method, arguments.workers, out, arguments.resume, arguments.overwrite, options
     )
     problem = load(arguments.problem)
-    if not (arguments.out or reuses):
-        out = from_root(lambda: _new_folder(arguments.problem))
-        run = Run(arguments.method, arguments.workers, out, False, False, options)
+    if not (arguments.out or reuses):  # Only now, so that bad input leaves no folder behind.
+        run.move_to(from_root(lambda: _new_folder(arguments.problem)))
 
     def command(seed: int) -> str:
         given = {"method": run.method} | run.options | {"seed": seed}

@@ -1,1 +1,1 @@
-"""Run searches: alone, or as cooperating islands on local processes or MPI ranks."""
+"""Several searches at once: cooperation rules, the hub and its transports."""

@@ -10,10 +10,10 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
+from ..driver.messages import Message
 from ..search.options import choice, count, share
+from .messages import Exchange, GoOn, Lagging, Mail, NewSettings, Solution
 
-Message = tuple[Any, ...]  # its kind, then its content
-Mail = list[tuple[int, Message]]  # each with the island that it goes to
 _ISLAND_THRESHOLD = 1e-3
 
 
@@ -50,13 +50,13 @@ class Coordinator:
     rules: Cooperation
     active: set[int] = field(default_factory=set)
     known: BestKnown = field(default_factory=BestKnown)
-    best: Message | None = None
+    best: Solution | None = None
     halvings: int = 0
     refusals: int = 0
     accepted: dict[int, int] = field(default_factory=dict)
     scores: dict[int, float] = field(default_factory=dict)
     settings: dict[int, dict[str, Any]] = field(default_factory=dict)
-    waiting: dict[int, Message] = field(default_factory=dict)
+    waiting: dict[int, Solution] = field(default_factory=dict)
 
     @property
     def threshold(self) -> float:
@@ -73,26 +73,26 @@ class Coordinator:
 
     def handle(self, island: int, message: Message, seconds: float) -> Mail:
         match message:
-            case ("solution", point, value, settings):
-                self.settings[island] = settings
-                return self._judge(island, ("solution", point, value), seconds)
-            case ("exchange", point, value):
-                self.waiting[island] = ("solution", point, value)
+            case Solution(point, value, settings):
+                self.settings[island] = settings or {}
+                return self._judge(island, Solution(point, value), seconds)
+            case Exchange(solution):
+                self.waiting[island] = solution
                 return self._release()
-            case ("lagging",):
+            case Lagging():
                 others = [other for other in self.scores if other != island]
                 if others:
                     leader = max(others, key=self.scores.__getitem__)
-                    return [(island, ("settings", self.settings[leader], leader))]
+                    return [(island, NewSettings(self.settings[leader], leader))]
         return []
 
-    def _judge(self, island: int, solution: Message, seconds: float) -> Mail:
-        if not self.known.is_beaten(solution[2], self.threshold, self.rules):
+    def _judge(self, island: int, solution: Solution, seconds: float) -> Mail:
+        if not self.known.is_beaten(solution.value, self.threshold, self.rules):
             self.refusals += 1
             if self.refusals > len(self.active):
                 self.halvings, self.refusals = self.halvings + 1, 0
             return []
-        self.known.move_to(solution[2])
+        self.known.move_to(solution.value)
         self.best = solution
         self.accepted[island] = self.accepted.get(island, 0) + 1
         self.scores[island] = self.accepted[island] * seconds
@@ -103,9 +103,9 @@ class Coordinator:
         if not self.waiting or self.waiting.keys() < self.active:
             return []
         waiting, self.waiting = self.waiting, {}
-        ranked = sorted(waiting, key=lambda island: -waiting[island][2])
-        mail = [(to, waiting[sender]) for to in waiting for sender in ranked if sender != to]
-        return mail + [(to, ("go on",)) for to in waiting]
+        ranked = sorted(waiting, key=lambda island: -waiting[island].value)
+        mail: Mail = [(to, waiting[sender]) for to in waiting for sender in ranked if sender != to]
+        return mail + [(to, GoOn()) for to in waiting]
 
 
 @dataclass

@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+import logging
 import time
 from collections.abc import Callable
 from typing import Any
 
+from ..cost.budget import StopReason
+from ..cost.processes import portable
+from ..cost.record import RunRecord, total
+from ..driver.checkpoint import Checkpoint
+from ..driver.messages import Link, Message, Notice, Progress, SavedState, StopRequest
+from ..driver.plan import Outcome
+from ..driver.stopping import gain_is_unlikely
 from ..errors import RunError
-from ..evaluation.processes import portable
-from ..evaluation.tally import Tally, total
-from .checkpoint import Checkpoint
-from .cooperation import Coordinator, Mail, Message
-from .loop import Link
-from .plan import Outcome
-from .stopping import gain_is_unlikely
+from .cooperation import Coordinator
+from .messages import Failed, Finished, Mail
 
 Job = Callable[[Link], Any]
+logger = logging.getLogger(__name__)
 
 
 class Hub:
@@ -26,7 +30,7 @@ class Hub:
     def __init__(self, n_jobs: int, on_result: Callable[[int, Any], None] | None = None) -> None:
         self.results: list[Any] = [None] * n_jobs
         self.running: set[int] = set()
-        self.stop_reason = ""
+        self.stop_reason: StopReason | None = None
         self.error: BaseException | None = None
         self.deadline = float("inf")  # after which a silent job counts as hung
         self._queue, self._on_result = list(range(n_jobs)), on_result
@@ -40,21 +44,21 @@ class Hub:
 
     def handle(self, job: int, message: Message) -> Mail:
         self.n_messages += 1
-        if message[0] == "result":
+        if isinstance(message, Finished):
             self.running.discard(job)
-            self.results[job] = message[1]
+            self.results[job] = message.result
             if self._on_result:
-                self._on_result(job, message[1])
-        elif message[0] == "error":
+                self._on_result(job, message.result)
+        elif isinstance(message, Failed):
             self.running.discard(job)
-            self.error = self.error or message[1]
-            return self.stop("interrupted")
+            self.error = self.error or message.error
+            return self.stop(StopReason.INTERRUPTED)
         return []
 
     def lose(self, job: int, why: str) -> Mail:
-        return self.handle(job, ("error", RunError(f"The worker of task {job} {why}.")))
+        return self.handle(job, Failed(RunError(f"The worker of task {job} {why}.")))
 
-    def stop(self, reason: str) -> Mail:
+    def stop(self, reason: StopReason) -> Mail:
         self.stop_reason, self._queue = self.stop_reason or reason, []
         return []
 
@@ -74,7 +78,7 @@ class IslandHub(Hub):
         n_islands: int,
         coordinator: Coordinator | None,
         checkpoint: Checkpoint | None,
-        on_progress: Callable[[Tally, float], None] | None,
+        on_progress: Callable[[RunRecord, float], None] | None,
         open_dim: int | None,
     ) -> None:
         """`open_dim` is the dimension of a run without a budget, which the hub must end."""
@@ -84,43 +88,47 @@ class IslandHub(Hub):
         self._began = time.monotonic()
         self._next_look = self._next_flush = 0.0
         self._reports: dict[int, Outcome] = {}
-        self._at_gain = Tally()
+        self._at_gain = RunRecord()
+        self._notices: set[str] = set()
 
     def next_job(self) -> tuple[int | None, Mail]:
         job, mail = super().next_job()
         if job is not None and self.coordinator:
             mail = self.coordinator.join(job)
         if job is not None and self.stop_reason:
-            mail.append((job, ("stop", self.stop_reason)))
+            mail.append((job, StopRequest(self.stop_reason)))
         return job, mail
 
     def handle(self, job: int, message: Message) -> Mail:
         mail = super().handle(job, message)
         match message:
-            case ("progress", outcome):
+            case Progress(outcome):
                 self._reports[job] = outcome
-            case ("checkpoint", state) if self._checkpoint:
+            case SavedState(state) if self._checkpoint:
                 self._checkpoint.update(job, state)
-            case ("result", outcome):
+            case Notice(text) if text not in self._notices:
+                self._notices.add(text)
+                logger.warning(text)
+            case Finished(outcome):
                 self._reports[job] = outcome
-                if outcome.reason in ("target", "interrupted"):
+                if outcome.reason and outcome.reason.ends_at_once:
                     mail += self.stop(outcome.reason)
         if self.coordinator:
-            if message[0] in ("result", "error"):
+            if isinstance(message, Finished | Failed):
                 return mail + self.coordinator.leave(job)
             mail += self.coordinator.handle(job, message, time.monotonic() - self._began)
         return mail
 
     def lose(self, job: int, why: str) -> Mail:
-        outcome = self._reports.get(job) or Outcome(Tally(), "", 0.0)
+        outcome = self._reports.get(job) or Outcome(RunRecord(), None, 0.0)
         outcome.lost = why
-        return self.handle(job, ("result", outcome))
+        return self.handle(job, Finished(outcome))
 
-    def stop(self, reason: str) -> Mail:
+    def stop(self, reason: StopReason) -> Mail:
         """Islands that have yet to start still run, to give each start a result."""
-        if self.stop_reason in ("", "converged"):
+        if self.stop_reason in (None, StopReason.CONVERGED):
             self.stop_reason = reason
-            return [(job, ("stop", reason)) for job in self.running]
+            return [(job, StopRequest(reason)) for job in self.running]
         return []
 
     def tick(self) -> Mail:
@@ -132,16 +140,16 @@ class IslandHub(Hub):
         if now < self._next_look or not self._reports:
             return []
         self._next_look = now + 0.5
-        tally = total([report.tally for report in self._reports.values()])
+        record = total([report.record for report in self._reports.values()])
         if self._on_progress:
-            self._on_progress(tally, max(report.seconds for report in self._reports.values()))
+            self._on_progress(record, max(report.seconds for report in self._reports.values()))
         if self._open_dim is None or self.stop_reason:
             return []
         mark = self._at_gain
-        mark.work, mark.n_descents = tally.work, tally.n_descents
-        mark.note_gain(tally.verified, 0.0)
-        tally.work_at_gain, tally.descents_at_gain = mark.work_at_gain, mark.descents_at_gain
-        return self.stop("converged") if gain_is_unlikely(tally, self._open_dim) else []
+        mark.work, mark.n_descents = record.work, record.n_descents
+        mark.note_gain(record.verified, 0.0)
+        record.work_at_gain, record.descents_at_gain = mark.work_at_gain, mark.descents_at_gain
+        return self.stop(StopReason.CONVERGED) if gain_is_unlikely(record, self._open_dim) else []
 
     def close(self) -> None:
         if self._checkpoint:
@@ -151,6 +159,6 @@ class IslandHub(Hub):
 
 def attempt(job: Job, link: Link) -> Message:
     try:
-        return "result", job(link)
+        return Finished(job(link))
     except (Exception, SystemExit, KeyboardInterrupt) as error:
-        return "error", portable(error)
+        return Failed(portable(error))

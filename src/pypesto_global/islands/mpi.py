@@ -14,9 +14,11 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from .cooperation import Mail, Message
+from ..cost.budget import StopReason
+from ..driver.messages import Message, StopRequest
+from ..driver.signals import Interruption
 from .hub import Hub, Job, attempt
-from .signals import Interruption
+from .messages import AllDone, Assignment, Failed, Finished, Mail
 from .world import abort
 
 _NAP_SECONDS = 0.005
@@ -78,13 +80,17 @@ class _Link:
     def receive(self) -> list[Message]:
         self._fetch()
         messages, self._unread = self._unread, []
-        return [*messages, ("stop", "interrupted")] if self._interruption.number else messages
+        return (
+            [*messages, StopRequest(StopReason.INTERRUPTED)]
+            if self._interruption.number
+            else messages
+        )
 
-    def next_order(self) -> Message:
+    def next_order(self) -> Assignment | AllDone:
         while True:
             self._fetch()
             while self._unread:
-                if (message := self._unread.pop(0))[0] in ("job", "end"):
+                if isinstance(message := self._unread.pop(0), Assignment | AllDone):
                     return message
             time.sleep(_NAP_SECONDS)
 
@@ -111,10 +117,10 @@ class _Switchboard:
             own = [(0, self._own.to_hub.get()) for _ in range(self._own.to_hub.qsize())]
             for rank, message in own + self._mailbox.collect():
                 self._forward(hub.handle(self._jobs[rank], message))
-                if message[0] in ("result", "error"):
+                if isinstance(message, Finished | Failed):
                     del self._jobs[rank]
                     self._assign(rank)
-            self._forward(hub.stop("interrupted") if self._interruption.number else [])
+            self._forward(hub.stop(StopReason.INTERRUPTED) if self._interruption.number else [])
             self._forward(hub.tick())
             if hub.error:
                 give_up = min(give_up, time.monotonic() + _GRACE_SECONDS)
@@ -122,7 +128,7 @@ class _Switchboard:
                     hub.close()
         hub.cpu_seconds = time.thread_time()
         for rank in ranks:
-            self._post(rank, ("end", hub.results, hub.error))
+            self._post(rank, AllDone(hub.results, hub.error))
         while self._mailbox.is_sending:
             time.sleep(_NAP_SECONDS)
 
@@ -130,7 +136,7 @@ class _Switchboard:
         job, mail = self._hub.next_job()
         if job is not None:
             self._jobs[rank] = job
-            self._post(rank, ("job", job))
+            self._post(rank, Assignment(job))
             self._forward(mail)
 
     def _forward(self, mail: Mail) -> None:
@@ -156,11 +162,11 @@ def run_on_ranks(communicator: Any, jobs: list[Job], hub: Hub, interruption: Int
         thread = threading.Thread(target=board.run, daemon=True)
         thread.start()
     with threadpool_limits(1, "blas"):
-        while (order := link.next_order())[0] == "job":
-            link.send(attempt(jobs[order[1]], link))
+        while isinstance(order := link.next_order(), Assignment):
+            link.send(attempt(jobs[order.job], link))
     if is_root:
         thread.join()
     while mailbox and mailbox.is_sending:
         time.sleep(_NAP_SECONDS)
-    _, hub.results, hub.error = order
+    hub.results, hub.error = order.results, order.error
     hub.close()

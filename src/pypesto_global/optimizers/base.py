@@ -21,15 +21,19 @@ from pypesto.history import create_history
 from pypesto.problem import HierarchicalProblem
 from pypesto.result import OptimizerResult
 
+from ..cost.budget import StopReason
+from ..cost.constraints import as_list
+from ..cost.record import RunRecord
+from ..cost.setup import checked_bounds
+from ..driver import signals
+from ..driver.plan import Outcome, Plan
+from ..driver.resume import Saving
 from ..errors import InputError
-from ..evaluation.constraints import as_list
-from ..evaluation.routes import Route, checked_bounds
-from ..evaluation.tally import Tally
-from ..islands import signals
 from ..islands.cooperation import Cooperation
-from ..islands.plan import Outcome, Plan
-from ..islands.team import Saving, Team, run_islands
+from ..islands.neighbour import Neighbour
+from ..islands.team import Team, run_islands
 from ..islands.world import is_root
+from ..likelihood.routes import Route
 from ..search import options as option_rules
 from ..search.base import Search
 from ..search.single_descent import SingleDescent
@@ -131,7 +135,11 @@ class GlobalOptimizer(pypesto.optimize.Optimizer):
         with signals.deferred(team.size > 1 or self._settings.checkpoint is not None) as caught:
             result = self._solve(problem, start, team, caught)[0]
         caught.pass_on()
-        if result.stop_reason == "interrupted" and not caught.number and "islands" not in result:
+        if (
+            result.stop_reason == StopReason.INTERRUPTED
+            and not caught.number
+            and "islands" not in result
+        ):
             raise KeyboardInterrupt  # so that pyPESTO does not go on to the next start
         return result
 
@@ -167,7 +175,7 @@ class GlobalOptimizer(pypesto.optimize.Optimizer):
             stream=(0 if is_first else zlib.crc32(str(start.id).encode()), number or 0),
             starts=starts_for(problem, start.x0, settings.seed is not None, is_first),
             batch_workers=int(settings.batch_workers or 1),
-            cooperation=None if number is None else self._rules,
+            make_member=None if number is None else functools.partial(Neighbour, self._rules),
             save_every=None if settings.checkpoint is None else settings.checkpoint_every or 30.0,
             make_history=functools.partial(create_history, start.id, names, history),
         )
@@ -206,7 +214,7 @@ class GlobalOptimizer(pypesto.optimize.Optimizer):
         start: Start,
         team: Team,
         interruption: signals.Interruption,
-        on_progress: Callable[[Tally, float], None] | None = None,
+        on_progress: Callable[[RunRecord, float], None] | None = None,
         n_optima: int = 0,
     ) -> list[OptimizerResult]:
         """One run, on one island or on several: the best result, then the other optima."""
@@ -225,19 +233,19 @@ class GlobalOptimizer(pypesto.optimize.Optimizer):
                     stream=(first.stream[0], number),
                     starts=first.starts[number::size],
                     make_history=None,
-                    cooperation=first.cooperation if size > 1 else None,
+                    make_member=first.make_member if size > 1 else None,
                 )
                 for number in range(size)
             ]
         plans = [replace(plan, n_optima=n_optima) for plan in plans]
         plans, islands = run_islands(
-            problem, plans, team, self._saving(start.id), interruption, on_progress
+            problem, plans, team, self._rules, self._saving(start.id), interruption, on_progress
         )
         outcome = results.joint(islands)
         outcome.history = outcome.history if history is None else history
-        results.require_a_value(outcome.tally)
+        results.require_a_value(outcome.record)
         best = self._result(problem, outcome, islands, start.id, plans[0].seed)
-        return [best, *results.other_optima(problem, outcome.tally, best)]
+        return [best, *results.other_optima(problem, outcome.record, best)]
 
     def _result(
         self,
@@ -265,7 +273,7 @@ class GlobalOptimizer(pypesto.optimize.Optimizer):
         )
         if plan.budget.is_open:
             plan = replace(plan, search=SingleDescent)
-        _, islands = run_islands(problem, [plan], Team(), None, signals.Interruption())
-        if islands[0].reason == "interrupted":
+        _, islands = run_islands(problem, [plan], Team(), self._rules, None, signals.Interruption())
+        if islands[0].reason == StopReason.INTERRUPTED:
             raise KeyboardInterrupt
         return self._result(problem, islands[0], islands, start.id, plan.seed)

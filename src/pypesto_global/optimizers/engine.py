@@ -11,15 +11,15 @@ import pypesto.engine
 from pypesto.optimize.task import OptimizerTask
 from tqdm import tqdm
 
+from ..cost.record import total
+from ..driver import signals
+from ..driver.messages import Link
 from ..errors import InputError
-from ..evaluation.tally import total
-from ..islands import signals
 from ..islands.hub import Hub, Job
-from ..islands.local import available_cores
-from ..islands.loop import Link
+from ..islands.processes import available_cores
 from ..islands.team import run_islands, team_for
 from ..islands.world import from_root, is_root
-from ..problems.objective import dumps
+from ..models.objective import dumps
 from ..search.options import is_count
 from . import results
 from .base import GlobalOptimizer, Start
@@ -68,8 +68,10 @@ class MPIIslandEngine(pypesto.engine.Engine):
                     raise InputError("The shared max_evals must be at least the number of starts.")
                 seed = optimizer._seed()
                 plans = [optimizer._plan(problem, s, seed, n) for n, s in enumerate(starts)]
-                plans, islands = run_islands(problem, plans, team, optimizer._saving(None), caught)
-                results.require_a_value(total([island.tally for island in islands]))
+                plans, islands = run_islands(
+                    problem, plans, team, optimizer._rules, optimizer._saving(None), caught
+                )
+                results.require_a_value(total([island.record for island in islands]))
                 found = [
                     optimizer._result(problem, island, [island], start.id, plans[0].seed)
                     for island, start in zip(islands, starts, strict=True)

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 from ..errors import InputError
 from ..islands.cooperation import Cooperation
-from ..islands.local import available_cores
+from ..islands.processes import available_cores
 from ..islands.team import Team, team_for
 from ..search import options as option_rules
 from ..search.adaptive_ess import AdaptiveESS

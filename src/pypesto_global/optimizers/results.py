@@ -12,48 +12,50 @@ import pypesto
 from pypesto.C import FVAL, INNER_PARAMETERS, MODE_FUN, SPLINE_KNOTS
 from pypesto.result import OptimizerResult
 
+from ..cost.budget import STOP_REASONS, StopReason
+from ..cost.constraints import INFEASIBLE
+from ..cost.record import Optimum, Point, RunRecord, is_same, total
+from ..driver.plan import Outcome
 from ..errors import RunError
-from ..evaluation.budget import STOP_REASONS
-from ..evaluation.constraints import INFEASIBLE
-from ..evaluation.tally import Optimum, Point, Tally, is_same, total
-from ..islands.plan import Outcome
 
 logger = logging.getLogger(__name__)
-_EXIT_FLAGS = {"target": 2, "converged": 1, "interrupted": -2}  # A spent budget gives 0.
+# A spent budget gives 0.
+_EXIT_FLAGS = {StopReason.TARGET: 2, StopReason.CONVERGED: 1, StopReason.INTERRUPTED: -2}
 
 
 def joint(outcomes: list[Outcome]) -> Outcome:
     """The islands of one run as one."""
     reasons = {outcome.reason for outcome in outcomes}
-    order = ("target", "interrupted", "max_time", "max_evals", "max_iter", "converged")
-    reason = next((reason for reason in order if reason in reasons), "interrupted")
+    reason = next((reason for reason in StopReason if reason in reasons), StopReason.INTERRUPTED)
     lost = [f"island {n} {outcome.lost}" for n, outcome in enumerate(outcomes) if outcome.lost]
-    if len(lost) == len(outcomes) and all(o.tally.verified.value == math.inf for o in outcomes):
+    if len(lost) == len(outcomes) and all(o.record.verified.value == math.inf for o in outcomes):
         raise RunError(f"No worker gave a result: {', '.join(lost)}.")
-    tally = total([outcome.tally for outcome in outcomes])
+    record = total([outcome.record for outcome in outcomes])
     seconds = max(outcome.seconds for outcome in outcomes)
-    return Outcome(tally, reason, seconds, outcomes[0].history, lost=", ".join(lost))
+    route = next((outcome.route for outcome in outcomes if outcome.route), "")
+    return Outcome(record, reason, seconds, outcomes[0].history, lost=", ".join(lost), route=route)
 
 
-def require_a_value(tally: Tally) -> None:
-    if tally.verified.value == math.inf:
+def require_a_value(record: RunRecord) -> None:
+    if record.verified.value == math.inf:
         raise RunError(
-            f"The objective had no finite value in {tally.n_evals} evaluations. The last failure: "
-            f"{tally.last_failure or 'none was recorded'}. Check the model and narrow the bounds."
+            f"The objective had no finite value in {record.n_evals} evaluations. The last failure: "
+            f"{record.last_failure or 'none was recorded'}. Check the model and narrow the bounds."
         )
 
 
-def _hits(tally: Tally) -> Optimum:
-    found = (optimum for optimum in tally.optima if is_same(optimum.point, tally.verified))
-    return next(found, Optimum(tally.verified, 0, 0))
+def _hits(record: RunRecord) -> Optimum:
+    found = (optimum for optimum in record.optima if is_same(optimum.point, record.verified))
+    return next(found, Optimum(record.verified, 0, 0))
 
 
 def result_of(
     problem: pypesto.Problem, outcome: Outcome, islands: list[Outcome], **fields: Any
 ) -> OptimizerResult:
-    tally, best = outcome.tally, outcome.tally.verified
-    message = f"Stopped because {STOP_REASONS[outcome.reason or 'interrupted']}."
-    result = _at(problem, _hits(tally)._replace(point=best))
+    record, best = outcome.record, outcome.record.verified
+    reason = outcome.reason or StopReason.INTERRUPTED
+    message = f"Stopped because {STOP_REASONS[reason]}."
+    result = _at(problem, _hits(record)._replace(point=best))
     if not result.feasible and best.value < math.inf:
         message += (
             " The result is infeasible: it violates a constraint by "
@@ -65,19 +67,20 @@ def result_of(
         logger.warning(message)
     result.update(
         fields,
-        x0=problem.get_full_vector(tally.first.x) if tally.first.x.size else result.x,
-        fval0=tally.first.value,
-        n_fval=tally.n_evals,
-        n_grad=tally.n_derivative_evals,
-        exitflag=_EXIT_FLAGS.get(outcome.reason, 0) if result.feasible else -1,
+        x0=problem.get_full_vector(record.first.x) if record.first.x.size else result.x,
+        fval0=record.first.value,
+        n_fval=record.n_evals,
+        n_grad=record.n_derivative_evals,
+        exitflag=_EXIT_FLAGS.get(reason, 0) if result.feasible else -1,
         time=outcome.seconds,
         message=message,
         history=outcome.history,
-        stop_reason=outcome.reason or "interrupted",
-        n_failures=tally.n_failures,
-        n_descents=tally.n_descents,
-        n_independent_descents=tally.n_independent,
-        good_points=np.array([point.x for point in tally.good_points if point.x.size]).reshape(
+        stop_reason=reason.value,
+        route=outcome.route,
+        n_failures=record.n_failures,
+        n_descents=record.n_descents,
+        n_independent_descents=record.n_independent,
+        good_points=np.array([point.x for point in record.good_points if point.x.size]).reshape(
             -1, problem.dim or 1
         ),
         trace=np.array(
@@ -91,17 +94,17 @@ def result_of(
 
 
 def _trace(island: Outcome) -> list[tuple[float, int, float]]:
-    tally = island.tally
+    record = island.record
     # A value from loose tolerances can lie below the true best.
-    rows = [(*when, max(value, tally.verified.value)) for *when, value in tally.trace]
-    rows.append((island.seconds, tally.n_evals, tally.verified.value))
+    rows = [(*when, max(value, record.verified.value)) for *when, value in record.trace]
+    rows.append((island.seconds, record.n_evals, record.verified.value))
     return [row for row in rows if row[2] < math.inf]  # type: ignore[misc]
 
 
 def _account(island: Outcome) -> dict[str, Any]:
-    value = island.tally.verified.value
+    value = island.record.verified.value
     fval = value if value < math.inf else None
-    return {"fval": fval, "n_evals": island.tally.n_evals, **island.log, "lost": island.lost}
+    return {"fval": fval, "n_evals": island.record.n_evals, **island.log, "lost": island.lost}
 
 
 def _at(problem: pypesto.Problem, optimum: Optimum) -> OptimizerResult:
@@ -116,12 +119,12 @@ def _at(problem: pypesto.Problem, optimum: Optimum) -> OptimizerResult:
 
 
 def other_optima(
-    problem: pypesto.Problem, tally: Tally, best: OptimizerResult
+    problem: pypesto.Problem, record: RunRecord, best: OptimizerResult
 ) -> list[OptimizerResult]:
     """The run's counts and time stand with its best result, so that sums stay true."""
     results: list[OptimizerResult] = []
-    for optimum in tally.optima if best.feasible else ():
-        if optimum.point.exact and not is_same(optimum.point, tally.verified):
+    for optimum in record.optima if best.feasible else ():
+        if optimum.point.exact and not is_same(optimum.point, record.verified):
             result = _at(problem, optimum)
             result.update(id=str(len(results) + 1), n_fval=0, n_grad=0, time=0.0, exitflag=1)
             result.update(message="A local optimum of the same run.", optimizer=best.optimizer)

@@ -11,10 +11,10 @@ from typing import Any
 
 import pypesto.optimize
 
+from ..cost.budget import Budget
+from ..cost.constraints import as_list
+from ..descent.solvers import SOLVERS
 from ..errors import InputError, did_you_mean
-from ..evaluation.budget import Budget
-from ..evaluation.constraints import as_list
-from ..local.solvers import SOLVERS
 from ..search.options import is_count, is_number
 
 

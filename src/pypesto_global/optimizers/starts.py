@@ -14,8 +14,8 @@ import pypesto.optimize
 from pypesto.optimize.task import OptimizerTask
 from pypesto.profile.walk_along_profile import walk_along_profile
 
+from ..arrays import Array
 from ..errors import InputError
-from ..evaluation.reading import Array
 
 logger = logging.getLogger(__name__)
 

@@ -11,26 +11,27 @@ import pypesto
 from scipy import stats
 
 from ..analysis.ensemble import ensemble_of, prediction_bands
-from ..evaluation.fast_path import FastModel
-from ..evaluation.reading import Accuracy, Array
+from ..arrays import Array
+from ..likelihood.fast_path import FastModel
+from ..simulation.interface import Accuracy
 from .canvas import COLOURS, image, new_axes, short
 
 _MAX_PANELS = 90
 
 
 def data_table(model: FastModel, x: Array) -> pd.DataFrame:
-    wiring = model.wiring
+    design = model.design
     with np.errstate(all="ignore"):
         prediction = model.predict(model.plain.full_vector(x), False, Accuracy.FULL)
-    names = [c.edata.id or str(n) for n, c in enumerate(wiring.conditions) for _ in c.rows]
-    channels = [wiring.observable_ids[channel] for channel in wiring.channels]
+    names = [condition.id for condition in design.conditions for _ in condition.rows]
+    channels = [design.observable_ids[channel] for channel in design.channels]
     return pd.DataFrame(
         {
             "condition": names,
             "observable": channels,
             "name": [re.sub(r" \(copy \d+\)$", "", channel) for channel in channels],
-            "time": wiring.times,
-            "data": wiring.data,
+            "time": design.times,
+            "data": design.data,
             "fit": prediction.y,
             "residual": -prediction.deviations / prediction.sd,
         }

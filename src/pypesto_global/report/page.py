@@ -14,8 +14,9 @@ import pandas as pd
 import pypesto
 
 from ..analysis.fisher import Identifiability
-from ..analysis.information import best_point, transparent_model
+from ..analysis.information import best_point
 from ..analysis.scales import free_names, to_linear
+from ..likelihood.routes import transparent_model
 from . import data_figures, search_figures
 from .canvas import style
 from .verdict import fit_sentences, parameter_sentences

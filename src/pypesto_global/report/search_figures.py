@@ -11,8 +11,8 @@ import pypesto
 from ..analysis.fisher import Identifiability
 from ..analysis.profile_walk import RISE
 from ..analysis.scales import free_names, to_linear
-from ..evaluation.reading import Array
-from ..evaluation.routes import box_of
+from ..arrays import Array
+from ..cost.setup import box_of
 from .canvas import COLOURS, image, new_axes, plain_log_labels, short
 
 

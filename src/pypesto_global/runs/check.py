@@ -2,24 +2,21 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from typing import Any
 
 import numpy as np
 import pypesto
-from amici.sim.sundials import SensitivityMethod
 from pypesto.C import FVAL, RDATAS
 
 from ..analysis.information import natural_sizes
 from ..analysis.scales import free_names
+from ..arrays import Array
 from ..errors import RunError
-from ..evaluation.reading import Array
-from ..evaluation.routes import ADJOINT_SIZE
-from ..evaluation.tolerances import why_failed
-from ..islands.loop import lean_host
-from ..problems.load import on_scale, study_of
-from ..problems.objective import amici_part
+from ..models.load import on_scale, study_of
+from ..simulation.objectives import for_gradient, likelihood_and_chi2, tightened
+from ..simulation.quiet import lean_host
+from ..simulation.tolerances import why_failed
 
 _MAX_COMPARED = 200  # Beyond this, a tenth as many parameters are compared, evenly spaced.
 
@@ -41,7 +38,7 @@ def check(problem: pypesto.Problem, with_gradient: bool) -> dict[str, Any]:
         notes.append(f"A fit needs finite bounds for: {', '.join(names[unbounded])}.")
     with lean_host():
         output = problem.objective(x, return_dict=True)
-        llh = sum(rdata.llh for rdata in output[RDATAS])
+        llh, chi2 = likelihood_and_chi2(output)
         if not math.isfinite(llh):
             reason = why_failed(output[RDATAS]) or "an observable or a sigma is undefined"
             raise RunError(f"The files are valid, but at the nominal values {reason}.")
@@ -49,7 +46,7 @@ def check(problem: pypesto.Problem, with_gradient: bool) -> dict[str, Any]:
     return {
         "fval": output[FVAL],
         "llh": llh,
-        "chi2": sum(rdata.chi2 for rdata in output[RDATAS]),
+        "chi2": chi2,
         "petab_version": study.version,
         "n_estimated": problem.dim,
         "n_conditions": len(study.experiments),
@@ -60,17 +57,11 @@ def check(problem: pypesto.Problem, with_gradient: bool) -> dict[str, Any]:
 
 
 def compare_gradient(problem: pypesto.Problem, x: Array) -> dict[str, Any]:
-    objective, names = copy.deepcopy(problem.objective), free_names(problem)
-    if part := amici_part(objective):
-        model, solver = part.amici_model, part.amici_solver
-        if model.nx_solver * problem.dim > ADJOINT_SIZE:
-            solver.set_sensitivity_method(SensitivityMethod.adjoint)
+    objective, names = for_gradient(problem.objective, problem.dim), free_names(problem)
     value, gradient = objective(x, (0, 1))
     if not (math.isfinite(value) and np.isfinite(gradient).all()):
         return {"failed": True, "n_compared": 0, "disagree": []}
-    if part:  # Differences magnify the integrator's error.
-        solver.set_relative_tolerance(1e-11)
-        solver.set_max_steps(10 * solver.get_max_steps())
+    objective = tightened(objective)  # Differences magnify the integrator's error.
     if not math.isfinite(centre := float(objective(x))):
         objective = problem.objective
         centre = float(objective(x))

@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import pypesto
 
+from ..driver import checkpoint as checkpoints
+from ..driver import signals
 from ..errors import InputError, RunError, did_you_mean
-from ..islands import checkpoint as checkpoints
-from ..islands import signals
 from ..islands.team import team_for
 from ..islands.world import from_root, is_root, world
+from ..likelihood.parts import taking_apart_once
+from ..models.load import load_petab
 from ..optimizers.base import GlobalOptimizer, Start
 from ..optimizers.engine import checked_workers
 from ..optimizers.methods import OPTIMIZERS
-from ..problems.load import load_petab
 from . import folder as folders
 from .progress import ProgressLine
 from .publish import publish
@@ -96,6 +98,12 @@ class Run:
         self.optimizer: GlobalOptimizer = OPTIMIZERS[self.method.lower()](**keywords)
         self.team = team_for(workers or self.optimizer._team().size)
 
+    def move_to(self, folder: Path) -> None:
+        settings = self.optimizer._settings
+        self.optimizer._settings = replace(settings, checkpoint=folder / folders.CHECKPOINT)
+        self.folder = folder
+
+    @taking_apart_once()
     def execute(
         self, problem: pypesto.Problem, progress: bool, describe: Any
     ) -> tuple[pypesto.Result, str]:

@@ -17,7 +17,7 @@ import pypesto.store
 from ..analysis.scales import to_linear
 from ..errors import InputError
 from ..files import replacing, write_whole
-from ..problems.load import study_of
+from ..models.load import study_of
 from .summary import FORMAT_VERSION, strict_json
 
 SUMMARY, RESULT, PARAMETERS, REPORT = "summary.json", "result.hdf5", "parameters.tsv", "report.html"

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 import sys
 
-from ..evaluation.budget import Budget
-from ..evaluation.tally import Tally
+from ..cost.budget import Budget
+from ..cost.record import RunRecord
 
 _LOG_SECONDS = 5.0  # between lines, where they go to a file
 
@@ -23,17 +23,17 @@ class ProgressLine:
         if self._rewrites and self._next:
             print(file=sys.stderr)
 
-    def show(self, tally: Tally, seconds: float) -> None:
-        if not (self._enabled and tally.n_evals) or seconds < self._next:
+    def show(self, record: RunRecord, seconds: float) -> None:
+        if not (self._enabled and record.n_evals) or seconds < self._next:
             return
         self._next = seconds + (0.2 if self._rewrites else _LOG_SECONDS)
         left = self._budget.max_time - seconds
         if self._budget.max_evals < math.inf:
-            left = min(left, seconds * (self._budget.max_evals / tally.n_evals - 1))
+            left = min(left, seconds * (self._budget.max_evals / record.n_evals - 1))
         ending = f"{max(left, 0):.0f} s left" if left < math.inf else "stops when gains cease"
         text = (
-            f"best {tally.best.value:.7g} | {tally.n_evals:,} evaluations | "
-            f"{tally.n_descents} descents | {seconds:.0f} s | {ending}"
+            f"best {record.best.value:.7g} | {record.n_evals:,} evaluations | "
+            f"{record.n_descents} descents | {seconds:.0f} s | {ending}"
         )
         print(
             f"\r{text}\x1b[K" if self._rewrites else f"{text}\n",

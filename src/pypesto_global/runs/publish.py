@@ -14,9 +14,9 @@ from ..analysis.ensemble import prediction_bands, search_ensemble
 from ..analysis.fisher import Identifiability, identifiability
 from ..analysis.scales import free_names
 from ..errors import RunError
-from ..evaluation.adjoint_model import AdjointModel
-from ..evaluation.routes import Route, is_transparent, model_for
 from ..files import write_whole
+from ..likelihood.parts import taking_apart_once
+from ..likelihood.routes import Route, model_for
 from ..report.page import page
 from ..report.verdict import fit_sentences
 from . import folder as folders
@@ -24,6 +24,7 @@ from . import folder as folders
 logger = logging.getLogger(__name__)
 
 
+@taking_apart_once()
 def publish(
     folder: Path,
     problem: pypesto.Problem,
@@ -68,9 +69,15 @@ def publish(
 
 
 def _affordable_fisher(problem: pypesto.Problem, result: pypesto.Result) -> Identifiability:
-    if is_transparent(problem) and isinstance(model_for(problem, Route()), AdjointModel):
+    if _takes_adjoints(problem, result):
         raise RunError("forward sensitivities are too dear here. identifiability() computes them.")
     return identifiability(problem, result)
+
+
+def _takes_adjoints(problem: pypesto.Problem, result: pypesto.Result) -> bool:
+    routes = [start.route for start in result.optimize_result.list if "route" in start]
+    # The first release did not store the route.
+    return (routes[0] if routes else model_for(problem, Route()).route) == "adjoint"
 
 
 def _profile_table(summary: dict[str, Any]) -> pd.DataFrame:

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 import pypesto
-from pypesto.C import RDATAS
 
-from .. import __version__
 from ..analysis.scales import to_linear
-from ..problems.load import study_of
-from ..problems.objective import amici_part
+from ..models.load import study_of
+from ..models.objective import amici_part
+from ..simulation.objectives import likelihood_and_chi2
+from ..version import __version__
 
 FORMAT_VERSION = 1
 
@@ -50,8 +50,8 @@ def best_fit(problem: pypesto.Problem, result: pypesto.Result) -> dict[str, Any]
     """The entries that change when a profile finds a better optimum."""
     best, chi2 = result.optimize_result[0], None
     if amici_part(problem.objective):
-        rdatas = problem.objective(best.x[problem.x_free_indices], return_dict=True)[RDATAS]
-        chi2 = sum(rdata.chi2 for rdata in rdatas)
+        output = problem.objective(best.x[problem.x_free_indices], return_dict=True)
+        chi2 = likelihood_and_chi2(output)[1]
     return {
         "fval": best.fval,
         "chi2": chi2,

@@ -21,12 +21,12 @@ import math
 
 import numpy as np
 
-from ..evaluation.reading import Array
-from ..evaluation.tally import SAME_VALUE
-from ..local.solvers import Descent
-from ..local.tether import Tether
+from ..arrays import Array
+from ..cost.record import SAME_VALUE
+from ..descent.solvers import Descent
+from ..descent.tether import Tether
 from .ess import ESS
-from .operators import between, dds_moves, reflect
+from .operators import between, dds, dds_moves, reflect
 
 MOVES = ("fresh", "tethered", "slide", "jump", "kick", "cross", "scatter")
 PRIOR_SHARE = np.array([0.19, 0.15, 0.28, 0.2, 0.1, 0.05, 0.03])
@@ -127,19 +127,11 @@ class AdaptiveESS(ESS):
         values = self.evaluate(points)
         if values.min() == np.inf:
             return None, len(points)
-        start = points[values.argmin()]
-        if n_dds:
-            start = self._dds(start, values.min(), n_dds)
-        return self.descend(start, independent, tether), len(points) + n_dds
-
-    def _dds(self, point: Array, value: float, count: int) -> Array:
-        """Far from any fit, random steps gain more than the few gradients that they cost."""
-        land = self.land
-        for move in dds_moves(self.rng, np.arange(count) + 1, count, 0.2 * land.width):
-            trial = reflect(point + move, land.lower, land.upper)
-            if (found := land.value(trial)) < value:
-                point, value = trial, found
-        return point
+        land, start = self.land, (points[values.argmin()], values.min())
+        if n_dds:  # Far from any fit, random steps gain more than the few gradients that they cost.
+            moves = dds_moves(self.rng, np.arange(n_dds) + 1, n_dds, 0.2 * land.width)
+            start = dds(land.value, start, moves, land.lower, land.upper)
+        return self.descend(start[0], independent, tether), len(points) + n_dds
 
     def _central(self, count: int, spread: float) -> Array:
         """Modellers put their bounds around what they think plausible, so the middle pays."""
@@ -245,6 +237,9 @@ class AdaptiveESS(ESS):
         self.elite_values = np.insert(self.elite_values, rank, value)[:ELITE_SIZE]
         self.elite_tries = np.insert(self.elite_tries, rank, 0.0)[:ELITE_SIZE]
         return 0.4**rank * min(1.0, (len(self.elites) - 1) / 4)  # Among few, any ranks high.
+
+    def population(self) -> tuple[Array, Array]:
+        return np.vstack([self.elites, self.members]), np.r_[self.elite_values, self.values]
 
     def receive(self, point: Array, value: float) -> None:
         super().receive(point, value)

@@ -10,11 +10,11 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
-from ..evaluation.cost import Cost
-from ..evaluation.reading import Array
-from ..local.descent import Goal
-from ..local.solvers import Descent, choose, descend
-from ..local.tether import Tether
+from ..arrays import Array
+from ..cost.cost import Cost
+from ..descent.base import DescentSettings
+from ..descent.solvers import Descent, choose, descend
+from ..descent.tether import Tether
 
 
 class Landscape:
@@ -51,12 +51,12 @@ class Landscape:
     ) -> Descent:
         """`independent` says that the start owes nothing to earlier descents."""
         chosen = choose(self._cost, solver) if solver else self.solver
-        goal = Goal(patience=patience, published=not self._shortcuts)
-        return descend(self._cost, start, chosen, goal, self._shortcuts, independent, tether)
+        settings = DescentSettings(patience=patience, published=not self._shortcuts)
+        return descend(self._cost, start, chosen, settings, self._shortcuts, independent, tether)
 
     def refine(self, start: Array, tolerance: float, patience: float = math.inf) -> Descent:
-        goal = Goal(polish=True, tolerance=tolerance, patience=patience)
-        return descend(self._cost, start, self.solver, goal)
+        settings = DescentSettings(polish=True, tolerance=tolerance, patience=patience)
+        return descend(self._cost, start, self.solver, settings)
 
     def uniform(self, rng: np.random.Generator, count: int) -> Array:
         return self.lower + self.width * rng.random((count, self.dim))
@@ -96,6 +96,15 @@ class Search(ABC, Generic[Options]):
     def polishes(self) -> bool:
         """Whether the run ends with a tight descent from the best point."""
         return self.land.has_local_solver
+
+    def population(self) -> tuple[Array, Array]:
+        """The points that the search works with, and their values."""
+        return self.starts, self.start_values
+
+    def settings(self) -> dict[str, Any]:
+        """The options that a reconfiguration changes."""
+        names = ("dim_refset", "local_n2", "balance")
+        return {name: getattr(self.options, name) for name in names if hasattr(self.options, name)}
 
     def reconfigure(self, settings: dict[str, Any]) -> None:
         self.options = dataclasses.replace(self.options, **settings)  # type: ignore[type-var]

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..evaluation.reading import Array, Indices
+from ..arrays import Array, Indices
 from .base import Search
-from .operators import dds_moves, reflect
+from .operators import dds, dds_moves, reflect
 from .options import choice, count, flag, share
 
 _PUBLISHED_BUDGET = 4000  # The schedules need a horizon where max_evals gives none.
@@ -136,9 +136,9 @@ class DOPS(Search[DOPSOptions]):
         land, rng = self.land, self.rng
         numbers = np.arange(self.dds_done, min(self.dds_done + _DDS_BLOCK, self.dds_length)) + 1
         moves = dds_moves(rng, numbers, self.dds_length, self.options.radius * land.width)
-        for move in moves:
-            point = reflect(self.current + move, land.lower, land.upper)
-            self._keep(point, land.value(point))
+        self._keep(
+            *dds(land.value, (self.current, self.current_value), moves, land.lower, land.upper)
+        )
         self.spent += len(moves)
         self.dds_done += len(moves)
         if self.dds_done >= self.dds_length:
@@ -151,6 +151,9 @@ class DOPS(Search[DOPSOptions]):
             self.spent += int(descent.work)
         self.cycles += 1
         self.phase = "scatter"
+
+    def population(self) -> tuple[Array, Array]:
+        return self.own_best, self.own_values
 
     def receive(self, point: Array, value: float) -> None:
         self._keep(point, value)

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..evaluation.reading import Array, Indices
-from ..local.solvers import Descent
+from ..arrays import Array, Indices
+from ..descent.solvers import Descent
 from .base import Search
 from .operators import (
     balanced_choice,
@@ -141,6 +141,9 @@ class ESS(Search[ESSOptions]):
         unit = self.land.unit(point)
         if not (np.abs(self.archive - unit).max(1) < self.options.min_distance).any():
             self.archive = np.vstack([self.archive[1 - MAX_ARCHIVE :], unit])
+
+    def population(self) -> tuple[Array, Array]:
+        return self.members, self.values
 
     def receive(self, point: Array, value: float) -> None:
         """Received solutions share one slot, so that they cannot take over the reference set."""

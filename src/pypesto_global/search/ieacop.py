@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..evaluation.reading import Array, Indices
-from ..local.solvers import Descent
+from ..arrays import Array, Indices
+from ..descent.solvers import Descent
 from .base import Search
 from .operators import balanced_choice, combine, go_beyond, later_duplicates, population_size
 from .options import choice, count, flag, share
@@ -176,6 +176,9 @@ class IEACOP(Search[IEACOPOptions]):
     def _store(self, point: Array) -> None:
         if not (self.archive == point).all(1).any():
             self.archive = np.vstack([self.archive[1 - _MAX_ARCHIVE :], point])
+
+    def population(self) -> tuple[Array, Array]:
+        return self.members, self.values
 
     def receive(self, point: Array, value: float) -> None:
         if self.note(point, value):

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..evaluation.reading import Array, Indices
+from ..arrays import Array, Indices
 
 Generator = np.random.Generator
 
@@ -103,3 +103,18 @@ def dds_moves(rng: Generator, numbers: np.ndarray, length: int, sigma: Array) ->
     none = np.flatnonzero(~chosen.any(1))
     chosen[none, rng.integers(len(sigma), size=len(none))] = True
     return chosen * sigma * rng.standard_normal(shape)
+
+
+def dds(
+    value: Callable[[Array], float],
+    start: tuple[Array, float],
+    moves: Array,
+    lower: Array,
+    upper: Array,
+) -> tuple[Array, float]:
+    """Make each move from the best point so far, and keep it if it gains."""
+    for move in moves:
+        trial = reflect(start[0] + move, lower, upper)
+        if (found := value(trial)) < start[1]:
+            start = trial, found
+    return start

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..evaluation.budget import Stop
-from ..evaluation.reading import Array
+from ..arrays import Array
+from ..cost.budget import Stop, StopReason
 from .base import Search
 
 
@@ -19,7 +19,7 @@ class SingleDescent(Search[Any]):
 
     def step(self) -> None:
         self.land.refine(self.starts[0], tolerance=1e-4)
-        raise Stop("converged")
+        raise Stop(StopReason.CONVERGED)
 
     def receive(self, point: Array, value: float) -> None:
         self.note(point, value)

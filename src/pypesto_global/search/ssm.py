@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..evaluation.reading import Array
+from ..arrays import Array
 from .base import Search
 from .operators import distances
 from .options import choice, count, flag, share
@@ -207,6 +207,9 @@ class SSm(Search[SSmOptions]):
         if descent.merit < values[index]:
             children[index], values[index] = descent.z, descent.merit
             self.note(descent.z, descent.merit)
+
+    def population(self) -> tuple[Array, Array]:
+        return self.members, self.values
 
     def receive(self, point: Array, value: float) -> None:
         self.note(point, value)

@@ -1,0 +1,87 @@
+"""The commands and their options. Nothing heavy is imported, so that --help is instant."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+
+from ..version import __version__
+
+METHODS = {
+    "ess": "enhanced scatter search; the default",
+    "sacess": "cooperating eSS islands; the default with several workers",
+    "ssm": "scatter search with filtered local searches",
+    "ieacop": "evolutionary search with self-adapting local searches",
+    "dops": "particle swarms, then dynamically dimensioned search",
+}
+_PROBLEM = "a PEtab folder, a YAML file or the name of a bundled problem"
+
+
+def whole_number(text: str) -> int:
+    """Also as 1e5."""
+    if not text.isdigit() and not float(text).is_integer():
+        raise ValueError(text)
+    return int(text) if text.isdigit() else int(float(text))
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(
+        prog="pypesto-global",
+        description="Find the best fit of an ODE model to data.",
+        epilog="Exit status: 0 done, 1 the run failed, 2 bad input.",
+    )
+    top.add_argument("--version", action="version", version=__version__)
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        # An abbreviation would break when a later option begins alike.
+        return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+
+    fit = command("fit", "fit a problem and write a result folder")
+    fit.add_argument("problem", help=_PROBLEM)
+    fit.add_argument(
+        "--method", type=str.lower, choices=METHODS, help="default: ess, or sacess in parallel"
+    )
+    fit.add_argument(
+        "--max-time", type=float, metavar="S", help="wall seconds; default: until gains cease"
+    )
+    fit.add_argument(
+        "--max-evals", type=whole_number, metavar="N", help="evaluations, of all workers together"
+    )
+    fit.add_argument(
+        "--target", type=float, metavar="F", help="stop at this value of the objective"
+    )
+    fit.add_argument("--seed", type=whole_number, metavar="N")
+    fit.add_argument(
+        "--preset", choices=("default", "paper"), help="paper: the method as published"
+    )
+    fit.add_argument("--workers", type=whole_number, metavar="N", help="islands on local processes")
+    fit.add_argument(
+        "--threads", type=whole_number, metavar="N", help="AMICI threads in each island"
+    )
+    fit.add_argument("--out", type=Path, metavar="DIR", help="default: a new folder, PROBLEM-fit")
+    fit.add_argument("--checkpoint-every", type=float, metavar="S", help="default: 30")
+    fit.add_argument("--resume", action="store_true", help="continue the run in the result folder")
+    fit.add_argument(
+        "--overwrite", action="store_true", help="replace the run in the result folder"
+    )
+
+    check = command("check", "validate a problem and simulate it at its nominal values")
+    check.add_argument("problem", help=_PROBLEM)
+    check.add_argument("--json", action="store_true", help="print JSON")
+    check.add_argument(
+        "--no-gradient", action="store_true", help="do not compare the gradient with differences"
+    )
+
+    profile = command("profile", "add profile likelihoods to a result folder")
+    report = command("report", "write a result folder's report again")
+    for revisit in (profile, report):
+        revisit.add_argument("folder", type=Path, metavar="DIR")
+        revisit.add_argument("--problem", help="where the problem is now, if it has moved")
+    profile.add_argument("--parameters", nargs="+", metavar="ID", help="default: all")
+    profile.add_argument("--workers", type=whole_number, metavar="N", default=1)
+    report.add_argument(
+        "--bands", action="store_true", help="draw bands from the search's good points"
+    )
+    command("list", "list the methods and the bundled problems")
+    return top

@@ -1,0 +1,1 @@
+"""Any objective as a search sees it: box, budget, constraints, counts and batches."""

@@ -1,0 +1,281 @@
+"""The cost as searches and local solvers see it. Every evaluation of a run passes through here.
+
+A search step is a function of its state and of the answers it gets. So the answers since the
+step began are kept in a journal, and a resumed run replays them to arrive where it was cut off.
+"""
+
+from __future__ import annotations
+
+import math
+import time
+from collections import deque
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..arrays import Array
+from ..likelihood.evaluation import Evaluation, Model, Quantity
+from ..simulation.interface import Accuracy
+from .box import Box
+from .budget import Budget, Stop, StopReason
+from .constraints import INFEASIBLE, TOLERANCE, Constraints
+from .pool import Pool
+from .record import NOWHERE, Optimum, Point, RunRecord, merged
+
+Answer = TypeVar("Answer")
+_TICK_SECONDS = 0.05
+
+
+class Cost:
+    def __init__(
+        self, model: Model, box: Box, budget: Budget, constraints: Constraints | None = None
+    ) -> None:
+        self.model, self.box, self.budget, self.constraints = model, box, budget, constraints
+        self.record, self.n_free = RunRecord(), model.n_free
+        self.roughest = model.roughest
+        self.began = time.monotonic()
+        self.pool: Pool | None = None
+        self.on_evaluation: Callable[[Evaluation, Quantity], None] | None = None
+        self.on_tick: Callable[[], None] | None = None  # may raise Stop
+        self.stop_request: StopReason | None = None  # set by a signal handler or another thread
+        self.best_elsewhere = math.inf  # on other islands
+        self.journal: list[Any] = []
+        self.replay: deque[Any] = deque()
+        self._before_answer: RunRecord | None = None
+        self._next_tick = self._slowest = self._target_margin = 0.0
+        self.hold_back(0.0)
+
+    @property
+    def seconds(self) -> float:
+        return time.monotonic() - self.began
+
+    @property
+    def settled_record(self) -> RunRecord:
+        """The record as it was after the last answer in the journal."""
+        return self._before_answer or self.record
+
+    def hold_back(self, share: float) -> None:
+        """Keep that share of the budget for the end, and what verifying the best point takes."""
+        evals, seconds = self.budget.max_evals, self.budget.max_time
+        self._held_share = share
+        self._last_eval = (
+            evals - int(share and min(share * evals, 2000)) - (not self.model.is_exact)
+        )
+        held = min(share * seconds, 60.0) if share else 0.0
+        if not self.model.is_exact:
+            held += min(1.5 * self._slowest, 0.3 * seconds)
+        self.deadline = self.model.deadline = self.began + seconds - held
+
+    def begin_step(self) -> None:
+        self.journal, record = [], self.record
+        if not self.replay and record.n_failures > 10 + 0.7 * record.n_evals:
+            record.roughest = int(Accuracy.FINE)  # The rough step limit does not suit this model.
+        self.roughest = max(self.model.roughest, Accuracy(record.roughest))
+
+    def begin_ending(self) -> None:
+        """Release what was held back, and leave the step that was cut off."""
+        self.journal, self.replay, self._before_answer = [], deque(), None
+        self.hold_back(0.0)
+
+    def remember(self, compute: Callable[[], Answer]) -> Answer:
+        """Make what `compute` returns one answer in the journal."""
+        if self.replay:
+            answer = self.replay.popleft()
+        else:
+            self._before_answer = self.record.snapshot()
+            answer = compute()  # After a Stop, the snapshot stays for the checkpoint.
+            self._before_answer = None
+        self.journal.append(answer)
+        return answer
+
+    def values(self, points: Array) -> Array:
+        """The merit of each row. Rows that violate constraints are moved, in place."""
+        if self.constraints:
+            for row in points:
+                row[:] = self.repaired(row)
+        ready = self._prefetch(points)
+        try:
+            return np.array([self.value(row, ready=ready) for row in points])
+        finally:
+            if ready:  # The run stopped, but these were paid for.
+                self.record.n_evals += len(ready)
+
+    def value(self, z: Array, ready: deque[Evaluation] | None = None) -> float:
+        if self.replay:
+            merit = self.replay.popleft()
+        else:
+            evaluation = self.read(z, Quantity.VALUE, Accuracy.ROUGH, ready)
+            merit = self.merit(evaluation) if self.constraints else evaluation.value
+        self.journal.append(merit)
+        return merit
+
+    def _prefetch(self, points: Array) -> deque[Evaluation] | None:
+        if not self.pool or self.replay:
+            return None
+        room = self._last_eval - self.record.n_evals
+        # An evaluation that is not exact can be followed by an evaluation that verifies it.
+        count = int(min(len(points), room if self.model.is_exact else room / 2))
+        rows = [self.box.outward(row) for row in points[: max(count, 0)]]
+        return deque(self.pool.evaluate(rows, self.roughest, self.deadline, self._check_requests))
+
+    def repaired(self, z: Array) -> Array:
+        if not self.constraints:
+            return z
+        return self.constraints.project(z, self.box.lower, self.box.upper, self.box.outward)
+
+    def merit(self, evaluation: Evaluation) -> float:
+        if self.constraints and evaluation.value < math.inf:
+            violation = self.constraints.violation(evaluation.point)
+            if violation > TOLERANCE:
+                return INFEASIBLE * violation
+        return evaluation.value
+
+    def read(
+        self,
+        z: Array,
+        quantity: Quantity,
+        accuracy: Accuracy,
+        ready: deque[Evaluation] | None = None,
+    ) -> Evaluation:
+        """One evaluation, outside the journal. Derivatives are in search coordinates."""
+        record, model = self.record, self.model
+        calls = model.calls_for_residuals if quantity & 1 else 1
+        if ready:
+            evaluation = ready.popleft()
+        else:
+            now = self._admit(calls)
+            x = self.box.outward(z)
+            evaluation = model.evaluate(x, quantity, max(accuracy, self.roughest))
+            if not model.is_exact:
+                self._note_duration(now)
+            if quantity >= Quantity.GRADIENT:
+                self.box.convert_derivatives(evaluation, x)
+        record.n_evals += calls
+        if quantity >= Quantity.GRADIENT:
+            record.n_derivative_evals += 1
+            record.work += model.derivative_work
+        else:
+            record.work += 1
+        self._register(evaluation, quantity)
+        return evaluation
+
+    def _admit(self, calls: int) -> float:
+        now = time.monotonic()
+        if now >= self._next_tick or self.stop_request:
+            self._check_requests()
+        if self.record.n_evals + calls > self._last_eval and self.record.n_evals:
+            raise Stop(StopReason.MAX_EVALS)
+        if now >= self.deadline and self.record.n_evals:
+            raise Stop(StopReason.MAX_TIME)
+        return now
+
+    def _check_requests(self) -> None:
+        self._next_tick = time.monotonic() + _TICK_SECONDS
+        if self.on_tick:
+            self.on_tick()
+        if self.stop_request and self.record.n_evals:
+            raise Stop(self.stop_request)
+
+    def _note_duration(self, start: float) -> None:
+        if (duration := time.monotonic() - start) > self._slowest:
+            self._slowest = duration
+            self.hold_back(self._held_share)
+
+    def _register(self, evaluation: Evaluation, quantity: Quantity) -> None:
+        record = self.record
+        if self.on_evaluation:
+            self.on_evaluation(evaluation, quantity)
+        if evaluation.value == math.inf:
+            record.n_failures += 1
+            record.last_failure = evaluation.failure
+            return
+        if quantity >= Quantity.GRADIENT:
+            record.note_good(self.point(evaluation))
+        best = record.verified if evaluation.exact else record.best
+        near_target = evaluation.value <= self.budget.target - self._target_margin
+        if not (evaluation.value < best.merit or near_target):
+            return
+        point = self.point(evaluation)
+        if point.merit < record.best.merit:
+            record.best = point
+            record.note_gain(point, self.seconds)
+        if evaluation.exact:
+            if point.merit < best.merit:
+                record.verified = point
+            if point.merit <= self.budget.target:
+                raise Stop(StopReason.TARGET)
+        elif (near_target or record.verified.merit == math.inf) and self.has_room():
+            error = self.verify(point.x, point.unit).value - point.value
+            if near_target and error < math.inf:
+                self._target_margin = error
+
+    def point(self, evaluation: Evaluation) -> Point:
+        return Point(
+            self.merit(evaluation),
+            evaluation.value,
+            evaluation.point,
+            evaluation.exact,
+            evaluation.unit,
+        )
+
+    def has_room(self) -> bool:
+        return self.record.n_evals < self._last_eval and time.monotonic() < self.deadline
+
+    def verify(self, x: Array, unit: float = math.nan) -> Point:
+        """The user's own objective at `x`. The caller makes sure that the budget allows it."""
+        start = time.monotonic()
+        evaluation = self.model.verify(x)
+        self._note_duration(start)
+        if unit > 0:
+            evaluation.variance = unit
+        if not self.record.n_evals:
+            self.record.first = self.point(evaluation)
+        self.record.n_evals += 1
+        self.record.work += 1
+        self._register(evaluation, Quantity.VALUE)
+        return self.point(evaluation)
+
+    def evaluate_start(self, x: Array) -> Point:
+        self._admit(1)
+        return self.verify(x)
+
+    def position(self, x: Array) -> Array:
+        """Where a vector of all free parameters lies in search coordinates."""
+        return self.box.inward(x[self.model.searched])
+
+    def in_problem_coordinates(self, points: Array) -> Array:
+        """Rows of all free parameters, with NaN for those that are not searched."""
+        rows = np.full((len(points), self.n_free), np.nan)
+        for row, z in zip(rows, points, strict=True):
+            row[self.model.searched] = self.box.outward(z)
+        return rows
+
+    def begin_descent(self) -> tuple[float, float]:
+        """The merit to beat, and the work so far."""
+        self.record.before_descent = self.record.best
+        return min(self.record.best.merit, self.best_elsewhere), self.record.work
+
+    def end_descent(
+        self, end: Point, converged: bool, independent: bool, polished: bool
+    ) -> tuple[float, float]:
+        """The merit of the end point, and the work so far."""
+        record = self.record
+        if not end.exact and end.merit < record.verified.merit - 1e-3 * end.unit * (not polished):
+            self._admit(1)
+            end = self.verify(end.x, end.unit)
+        # Loose values on the way down may be too low; the end of the descent speaks for them.
+        candidates = (record.verified, record.before_descent)
+        record.best = min(candidates, key=lambda point: point.merit)
+        record.before_descent, self._target_margin = NOWHERE, 0.0
+        record.merit_at_gain = max(record.merit_at_gain, record.best.merit)
+        if polished:
+            return end.merit, record.work
+        record.note_good(end)
+        independent &= not record.inherited_starts
+        record.inherited_starts = max(record.inherited_starts - 1, 0)
+        record.n_descents += 1
+        record.n_independent += independent
+        if converged and end.merit == end.value < math.inf:
+            record.optima = merged(record.optima, Optimum(end, 1, int(independent)))
+        return end.merit, record.work

@@ -1,0 +1,1 @@
+"""One search from start to stop: its loop, checkpoints and stopping rule."""

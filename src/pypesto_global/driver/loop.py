@@ -1,0 +1,268 @@
+"""The loop that drives every search, alone or as one of many islands."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import math
+import time
+from typing import Any, Protocol
+
+import numpy as np
+import pypesto
+from pypesto.C import FVAL, MODE_FUN
+
+from ..cost.budget import Stop, StopReason
+from ..cost.pool import Pool
+from ..cost.record import NOWHERE, SAME_VALUE, Optimum, Point, RunRecord, merged
+from ..cost.setup import SMALLEST_FAST_BUDGET, cost_for
+from ..likelihood.evaluation import Evaluation, Quantity
+from ..likelihood.routes import model_for
+from ..search.adaptive_ess import ELITE_SIZE
+from ..search.base import Landscape
+from ..simulation.quiet import lean_host
+from .checkpoint import code_revision
+from .messages import Link, Message, Notice, Progress, SavedState, StopRequest
+from .plan import Outcome, Plan
+from .resume import RESTART_NOTICE, restart_points
+from .stopping import gain_is_unlikely
+
+_POLISH_SHARE = 0.03
+_REPORT_SECONDS = 0.5
+
+
+class Companion(Protocol):
+    """What makes a search one of several."""
+
+    def exchange(self, driver: Driver) -> None: ...
+
+    def log(self, driver: Driver) -> dict[str, Any]: ...
+
+    def state(self) -> dict[str, Any]: ...
+
+    def restore(self, state: dict[str, Any]) -> None: ...
+
+
+def run_search(problem: pypesto.Problem, plan: Plan, link: Link) -> Outcome:
+    driver = Driver(problem, plan, link)
+    cost = driver.cost
+    with contextlib.ExitStack() as stack:
+        if not cost.model.is_exact:
+            stack.enter_context(lean_host())
+        if plan.batch_workers > 1 and cost.budget.max_evals >= SMALLEST_FAST_BUDGET:
+            cost.pool = Pool(functools.partial(model_for, problem, plan.route), plan.batch_workers)
+            stack.callback(cost.pool.close)
+        return driver.run()
+
+
+class Driver:
+    def __init__(self, problem: pypesto.Problem, plan: Plan, link: Link) -> None:
+        began = time.monotonic()
+        self.problem, self.plan, self.link = problem, plan, link
+        self.cost = cost = cost_for(problem, plan.route, plan.budget)
+        self.land = Landscape(cost, plan.local_solver, plan.route.shortcuts)
+        rng = np.random.default_rng(np.random.SeedSequence(plan.seed, spawn_key=plan.stream))
+        self.search = plan.search(self.land, plan.options, rng)
+        self.member: Companion | None = plan.make_member() if plan.make_member else None
+        self.inbox: list[Message] = []
+        self.has_begun, self.kept = False, NOWHERE
+        self.snapshot: dict[str, Any] = {}
+        self.history: Any = plan.make_history() if plan.make_history else None
+        if self.history is not None and type(self.history) is not pypesto.CountHistory:
+            cost.on_evaluation = self._write_history
+        cost.began, cost.on_tick = began - plan.late, self.tick
+        if plan.saved:
+            self._restore(**plan.saved)
+        cost.hold_back(_POLISH_SHARE if self.search.polishes else 0.0)
+        self._next_report, self._next_save = 0.0, 0.0 if plan.save_every else math.inf
+
+    def run(self) -> Outcome:
+        cost, reason = self.cost, StopReason.INTERRUPTED
+        try:
+            self._search()
+        except Stop as stop:
+            reason = stop.reason
+        except KeyboardInterrupt:
+            pass
+        finally:
+            # Saved before the polish, so that a resumed run goes on as if it had not stopped.
+            state, self._next_save = self._state(), math.inf
+            self._save(state)
+        reason = self._finish(reason)
+        self._save(state | {"portable": state["portable"] | {"kept": cost.record.verified}})
+        return Outcome(
+            cost.record, reason, cost.seconds, self.history, self._log(), route=cost.model.route
+        )
+
+    def _search(self) -> None:
+        cost, search, budget = self.cost, self.search, self.plan.budget
+        while True:
+            cost.begin_step()
+            if self.plan.save_every:
+                self.snapshot = {"search": search.state(), "has_begun": self.has_begun}
+            if not cost.replay:
+                self._check_for_the_end()
+            if not self.has_begun:
+                self._evaluate_starts()
+                self.has_begun = True
+                continue
+            if search.iteration >= budget.max_iter:
+                raise Stop(StopReason.MAX_ITER)
+            search.step()
+            search.iteration += 1
+            if self.member:
+                self.member.exchange(self)
+
+    def _check_for_the_end(self) -> None:
+        record, budget = self.cost.record, self.plan.budget
+        if record.verified.merit <= budget.target:
+            raise Stop(StopReason.TARGET)
+        if self.has_begun and not self.land.width.any():
+            raise Stop(StopReason.CONVERGED)
+        # Among islands, the hub decides this from the counts of all.
+        if budget.is_open and not self.member and gain_is_unlikely(record, self.land.dim):
+            raise Stop(StopReason.CONVERGED)
+
+    def _evaluate_starts(self) -> None:
+        """By the user's own objective, so that the result is never worse than a start."""
+        cost, search, lower, upper = self.cost, self.search, self.problem.lb, self.problem.ub
+        starts = list(self.plan.starts)
+        if not starts:
+            drawn = lower + (upper - lower) * search.rng.random(len(lower))
+            drawn[cost.model.searched] = cost.box.outward(self.land.uniform(search.rng, 1)[0])
+            cost.remember(lambda: cost.evaluate_start(drawn))
+            return
+        merits = [cost.remember(functools.partial(cost.evaluate_start, x))[0] for x in starts]
+        points = np.array([cost.position(x) for x in starts])
+        is_final = cost.model.is_exact and not cost.constraints
+        search.starts, search.start_values = (
+            points,
+            np.array(merits) if is_final else cost.values(points),
+        )
+        lowest = search.start_values.argmin()
+        search.note(points[lowest], search.start_values[lowest])
+
+    def take_mail(self) -> list[Message]:
+        self._collect_mail()
+        inbox, self.inbox = self.inbox, []
+        return inbox
+
+    def _collect_mail(self) -> None:
+        for message in self.link.receive():
+            if isinstance(message, StopRequest):
+                self.cost.stop_request = message.reason
+            else:
+                self.inbox.append(message)
+
+    def tick(self) -> None:
+        now = time.monotonic()
+        if now >= self._next_report:
+            self._next_report = now + _REPORT_SECONDS
+            report = self.cost.record.snapshot()
+            report.optima, report.good_points = report.optima[:1], ()
+            self.link.send(Progress(Outcome(report, None, self.cost.seconds, None, self._log())))
+        if now >= self._next_save and self.plan.save_every:
+            self._next_save = now + self.plan.save_every
+            self._save(self._state())
+        self._collect_mail()
+
+    def _finish(self, reason: StopReason) -> StopReason:
+        cost, record = self.cost, self.cost.record
+        cost.begin_ending()
+        if reason == cost.stop_request == StopReason.CONVERGED:
+            cost.stop_request = None
+        try:
+            self._verify_best()
+            if self.search.polishes and not reason.ends_at_once and record.best.x.size:
+                try:
+                    self.land.refine(cost.position(record.best.x), tolerance=1e-7)
+                except Stop as stop:
+                    reason = stop.reason if stop.reason.ends_at_once else reason
+                    self._verify_best()
+        except Stop:
+            reason = StopReason.TARGET
+        if self.kept.merit < record.verified.merit - SAME_VALUE * self.kept.unit:
+            record.verified = self.kept
+        self._verify_optima()
+        return reason
+
+    def _verify_best(self) -> None:
+        cost, record = self.cost, self.cost.record
+        is_open = not record.best.exact and record.best.merit < record.verified.merit
+        if is_open and record.n_evals < cost.budget.max_evals:
+            cost.verify(record.best.x, record.best.unit)
+        record.best = record.verified
+
+    def _verify_optima(self) -> None:
+        cost, record = self.cost, self.cost.record
+        optima: tuple[Optimum, ...] = ()
+        for rank, optimum in enumerate(record.optima):
+            if rank < self.plan.n_optima and not optimum.point.exact and cost.has_room():
+                with contextlib.suppress(Stop):
+                    optimum = optimum._replace(
+                        point=cost.verify(optimum.point.x, optimum.point.unit)
+                    )
+            if optimum.point.merit < math.inf:
+                optima = merged(optima, optimum)
+        record.optima = optima
+
+    def _write_history(self, evaluation: Evaluation, quantity: Quantity) -> None:
+        """A value from loose tolerances is left out of the history, where it could win."""
+        value = evaluation.value if evaluation.exact else math.nan
+        orders = (0, 1) if quantity >= Quantity.GRADIENT else (0,)
+        self.history.update(evaluation.point, orders, MODE_FUN, {FVAL: value})
+
+    def _log(self) -> dict[str, Any]:
+        return self.member.log(self) if self.member else {}
+
+    def _save(self, state: dict[str, Any]) -> None:
+        if self.snapshot:
+            self.link.send(SavedState(state))
+
+    def _state(self) -> dict[str, Any]:
+        cost, search = self.cost, self.search
+        points, values = search.population()
+        portable = {
+            "record": cost.settled_record.to_state(),
+            "seconds": cost.seconds,
+            "kept": self.kept,
+            "member": self.member.state() if self.member else None,
+            "population": {"points": cost.in_problem_coordinates(points), "values": values.copy()},
+        }
+        exact = self.snapshot | {
+            "revision": self._revision(),
+            "journal": [*cost.journal, *cost.replay],
+            "settings": search.settings(),
+        }
+        return {"portable": portable, "exact": exact}
+
+    def _revision(self) -> str:
+        return f"{code_revision()} {self.cost.model.route}"
+
+    def _restore(self, portable: dict[str, Any], exact: dict[str, Any]) -> None:
+        cost = self.cost
+        cost.record, self.kept = RunRecord.from_state(portable["record"]), Point(*portable["kept"])
+        cost.began -= portable["seconds"]
+        if self.member and portable["member"]:
+            self.member.restore(portable["member"])
+        if exact["revision"] != self._revision():
+            self.link.send(Notice(RESTART_NOTICE))
+            self._restart(portable["population"])
+            return
+        self.search.restore(exact["search"])
+        self.search.reconfigure(exact["settings"])
+        self.has_begun = exact["has_begun"]
+        cost.replay.extend(exact["journal"])
+
+    def _restart(self, population: dict[str, Any]) -> None:
+        """A new search, which starts from the old one's points and does not repeat its draws."""
+        cost, search, record = self.cost, self.search, self.cost.record
+        stream = (*self.plan.stream, record.n_evals)
+        search.rng = np.random.default_rng(np.random.SeedSequence(self.plan.seed, spawn_key=stream))
+        record.verified = min(record.verified, self.kept, key=lambda point: point.merit)
+        record.before_descent = NOWHERE
+        search.starts, search.start_values = restart_points(cost, population)
+        record.inherited_starts = min(len(search.starts), ELITE_SIZE)
+        if len(search.starts):
+            search.note(search.starts[0], search.start_values[0])
+            self.has_begun = True

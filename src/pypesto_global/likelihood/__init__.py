@@ -1,0 +1,1 @@
+"""From simulations to residuals and their Jacobian."""

@@ -1,0 +1,67 @@
+"""Takes an objective apart into its experimental design, inner parameters and priors."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pypesto
+from pypesto.objective import AggregatedObjective, NegLogParameterPriors
+
+from ..models.objective import amici_part, is_plain_likelihood
+from ..simulation.design import Design, Unsupported
+from .inner_parameters import InnerParameters
+
+
+@dataclass(frozen=True)
+class Parts:
+    design: Design
+    inner: InnerParameters
+    priors: list[dict[str, Any]]
+
+
+_known: ContextVar[dict[pypesto.Problem, Parts | None] | None] = ContextVar("parts", default=None)
+
+
+@contextlib.contextmanager
+def taking_apart_once() -> Iterator[None]:
+    """For as long as the user cannot change a problem, its parts are kept."""
+    token = _known.set({} if _known.get() is None else _known.get())
+    try:
+        yield
+    finally:
+        _known.reset(token)
+
+
+def parts_of(problem: pypesto.Problem) -> Parts | None:
+    """None unless the objective is AMICI's likelihood and priors, in a form that is covered."""
+    if (known := _known.get()) is None:
+        return _take_apart(problem)
+    if problem not in known:
+        known[problem] = _take_apart(problem)
+    return known[problem]
+
+
+def _take_apart(problem: pypesto.Problem) -> Parts | None:
+    objective, part = problem.objective, amici_part(problem.objective)
+    is_sum = type(objective).call_unprocessed is AggregatedObjective.call_unprocessed
+    others = [o for o in objective._objectives if o is not part] if is_sum else []
+    if not (
+        part is not None
+        and (is_sum or objective is part)
+        and all(type(other) is NegLogParameterPriors for other in others)
+        and is_plain_likelihood(part)
+    ):
+        return None
+    free, full = np.array(problem.x_free_indices, dtype=np.intp), np.zeros(problem.dim_full)
+    full[problem.x_fixed_indices] = problem.x_fixed_vals
+    try:
+        design = Design(part, full, free)
+    except Unsupported:
+        return None
+    priors = [prior for other in others for prior in other.prior_list]
+    return Parts(design, InnerParameters(design, free), priors)

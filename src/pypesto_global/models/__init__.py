@@ -1,0 +1,1 @@
+"""From a checked problem to a compiled one, and its cache."""

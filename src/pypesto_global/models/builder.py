@@ -1,0 +1,129 @@
+"""Makes the AMICI objects of a study: model, data, and the mapping of parameters."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from functools import cached_property
+from typing import Any
+
+import amici.sim.sundials as sundials
+import numpy as np
+import pandas as pd
+import petab.v1 as petab
+from petab.v1.models.sbml_model import SbmlModel
+from pypesto.objective.amici import AmiciObjectBuilder
+
+from ..reading.sbml import model_facts
+from ..reading.study import Experiment, Study
+from .amici_private import private
+from .cache import load_module, model_name
+from .lowering import Setting, lower
+from .outputs import Outputs
+
+
+class StudyBuilder(AmiciObjectBuilder):
+    def __init__(self, study: Study) -> None:
+        self.study = study
+        self._blueprint, self._settings = lower(study)
+        self._name = model_name(self._blueprint)
+        facts = model_facts(self._blueprint.sbml)
+        channels = {channel.id: channel for channel in self._blueprint.channels}
+        self.outputs = Outputs(channels, facts.in_math | facts.states, facts.has_events)
+
+    def __deepcopy__(self, memo: dict[int, object]) -> StudyBuilder:
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "petab_problem"}
+
+    def create_model(self) -> Any:
+        return load_module(self._blueprint, self._name).get_model()
+
+    def create_solver(self, model: Any) -> Any:
+        return model.create_solver()
+
+    def create_edatas(self, model: Any) -> list[Any]:
+        return [
+            self._edata(model, experiment, self._settings[name])
+            for name, experiment in self.study.experiments.items()
+        ]
+
+    def _edata(self, model: Any, experiment: Experiment, setting: Setting) -> Any:
+        measurements = self.study.measurements
+        # Replicates repeat their time point.
+        counts = Counter((measurements[index].time, channel) for index, channel, _ in setting.rows)
+        repeats: Counter[float] = Counter()
+        for (time, _), count in counts.items():
+            repeats[time] = max(repeats[time], count)
+        times = sorted(repeats.elements())
+        first = {time: position for position, time in reversed(list(enumerate(times)))}
+        columns = {name: column for column, name in enumerate(model.get_observable_ids())}
+        values, sigmas = np.full((2, len(times), len(columns)), np.nan)
+        placed: Counter[tuple[float, str]] = Counter()
+        for index, channel, sigma in setting.rows:
+            time = measurements[index].time
+            cell = first[time] + placed[time, channel], columns[channel]
+            placed[time, channel] += 1
+            values[cell], sigmas[cell] = measurements[index].value, sigma
+        edata = sundials.ExpData(model)
+        edata.id = experiment.id
+        edata.set_timepoints(times)
+        edata.set_measurements(values.ravel())
+        edata.set_noise_scales(sigmas.ravel())
+        edata.t_start = experiment.start
+        if experiment.preequilibrates:
+            edata.t_start_preeq = 0.0
+            states = model.get_state_ids()
+            edata.reinitialization_state_idxs_sim = list(map(states.index, setting.reinitialized))
+        return edata
+
+    def create_mapping(self, model: Any) -> Any:
+        free = dict(zip(model.get_free_parameter_ids(), model.get_free_parameters(), strict=True))
+        fixed = dict(
+            zip(model.get_fixed_parameter_ids(), model.get_fixed_parameters(), strict=True)
+        )
+        parameters = self.study.parameters
+        mappings = []
+        for name, experiment in self.study.experiments.items():
+            setting = self._settings[name]
+            variable = {key: setting.free.get(key, default) for key, default in free.items()}
+            scales = {
+                key: parameters[value].scale if isinstance(value, str) else "lin"
+                for key, value in variable.items()
+            }
+            before = fixed | setting.fixed_before if experiment.preequilibrates else None
+            mappings.append(
+                private("ParameterMappingForCondition")(
+                    map_sim_var=variable,
+                    scale_map_sim_var=scales,
+                    map_preeq_fix=before,
+                    map_sim_fix=fixed | setting.fixed,
+                )
+            )
+        return private("ParameterMapping")(mappings)
+
+    @cached_property
+    def petab_problem(self) -> Any:
+        """The tidied problem as petab's own object, which some of pyPESTO's tools look for."""
+        if self.study.version != 1:
+            raise AttributeError("petab_problem exists for PEtab 1 problems only")
+        tables = {kind: typed(table) for kind, table in self.study.tables.items()}
+        return petab.Problem(
+            model=SbmlModel(sbml_document=self.study.model.document()),
+            parameter_df=tables["parameter"].set_index("parameterId"),
+            observable_df=tables["observable"].set_index("observableId"),
+            condition_df=tables["condition"].set_index("conditionId"),
+            measurement_df=tables["measurement"],
+        )
+
+
+def typed(table: pd.DataFrame) -> pd.DataFrame:
+    """A table of text, with numbers in every column that is no identifier and has only numbers."""
+    table = table.where(table != "", math.nan)
+    for column in table:
+        if not str(column).endswith(("Id", "Name")):
+            numbers = pd.to_numeric(table[column], errors="coerce")
+            if numbers.notna().equals(table[column].notna()):
+                table[column] = numbers
+    return table

@@ -1,0 +1,79 @@
+"""From a PEtab folder to a pyPESTO problem."""
+
+from __future__ import annotations
+
+import os
+
+import numpy as np
+import petab.v1 as petab
+import pypesto
+from amici.sim.sundials import SensitivityMethod
+from amici.sim.sundials.petab.v1 import fill_in_parameters
+from pypesto.objective import AggregatedObjective
+from pypesto.petab.util import PetabStartpoints
+
+from ..reading.reader import read_study
+from ..reading.study import Study
+from .builder import StudyBuilder, typed
+from .objective import PetabObjective, amici_part
+from .priors import prior_objective
+
+
+def load_petab(source: str | os.PathLike[str]) -> pypesto.Problem:
+    """Load a PEtab 1 or 2 problem from a folder, a YAML file or the name of a bundled problem.
+
+    The model is compiled by AMICI on first use and cached. Raises `InputError`, listing every
+    fault, if the problem is invalid, and `RunError` if the model cannot be compiled.
+    """
+    study = read_study(source)
+    builder = StudyBuilder(study)
+    model = builder.create_model()
+    solver = builder.create_solver(model)
+    solver.set_sensitivity_method(SensitivityMethod.forward)
+    edatas, mapping = builder.create_edatas(model), builder.create_mapping(model)
+    names, parameters = list(study.parameters), list(study.parameters.values())
+    nominal = on_scale(study, "nominal")
+    fill_in_parameters(
+        edatas, dict(zip(names, nominal, strict=True)), True, mapping, model, warn_unused=False
+    )
+    objective = PetabObjective(
+        model,
+        solver,
+        edatas,
+        x_ids=names,
+        parameter_mapping=mapping,
+        guess_steadystate=False,  # It would make the value depend on earlier calls.
+        amici_object_builder=builder,
+    )
+    prior = prior_objective(parameters, study.version)
+    fixed = [index for index, parameter in enumerate(parameters) if not parameter.estimate]
+    starts = pypesto.startpoint.uniform
+    if study.version == 1:
+        table = typed(study.tables["parameter"]).drop_duplicates("parameterId")
+        starts = PetabStartpoints(petab.Problem(parameter_df=table.set_index("parameterId")))
+    return pypesto.Problem(
+        AggregatedObjective([objective, prior], x_names=names) if prior else objective,
+        lb=on_scale(study, "lower"),
+        ub=on_scale(study, "upper"),
+        x_fixed_indices=fixed,
+        x_fixed_vals=nominal[fixed],
+        x_names=names,
+        x_scales=[parameter.scale for parameter in parameters],
+        x_priors_defs=prior,
+        startpoint_method=starts,
+        copy_objective=False,
+    )
+
+
+def on_scale(study: Study, attribute: str) -> np.ndarray:
+    """One column of the parameter table, on the scale that the optimizers see."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.array(
+            [petab.scale(getattr(p, attribute), p.scale) for p in study.parameters.values()]
+        )
+
+
+def study_of(problem: pypesto.Problem) -> Study | None:
+    """The tables behind a problem that `load_petab` made."""
+    builder = getattr(amici_part(problem.objective), "amici_object_builder", None)
+    return builder.study if isinstance(builder, StudyBuilder) else None

@@ -1,1 +1,0 @@
-"""Read and check PEtab problems, compile their models, and cache them."""

@@ -1,0 +1,1 @@
+"""From parameters to observables and their sensitivities."""

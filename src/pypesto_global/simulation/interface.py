@@ -1,0 +1,51 @@
+"""All that the likelihood knows of a simulator."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Protocol
+
+import numpy as np
+
+from ..arrays import Array, Indices
+
+
+class Accuracy(IntEnum):
+    ROUGH = 0
+    FINE = 1
+    FULL = 2  # the user's own tolerances
+
+
+class SimulationFailed(Exception):
+    pass
+
+
+@dataclass(frozen=True)
+class Demand:
+    """What the likelihood needs, so that a simulator can leave out the rest."""
+
+    columns: Indices  # the problem parameters that sensitivities are wanted for
+    neutral: dict[int, float]  # problem parameters that are simulated at these values
+    is_dynamic: np.ndarray  # per model parameter: whether the states depend on it
+    needed: list[np.ndarray]  # per condition: the model parameters that its data depend on
+    constant_noise: Array  # per row; NaN where the simulator must compute it
+
+
+@dataclass(slots=True)
+class Simulation:
+    """The observables h and the noise factors c per row, and their linear sensitivities."""
+
+    h: Array
+    c: Array
+    dh: Array | None = None
+    dc: Array | None = None
+
+
+class Simulator(Protocol):
+    mean_sensitivities: float  # per run of the integrator
+
+    def simulate(
+        self, values: Array, sensitive: bool, accuracy: Accuracy, deadline: float
+    ) -> Simulation:
+        """`values` are the linear values of all problem parameters. Raises SimulationFailed."""

@@ -1,0 +1,33 @@
+"""Keeps the libraries quiet and on one thread while many simulations run."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import logging
+from collections.abc import Iterator
+
+from threadpoolctl import ThreadpoolController
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextlib.contextmanager
+def lean_host(*also_quiet: str) -> Iterator[None]:
+    """Failed simulations are routine in a search, and its matrices are too small for threads."""
+    prefixes = ("amici", "pypesto.objective.amici", *also_quiet)
+    loggers = [
+        logging.getLogger(n) for n in logging.root.manager.loggerDict if n.startswith(prefixes)
+    ]
+    were_disabled = [logger.disabled for logger in loggers]
+    try:
+        for logger in loggers:
+            logger.disabled = True
+        with _thread_pools().limit(limits=1, user_api="blas"):
+            yield
+    finally:
+        for logger, disabled in zip(loggers, were_disabled, strict=True):
+            logger.disabled = disabled

@@ -1,0 +1,34 @@
+"""Says which private name is gone when AMICI changes."""
+
+import re
+
+import libsbml
+import pytest
+from amici import SbmlImporter
+from helpers import ROOT
+
+from pypesto_global.models.amici_private import NAMES, private, view
+from pypesto_global.reading.index import find_yaml
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_amici_still_has(name):
+    assert callable(private(name))
+
+
+def test_amicis_importer_still_has_its_mathml_parser():
+    document = libsbml.readSBML(str(find_yaml("alpha_pinene").with_name("model.xml")))
+    assert hasattr(SbmlImporter(document.getModel())._mathml_parser, "floats_as_rationals")
+
+
+def test_a_vector_is_read_in_place():
+    vector = private("DoubleVector")([1.0, 2.0])
+    numbers = view(vector)
+    numbers[1] = 5.0
+    assert list(vector) == [1.0, 5.0]
+
+
+def test_no_other_file_imports_a_private_part_of_amici():
+    pattern = re.compile(r"\bamici(\.\w+)*\._")
+    users = [file.name for file in ROOT.glob("src/**/*.py") if pattern.search(file.read_text())]
+    assert users == ["amici_private.py"]
