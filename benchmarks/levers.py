@@ -52,7 +52,7 @@ def no_loose_tolerances() -> None:
 
 
 def no_step_limit() -> None:
-    _set(simulator, ROUGH_STEPS=10**9)
+    patch.dict(simulator.STEP_LIMITS, dict.fromkeys(Accuracy, math.inf)).start()
 
 
 def no_jacobian_reuse() -> None:

@@ -6,6 +6,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import pypesto
 import pytest
 from helpers import (
     ROOT,
@@ -222,3 +223,26 @@ def test_the_first_releases_profiles_are_kept(tmp_path, caplog):
     np.testing.assert_array_equal(
         checkpoint.read(path)["walks"]["x0"]["x"], stored["walks"]["x0"]["x"]
     )
+
+
+@pytest.mark.parametrize("name", ["history.h5", "history_{id}.csv"])
+def test_a_resumed_run_adds_to_its_history(name, tmp_path):
+    options = pypesto.HistoryOptions(trace_record=True, storage_file=str(tmp_path / name))
+    traces = []
+    for budget in (60, 90):
+        optimizer = ESSOptimizer(
+            max_evals=budget, seed=1, checkpoint=tmp_path / "c", resume=budget > 60
+        )
+        found = optimizer.minimize(problem_of(rugged), id="0", history_options=options)
+        traces.append(list(found.history.get_fval_trace()))
+    assert traces[1][: len(traces[0])] == pytest.approx(traces[0]) and len(traces[1]) >= 85
+
+
+def test_a_value_that_the_first_release_got_wrong_is_corrected(tmp_path, caplog):
+    folder = copy_of("alpha_pinene", tmp_path / "problem")
+    path = Path(shutil.copy(ROOT / "tests/stored/folder-1/checkpoint.jsonl", tmp_path))
+    (model,) = folder.glob("*.xml")
+    model.write_text(model.read_text().replace('="100"', '="90"'))
+    problem = load_petab(folder)
+    best = fit(problem, checkpoint=path, resume=True, max_evals=5000).optimize_result[0]
+    assert "fit it again" in caplog.text and best.fval == problem.objective(best.x)

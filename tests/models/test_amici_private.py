@@ -13,12 +13,15 @@ from pypesto_global.reading.index import find_yaml
 
 @pytest.mark.parametrize("name", NAMES)
 def test_amici_still_has(name):
-    assert callable(private(name))
+    assert private(name)
 
 
-def test_amicis_importer_still_has_its_mathml_parser():
+@pytest.mark.parametrize(
+    "name", ["_mathml_parser", "_symbols", "_sympify", "_process_log_likelihood"]
+)
+def test_amicis_importer_still_has(name):
     document = libsbml.readSBML(str(find_yaml("alpha_pinene").with_name("model.xml")))
-    assert hasattr(SbmlImporter(document.getModel())._mathml_parser, "floats_as_rationals")
+    assert hasattr(SbmlImporter(document.getModel()), name)
 
 
 def test_a_vector_is_read_in_place():

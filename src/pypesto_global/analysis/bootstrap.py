@@ -19,13 +19,14 @@ from ..islands.world import from_root
 from ..likelihood.evaluation import Evaluation, Model, Quantity
 from ..likelihood.fast_path import FastModel
 from ..likelihood.objective_model import ObjectiveModel
-from ..likelihood.routes import transparent_model
+from ..likelihood.routes import transparent_models
+from ..likelihood.sum_model import SumModel
 from ..optimizers.engine import checked_workers, run_independently
 from ..search.options import is_count
 from ..simulation.interface import Accuracy
 from .ensemble import ensemble_of
 from .fisher import identifiability
-from .information import best_point
+from .information import agrees_with_objective, best_point
 from .refit import refit
 from .scales import free_names, to_linear
 
@@ -48,15 +49,25 @@ class _Resampled:
     roughest, calls_for_residuals, deadline = Accuracy.FULL, 1, math.inf
 
     def __init__(self, problem: pypesto.Problem, x: Array) -> None:
-        self._fast = transparent_model(problem)
-        self._model: Model = self._fast or ObjectiveModel(problem)
+        self._fast = transparent_models(problem)
+        self._model: Model = (
+            SumModel(problem, self._fast) if self._fast else ObjectiveModel(problem)
+        )
+        if self._fast and not agrees_with_objective(self._model, x):
+            raise InputError(
+                "No data can be simulated: the objective is more than its data's likelihood."
+            )
         self.searched, self.derivative_work = self._model.searched, self._model.derivative_work
         self.has_jacobian = self.has_gradient = self._model.has_jacobian
         self.n_free = problem.dim
         self._shift: Array | float = 0.0
-        if fast := self._fast:
-            prediction = fast.predict(fast.plain.full_vector(x), False, Accuracy.FULL)
-            self._fitted, self._sd = prediction.y, prediction.sd
+        if any(fast.design.censored.size for fast in self._fast):
+            raise InputError(
+                "A bootstrap cannot tell which simulated values would be censored. Use profiles."
+            )
+        if self._fast:
+            full = np.array(problem.get_full_vector(x))
+            self._predictions = [fast.predict(full, False, Accuracy.FULL) for fast in self._fast]
         elif self._model.has_residuals:
             self._fitted = np.asarray(
                 self._model.evaluate(x, Quantity.RESIDUALS, Accuracy.FULL).deviations
@@ -65,11 +76,15 @@ class _Resampled:
             raise InputError("A bootstrap needs an AMICI objective or one with residuals.")
 
     def draw(self, rng: np.random.Generator, size: float) -> None:
-        noise = size * rng.standard_normal(len(self._fitted))
-        if self._fast:
-            _simulate_data(self._fast, self._fitted, self._sd, noise, rng)
-        else:
-            self._shift = noise - self._fitted
+        if not self._fast:
+            self._shift = size * rng.standard_normal(len(self._fitted)) - self._fitted
+            return
+        for fast, prediction in zip(self._fast, self._predictions, strict=True):
+            noise = size * rng.standard_normal(len(prediction.y))
+            _simulate_data(fast, prediction.y, prediction.sd, noise, rng)
+
+    def value_at(self, point: Array, accuracy: Accuracy) -> float:
+        return self.verify(point).value
 
     def evaluate(self, x: Array, quantity: Quantity, accuracy: Accuracy) -> Evaluation:
         evaluation = self._model.evaluate(x, Quantity(quantity | Quantity.RESIDUALS), accuracy)

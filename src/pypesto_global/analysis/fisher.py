@@ -18,6 +18,7 @@ from scipy import stats
 from scipy.sparse.csgraph import connected_components
 
 from ..arrays import Array
+from ..cost.setup import bounds_of
 from ..errors import InputError
 from ..search.options import is_number
 from .information import Information, best_point, information_at, natural_sizes
@@ -132,7 +133,7 @@ def identifiability(
         {"value": values, "std_error": errors, "half_width": half_widths},
         index=pd.Index(names, name="parameterId"),
     )
-    table["lower"], table["upper"] = values - half_widths, values + half_widths
+    table["lower"], table["upper"] = _ends(problem, x, half_widths / slopes)
     table["at_bound"] = at_bound
     table["verdict"] = _verdicts(problem, table, has_effect, is_open)
     trading = np.flatnonzero(is_open & has_effect)
@@ -156,6 +157,17 @@ def identifiability(
         warnings=_warnings(information, noise, chi2, dof),
         _rise=information.value_per_square * variance * quantile**2,
     )
+
+
+def _ends(problem: pypesto.Problem, x: Array, half_widths: Array) -> tuple[Array, Array]:
+    """Formed on each parameter's own scale, and cut at its bounds. An open interval stays open."""
+    lower, upper = bounds_of(problem)
+    low, high = (
+        to_linear(problem, np.clip(x + side * half_widths, lower, upper)) for side in (-1, 1)
+    )
+    is_open = np.isinf(half_widths)
+    floor = np.where(to_linear(problem, lower) >= 0, 0.0, -np.inf)
+    return np.where(is_open, floor, low), np.where(is_open, np.inf, high)
 
 
 def _noise_model(information: Information, asked: str) -> str:
@@ -201,14 +213,13 @@ def _variance_and_factor(
 
 
 def _n_noise_parameters(information: Information) -> int:
-    assert information.residuals is not None
-    n = len(information.residuals)
-    return int((~information.root[:n].any(0) & information.root[n : 2 * n].any(0)).sum())
+    return int((information.root.any(0) & ~np.asarray(information.moves_mean)).sum())
 
 
 def _at_bound(problem: pypesto.Problem, x: Array) -> list[str]:
-    near = np.minimum(1e-2 * natural_sizes(problem, x), 1e-3 * (problem.ub - problem.lb))
-    sides = np.where(x - problem.lb <= near, "lower", np.where(problem.ub - x <= near, "upper", ""))
+    lower, upper = bounds_of(problem)
+    near = np.minimum(1e-2 * natural_sizes(problem, x), 1e-3 * (upper - lower))
+    sides = np.where(x - lower <= near, "lower", np.where(upper - x <= near, "upper", ""))
     return sides.tolist()
 
 

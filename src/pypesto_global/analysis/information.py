@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pypesto
+from pypesto.objective import NegLogParameterPriors
 
 from ..arrays import Array
 from ..errors import InputError, RunError
-from ..likelihood.evaluation import Quantity
+from ..likelihood.evaluation import Model, Quantity
 from ..likelihood.fast_path import FastModel
 from ..likelihood.objective_model import ObjectiveModel
-from ..likelihood.routes import transparent_model
+from ..likelihood.parts import parts_of
+from ..likelihood.routes import transparent_models
+from ..likelihood.sum_model import with_objective
+from ..models.objective import amici_part, summands
 from ..simulation.interface import Accuracy, SimulationFailed
 
 
@@ -26,6 +32,7 @@ class Information:
     resolution: float = 1e-6  # Smaller singular values, of unit columns, are rounding error.
     is_normal: bool = True
     value_per_square: float = 0.5  # how the objective follows the sum of squared residuals
+    moves_mean: Any = True  # per parameter; the others can only be noise parameters
 
 
 def best_point(problem: pypesto.Problem, result: pypesto.Result) -> Array:
@@ -49,12 +56,57 @@ def natural_sizes(problem: pypesto.Problem, x: Array) -> Array:
 
 
 def information_at(problem: pypesto.Problem, x: Array) -> Information:
-    if fast := transparent_model(problem):
-        return _from_sensitivities(problem, fast, x)
+    """That of a sum is the sum of its parts', each found by the best means that it offers."""
+    every = summands(problem.objective)
+    priors = [summand for summand in every if type(summand) is NegLogParameterPriors]
+    parts = (
+        [
+            _of_likelihood(problem if len(every) == 1 else with_objective(problem, summand), x)
+            for summand in every
+            if summand not in priors
+        ]
+        if parts_of(problem) is None
+        else [_of_likelihood(problem, x)]
+    )
+    curvature, full = np.zeros(problem.dim_full), np.array(problem.get_full_vector(x))
+    for prior in (prior for summand in priors for prior in summand.prior_list):
+        curvature[prior["index"]] -= prior["density_ddx"](full[prior["index"]])
+    curvature = np.maximum(curvature[problem.x_free_indices], 0.0)
+    if len(parts) == 1 and not curvature.any():
+        return parts[0]
+    kinds = {part.noise for part in parts} | ({"known"} if curvature.any() else set())
+    residuals = [part.residuals for part in parts if part.residuals is not None]
+    roots = [part.root * math.sqrt(2 * part.value_per_square) for part in parts]
+    return Information(
+        np.vstack([*roots, np.diag(np.sqrt(curvature))]),
+        " and ".join(dict.fromkeys(part.source for part in parts)) or "the priors",
+        next(
+            kind
+            for kind in ("estimated", "known", "residuals")
+            if kind in kinds or kind == "residuals"
+        ),
+        np.concatenate(residuals) if residuals and len(residuals) == len(parts) else None,
+        max((part.resolution for part in parts), default=1e-6),
+        all(part.is_normal for part in parts),
+        moves_mean=np.any([part.moves_mean for part in parts], axis=0) if parts else False,
+    )
+
+
+def _of_likelihood(problem: pypesto.Problem, x: Array) -> Information:
+    if fast := transparent_models(problem):
+        if agrees_with_objective(fast[0], x):
+            return _from_sensitivities(problem, fast[0], x)
+        if parts_of(problem) and fast[0].priors:
+            problem = with_objective(problem, amici_part(problem.objective))
     model = ObjectiveModel(problem)
     if model.has_residuals:
         return _from_residuals(problem, model, x)
     return _from_curvature(problem, model, x)
+
+
+def agrees_with_objective(model: Model, x: Array) -> bool:
+    own, fast = model.verify(x).value, model.value_at(x, Accuracy.FULL)
+    return math.inf in (own, fast) or math.isclose(own, fast, rel_tol=1e-4, abs_tol=1e-2)
 
 
 def _differences(
@@ -66,8 +118,28 @@ def _differences(
         low, high = x.copy(), x.copy()
         low[index] = max(x[index] - step, problem.lb[index])
         high[index] = min(x[index] + step, problem.ub[index])
-        columns.append((function(high) - function(low)) / (high[index] - low[index]))
+        columns.append((function(high) - function(low)) / (high[index] - low[index] or 1.0))
     return np.array(columns).T
+
+
+def _check_slopes(
+    problem: pypesto.Problem, outputs: Callable[[Array], Array], x: Array, mean: Array
+) -> None:
+    """AMICI's are wrong for some models, such as one with an estimated boundary species."""
+    sizes = natural_sizes(problem, x) * np.cos(1.0 + 2.4 * np.arange(len(x)))
+    direction = np.where(
+        (x - 1e-3 * np.abs(sizes) < problem.lb) | (x + 1e-3 * np.abs(sizes) > problem.ub),
+        0.0,
+        sizes,
+    )
+    expected = mean @ direction
+    for step in (1e-3, 1e-5):
+        found = (outputs(x + step * direction) - outputs(x - step * direction))[: len(mean)] / (
+            2 * step
+        )
+        if not np.linalg.norm(found - expected) > 0.02 * np.linalg.norm(found):
+            return
+    raise SimulationFailed
 
 
 def _from_sensitivities(problem: pypesto.Problem, model: FastModel, x: Array) -> Information:
@@ -82,25 +154,28 @@ def _from_sensitivities(problem: pypesto.Problem, model: FastModel, x: Array) ->
             mean, noise = model.slopes(prediction)
             if not np.isfinite(mean).all():
                 raise SimulationFailed
+            _check_slopes(problem, outputs, x, mean)
         except SimulationFailed:
-            source, resolution = "differences, since AMICI's sensitivities failed", 1e-4
+            source, resolution = "differences, since AMICI's sensitivities fail", 1e-4
             try:
                 prediction = model.predict(full, False, Accuracy.FULL)
                 mean, noise = np.split(_differences(problem, outputs, x, 1e-3), 2)
             except SimulationFailed as error:
                 raise RunError(f"No Fisher information: near the fit, {error}.") from None
-    blocks, laplace = [mean / prediction.sd[:, None]], model.design.is_laplace
-    is_estimated = noise is not None and bool(noise.any())
-    if noise is not None and is_estimated:
-        blocks.append(noise * np.where(laplace, 1.0, np.sqrt(2))[:, None])
-    curvature = np.zeros(len(full))
-    for prior in model.priors:
-        curvature[prior["index"]] += max(0.0, -prior["density_ddx"](full[prior["index"]]))
-    blocks.append(np.diag(np.sqrt(curvature[problem.x_free_indices])))
-    is_unweighted = (prediction.sd == 1).all() and not (laplace.any() or curvature.any())
+    laplace, censored = model.design.is_laplace, model.design.censored
+    blocks, weights = [mean / prediction.sd[:, None]], np.where(laplace, 1.0, np.sqrt(2))
+    if censored.size:  # The observed information of these, by the mean alone.
+        blocks[0][censored] *= np.sqrt(model.censored_terms(prediction).curvature)[:, None]
+        weights[censored] = 0.0
+    if is_estimated := noise is not None and bool(noise.any()):
+        blocks.append(noise * weights[:, None])
+    is_normal = not (laplace.any() or censored.size)
+    is_unweighted = is_normal and (prediction.sd == 1).all()
     kind = "estimated" if is_estimated else "residuals" if is_unweighted else "known"
-    residuals = prediction.deviations / prediction.sd
-    return Information(np.vstack(blocks), source, kind, residuals, resolution, not laplace.any())
+    residuals = np.delete(prediction.deviations / prediction.sd, censored)
+    return Information(
+        np.vstack(blocks), source, kind, residuals, resolution, is_normal, moves_mean=mean.any(0)
+    )
 
 
 def _from_residuals(problem: pypesto.Problem, model: ObjectiveModel, x: Array) -> Information:

@@ -19,7 +19,7 @@ from pypesto.result import OptimizerResult
 from ..arrays import Array
 from ..cost.setup import box_of
 from ..likelihood.evaluation import Quantity
-from ..likelihood.routes import Route, model_for
+from ..likelihood.routes import Route, Trust, model_for
 from ..simulation.interface import Accuracy
 from ..simulation.quiet import lean_host
 from .refit import refit
@@ -29,7 +29,9 @@ _FAILED = 1e6  # what pyPESTO is told where no simulation works, to end the walk
 
 
 class _Steps(pypesto.optimize.Optimizer):
-    def __init__(self, problem: pypesto.Problem, column: int, fval: float, rise: float) -> None:
+    def __init__(
+        self, problem: pypesto.Problem, column: int, fval: float, rise: float, trust: Trust
+    ) -> None:
         super().__init__()
         self.column, self._fval, self._stretch = column, fval, RISE / rise
         self._index = problem.x_free_indices[column]
@@ -38,13 +40,13 @@ class _Steps(pypesto.optimize.Optimizer):
         held = copy.copy(problem)
         held.x_fixed_indices = [*problem.x_fixed_indices, self._index]
         held.x_fixed_vals = [*problem.x_fixed_vals, problem.lb[column]]
-        self._model: Any = model_for(held, Route())
+        self._model: Any = model_for(held, Route(), trust)
         self._box = box_of(held, self._model.searched)
         self.fitted: dict[float, tuple[Array, float]] = {}  # by the unit value of the parameter
         self.n_evals = self.n_derivative_evals = self._failures = 0
 
     def to_unit(self, x: Array) -> Array:
-        return (self.whole.inward(x) - self.whole.lower) / self.whole.width
+        return self.whole.unit(self.whole.inward(x))
 
     def _hold(self, u: Array) -> tuple[float, Array]:
         x = self.whole.outward(self.whole.lower + u * self.whole.width)
@@ -55,6 +57,8 @@ class _Steps(pypesto.optimize.Optimizer):
         return min((value - self._fval) * self._stretch, _FAILED)
 
     def value(self, u: Array) -> float:
+        if len(u) == 1:  # With nothing left to fit, pyPESTO asks for no step but for values.
+            return self._seen_by_pypesto(self.fit(u, u)[1])
         others = self._hold(u)[1][self._model.searched]
         self.n_evals += 1
         return self._seen_by_pypesto(
@@ -71,7 +75,7 @@ class _Steps(pypesto.optimize.Optimizer):
             self.n_derivative_evals += record.n_derivative_evals
             if best is None or record.verified.value < best.value:
                 best = record.verified
-            if self._seen_by_pypesto(best.value) < RISE:
+            if self._seen_by_pypesto(best.value) < RISE or len(u) == 1:
                 break
         assert best is not None
         x = np.insert(best.x if best.value < math.inf else others, self.column, held)
@@ -94,13 +98,19 @@ class _Steps(pypesto.optimize.Optimizer):
 
 
 def walk(
-    problem: pypesto.Problem, column: int, x: Array, fval: float, rise: float, half_width: float
+    problem: pypesto.Problem,
+    column: int,
+    x: Array,
+    fval: float,
+    rise: float,
+    half_width: float,
+    trust: Trust,
 ) -> dict[str, Any]:
     """The points of the profile in order, with inf where nothing could be simulated.
 
     `column` counts free parameters. `half_width` is a guess, on the parameter's own scale.
     """
-    steps = _Steps(problem, column, fval, rise)
+    steps = _Steps(problem, column, fval, rise, trust)
     u, nudged = steps.to_unit(x), x.copy()
     nudged[column] += min(half_width, 1e300) * (1 if u[column] < 0.5 else -1)
     step = float(np.clip(abs(steps.to_unit(nudged)[column] - u[column]) / 4, 1e-12, 0.01))

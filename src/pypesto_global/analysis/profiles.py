@@ -21,12 +21,12 @@ from ..cost.setup import box_of, checked_bounds
 from ..driver import checkpoint as checkpoints
 from ..errors import InputError, did_you_mean
 from ..islands.world import from_root, is_root
-from ..likelihood.routes import Route, model_for
+from ..likelihood.routes import Route, Trust, model_for
 from ..optimizers.engine import checked_workers, run_independently
 from .fisher import identifiability
 from .information import best_point
-from .profile_walk import RISE, crossing, walk
-from .refit import refit
+from .profile_walk import crossing, walk
+from .refit import refit, trust_at
 from .scales import free_names, linear_slopes, to_linear
 
 logger = logging.getLogger(__name__)
@@ -74,10 +74,13 @@ def profile(
         if not 0 < rise < math.inf:
             raise InputError("The residuals leave no variance to estimate. Use noise='known'.")
         guesses = fisher.to_dataframe()["half_width"].to_numpy() / linear_slopes(problem, x)
+        trust = from_root(functools.partial(trust_at, problem, x))
         store = _Store(checkpoint, problem, x, rise)
         missing = [name for name in wanted if name not in store.walks]
         columns = [names.index(name) for name in missing]
-        work = [functools.partial(walk, problem, c, x, fval, rise, guesses[c]) for c in columns]
+        work = [
+            functools.partial(walk, problem, c, x, fval, rise, guesses[c], trust) for c in columns
+        ]
         done = len(wanted) - len(missing)
         with tqdm(
             total=len(wanted), initial=done, unit="profile", disable=not (progress and is_root())
@@ -86,9 +89,9 @@ def profile(
             store.walks |= dict(
                 zip(missing, run_independently(list(work), workers, on_result), strict=True)
             )
-        if not _keep_better_optimum(problem, result, store.walks, fval, rise):
+        if not _keep_better_optimum(problem, result, store.walks, fval, rise, trust):
             break
-    _add_to_result(problem, result, store.walks, fval, rise)
+    _add_to_result(problem, result, store.walks, fval)
     rows = {
         n: _interval(problem, names.index(n), store.walks[n], x, fval, rise)
         for n in names
@@ -122,7 +125,8 @@ class _Store:
             return {}
         if saved["revision"] != checkpoints.code_revision():
             logger.warning("%s is from another version; its profiles are kept.", self._path)
-        return saved["walks"]
+        # The first release took no step where there was only one parameter.
+        return {name: path for name, path in saved["walks"].items() if len(path["fval"]) > 1}
 
     def add(self, names: list[str], bar: tqdm, number: int, found: dict[str, Any]) -> None:
         self.walks[names[number]] = found
@@ -133,12 +137,20 @@ class _Store:
 
 
 def _keep_better_optimum(
-    problem: pypesto.Problem, result: pypesto.Result, walks: Walks, fval: float, rise: float
+    problem: pypesto.Problem,
+    result: pypesto.Result,
+    walks: Walks,
+    fval: float,
+    rise: float,
+    trust: Trust,
 ) -> bool:
     name = min(walks, key=lambda name: walks[name]["fval"].min(), default=None)
     if name is None or walks[name]["fval"].min() > fval - 0.01 * rise:
         return False
-    start, model = walks[name]["x"][walks[name]["fval"].argmin()], model_for(problem, Route())
+    start, model = (
+        walks[name]["x"][walks[name]["fval"].argmin()],
+        model_for(problem, Route(), trust),
+    )
     record = refit(model, box_of(problem, model.searched), start, 1e-7)
     x, value = record.verified.x, record.verified.value
     if value > walks[name]["fval"].min():
@@ -155,7 +167,7 @@ def _keep_better_optimum(
 
 
 def _add_to_result(
-    problem: pypesto.Problem, result: pypesto.Result, walks: Walks, fval: float, rise: float
+    problem: pypesto.Problem, result: pypesto.Result, walks: Walks, fval: float
 ) -> None:
     result.profile_result.append_empty_profile_list()
     for name in problem.x_names:
@@ -164,7 +176,7 @@ def _add_to_result(
             kept = np.isfinite(path["fval"])
             x = np.array([problem.get_full_vector(point) for point in path["x"][kept]]).T
             values = path["fval"][kept]
-            ratios = np.exp(np.minimum((fval - values) * RISE / rise, 500.0))
+            ratios = np.exp(np.minimum(fval - values, 500.0))
             found = ProfilerResult(
                 x, values, ratios, n_fval=path["n_evals"], n_grad=path["n_derivative_evals"]
             )

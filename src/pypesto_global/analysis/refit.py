@@ -2,14 +2,24 @@
 
 from __future__ import annotations
 
+import logging
+
+import pypesto
+
 from ..arrays import Array
 from ..cost.box import Box
 from ..cost.budget import Budget
 from ..cost.cost import Cost
 from ..cost.record import RunRecord
+from ..cost.self_check import FALLBACKS, Disagreement
+from ..cost.setup import cost_for
 from ..descent.base import DescentSettings
 from ..descent.solvers import choose, descend
 from ..likelihood.evaluation import Model
+from ..likelihood.routes import Route, Trust
+from ..simulation.quiet import lean_host
+
+logger = logging.getLogger(__name__)
 
 
 def refit(model: Model, box: Box, start: Array, tolerance: float) -> RunRecord:
@@ -19,5 +29,21 @@ def refit(model: Model, box: Box, start: Array, tolerance: float) -> RunRecord:
         settings = DescentSettings(polish=True, tolerance=tolerance)
         descend(cost, cost.position(start), choose(cost, "auto"), settings)
     else:
-        cost.verify(start)
+        cost.evaluate_start(start)
     return cost.record
+
+
+def trust_at(problem: pypesto.Problem, x: Array) -> Trust:
+    """Which shortcuts pass the self-check at the fit."""
+    trust = Trust.ALL
+    while trust < Trust.NO_FAST_PATH:
+        cost = cost_for(problem, Route(), Budget(), trust)
+        try:
+            with lean_host():
+                cost.evaluate_start(x)
+        except Disagreement as found:
+            trust = max(found.trust, Trust(trust + 1))
+            logger.warning("%s %s", found.text, FALLBACKS[trust])
+        else:
+            break
+    return trust

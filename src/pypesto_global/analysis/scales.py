@@ -6,8 +6,7 @@ import numpy as np
 import pypesto
 
 from ..arrays import Array
-
-_LOG_OF_BASE = {"lin": 0.0, "log": 1.0, "log10": np.log(10.0)}
+from ..models.priors import LOG_OF_BASE
 
 
 def free_names(problem: pypesto.Problem) -> list[str]:
@@ -15,7 +14,7 @@ def free_names(problem: pypesto.Problem) -> list[str]:
 
 
 def _logs(problem: pypesto.Problem, x: Array) -> Array:
-    logs = np.array([_LOG_OF_BASE[scale] for scale in problem.x_scales])
+    logs = np.array([LOG_OF_BASE[scale] for scale in problem.x_scales])
     return logs if np.shape(x)[-1] == len(logs) else logs[problem.x_free_indices]
 
 

@@ -73,6 +73,17 @@ def parser() -> argparse.ArgumentParser:
         "--no-gradient", action="store_true", help="do not compare the gradient with differences"
     )
 
+    for simulating in (fit, check):
+        add = simulating.add_argument
+        add(
+            "--rtol",
+            type=float,
+            metavar="R",
+            help="relative tolerance of the integrator; default: 1e-8",
+        )
+        add("--atol", type=float, metavar="A", help="absolute tolerance; default: to suit the data")
+        add("--max-steps", type=whole_number, metavar="N", help="steps of one simulation")
+
     profile = command("profile", "add profile likelihoods to a result folder")
     report = command("report", "write a result folder's report again")
     for revisit in (profile, report):

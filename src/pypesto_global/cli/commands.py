@@ -13,6 +13,7 @@ from typing import Any
 
 from ..errors import InputError
 from ..islands.world import from_root, is_root, world
+from ..models.integrator_settings import KEYWORDS
 from ..reading.index import bundled_problems, find_yaml
 from ..runs import folder as folders
 from ..runs.check import check
@@ -21,7 +22,16 @@ from ..runs.revisit import add_profiles, write_report
 from ..runs.summary import strict_json
 from .arguments import METHODS
 
-_OPTIONS = ("max_time", "max_evals", "target", "seed", "preset", "threads", "checkpoint_every")
+_OPTIONS = (
+    "max_time",
+    "max_evals",
+    "target",
+    "seed",
+    "preset",
+    "threads",
+    "checkpoint_every",
+    *KEYWORDS,
+)
 
 
 def prepare_output() -> bool:
@@ -40,12 +50,12 @@ def run_fit(arguments: Namespace) -> str:
     run = Run(
         arguments.method, arguments.workers, out, arguments.resume, arguments.overwrite, options
     )
-    problem = load(arguments.problem)
+    problem = load(arguments.problem, run.integrator)
     if not (arguments.out or reuses):  # Only now, so that bad input leaves no folder behind.
         run.move_to(from_root(lambda: _new_folder(arguments.problem)))
 
     def command(seed: int) -> str:
-        given = {"method": run.method} | run.options | {"seed": seed}
+        given = {"method": run.method} | run.options | run.integrator | {"seed": seed}
         if run.team.size > 1 and not world():
             given["workers"] = run.team.size
         flags = [
@@ -85,7 +95,8 @@ def _new_folder(source: str) -> Path:
 
 
 def run_check(arguments: Namespace) -> str:
-    facts = check(load(arguments.problem), not arguments.no_gradient)
+    integrator = {name: getattr(arguments, name) for name in KEYWORDS}
+    facts = check(load(arguments.problem, integrator), not arguments.no_gradient)
     if arguments.json:
         return strict_json(facts).rstrip()
     lines = [

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from ..errors import InputError, RunError
+from ..waiting import waiting
 from .arguments import parser
 
 
@@ -26,7 +27,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser().parse_args(argv)
     speaks = True
     try:
-        commands = _import_commands()
+        with waiting("loading pyPESTO and AMICI"):
+            commands = _import_commands()
         speaks = commands.prepare_output()
         text = getattr(commands, f"run_{arguments.command}")(arguments)
     except (InputError, RunError, OSError) as error:

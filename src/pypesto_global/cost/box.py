@@ -53,6 +53,12 @@ class Box:
         x[self._logs] = 10.0 ** z[self._logs]
         return np.minimum(np.maximum(x, self._bounds[0]), self._bounds[1])
 
+    def large_steps(self, x: Array) -> Array:
+        """A change of each parameter that would be a large one, on the problem's own scales."""
+        steps = np.where(self.is_linear, np.maximum(np.abs(x), 1e-3 * self.width), 1.0)
+        steps[self._logs] = x[self._logs]
+        return steps
+
     def unit(self, z: Array) -> Array:
         return (z - self.lower) / self.safe_width
 

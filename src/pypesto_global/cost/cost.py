@@ -20,11 +20,14 @@ from ..simulation.interface import Accuracy
 from .box import Box
 from .budget import Budget, Stop, StopReason
 from .constraints import INFEASIBLE, TOLERANCE, Constraints
+from .differences import STEPS
 from .pool import Pool
 from .record import NOWHERE, Optimum, Point, RunRecord, merged
+from .self_check import SelfCheck
 
 Answer = TypeVar("Answer")
 _TICK_SECONDS = 0.05
+_CHECK_ROOM = 2 * len(STEPS) + 6  # the most evaluations that a self-check takes
 
 
 class Cost:
@@ -36,6 +39,7 @@ class Cost:
         self.roughest = model.roughest
         self.began = time.monotonic()
         self.pool: Pool | None = None
+        self.self_check: SelfCheck | None = None
         self.on_evaluation: Callable[[Evaluation, Quantity], None] | None = None
         self.on_tick: Callable[[], None] | None = None  # may raise Stop
         self.stop_request: StopReason | None = None  # set by a signal handler or another thread
@@ -70,7 +74,11 @@ class Cost:
     def begin_step(self) -> None:
         self.journal, record = [], self.record
         if not self.replay and record.n_failures > 10 + 0.7 * record.n_evals:
-            record.roughest = int(Accuracy.FINE)  # The rough step limit does not suit this model.
+            # The loose step limits do not suit this model.
+            is_hopeless = record.n_failures > 30 + 0.9 * record.n_evals
+            record.roughest = max(
+                record.roughest, int(Accuracy.FULL if is_hopeless else Accuracy.FINE)
+            )
         self.roughest = max(self.model.roughest, Accuracy(record.roughest))
 
     def begin_ending(self) -> None:
@@ -199,14 +207,14 @@ class Cost:
         point = self.point(evaluation)
         if point.merit < record.best.merit:
             record.best = point
-            record.note_gain(point, self.seconds)
+            record.note_gain(point)
         if evaluation.exact:
             if point.merit < best.merit:
-                record.verified = point
+                record.note_verified(point, self.seconds)
             if point.merit <= self.budget.target:
                 raise Stop(StopReason.TARGET)
         elif (near_target or record.verified.merit == math.inf) and self.has_room():
-            error = self.verify(point.x, point.unit).value - point.value
+            error = self.verify(point).value - point.value
             if near_target and error < math.inf:
                 self._target_margin = error
 
@@ -222,23 +230,33 @@ class Cost:
     def has_room(self) -> bool:
         return self.record.n_evals < self._last_eval and time.monotonic() < self.deadline
 
-    def verify(self, x: Array, unit: float = math.nan) -> Point:
-        """The user's own objective at `x`. The caller makes sure that the budget allows it."""
+    def verify(self, point: Point) -> Point:
+        """The user's own objective there. The caller makes sure that the budget allows it."""
         start = time.monotonic()
-        evaluation = self.model.verify(x)
+        evaluation = self.model.verify(point.x)
         self._note_duration(start)
-        if unit > 0:
-            evaluation.variance = unit
+        if point.unit > 0:
+            evaluation.variance = point.unit
         if not self.record.n_evals:
             self.record.first = self.point(evaluation)
         self.record.n_evals += 1
         self.record.work += 1
+        is_best = self.merit(evaluation) < self.record.verified.merit
         self._register(evaluation, Quantity.VALUE)
+        if is_best and self.self_check and self.record.n_evals + _CHECK_ROOM < self._last_eval:
+            self.self_check.compare_value(evaluation, point.value)
+            if not self.record.slope_checked and time.monotonic() < self.deadline:
+                self.record.slope_checked = True
+                self.self_check.compare_slope(evaluation)
         return self.point(evaluation)
+
+    def count_check(self) -> None:
+        self.record.n_evals += 1
+        self.record.work += 1
 
     def evaluate_start(self, x: Array) -> Point:
         self._admit(1)
-        return self.verify(x)
+        return self.verify(NOWHERE._replace(x=x, unit=math.nan))
 
     def position(self, x: Array) -> Array:
         """Where a vector of all free parameters lies in search coordinates."""
@@ -263,7 +281,7 @@ class Cost:
         record = self.record
         if not end.exact and end.merit < record.verified.merit - 1e-3 * end.unit * (not polished):
             self._admit(1)
-            end = self.verify(end.x, end.unit)
+            end = self.verify(end)
         # Loose values on the way down may be too low; the end of the descent speaks for them.
         candidates = (record.verified, record.before_descent)
         record.best = min(candidates, key=lambda point: point.merit)

@@ -50,6 +50,9 @@ class RunRecord:
     merit_at_gain: float = math.inf
     failed_derivatives: int = 0  # since the last one that worked
     inherited_starts: int = 0  # the next descents, which may start from a checkpoint's optima
+    self_check: str = ""  # how the fast path disagreed with the user's objective, if it did
+    distrust: int = 0  # how many of the shortcuts were given up for that
+    slope_checked: bool = False
     last_failure: str = ""
     roughest: int = 0  # the lowest accuracy in use
     best: Point = NOWHERE  # perhaps by loose tolerances
@@ -65,15 +68,28 @@ class RunRecord:
         vars(twin).update(vars(self))
         return twin
 
-    def note_gain(self, point: Point, seconds: float) -> None:
-        gain = self.merit_at_gain - point.merit
-        if gain > SAME_VALUE * point.unit and gain > 1e-6 * abs(point.merit):
+    def note_gain(self, point: Point) -> None:
+        if _gains(self.merit_at_gain, point):
             self.merit_at_gain = point.merit
             self.note_good(point)
             self.work_at_gain, self.descents_at_gain = self.work, self.n_descents
-            if point.merit == point.value:
-                kept = self.trace[::2] if len(self.trace) >= _MAX_TRACE else self.trace
-                self.trace = (*kept, (seconds, self.n_evals, point.value))
+
+    def note_verified(self, point: Point, seconds: float) -> None:
+        self.verified = point
+        if point.merit == point.value and _gains(
+            self.trace[-1][2] if self.trace else math.inf, point
+        ):
+            kept = self.trace[::2] if len(self.trace) >= _MAX_TRACE else self.trace
+            self.trace = (*kept, (seconds, self.n_evals, point.value))
+
+    def forget_loose_values(self) -> None:
+        self.best, self.before_descent, self.merit_at_gain = (
+            self.verified,
+            NOWHERE,
+            self.verified.merit,
+        )
+        self.optima = tuple(optimum for optimum in self.optima if optimum.point.exact)
+        self.good_points = ()
 
     def note_good(self, point: Point) -> None:
         limit = self.best.merit + _GOOD * self.best.unit
@@ -98,6 +114,10 @@ class RunRecord:
             good_points=tuple(Point(*point) for point in state["good_points"]),
             trace=tuple(map(tuple, state["trace"])),
         )
+
+
+def _gains(before: float, point: Point) -> bool:
+    return before - point.merit > max(SAME_VALUE * point.unit, 1e-6 * abs(point.merit))
 
 
 def merged(optima: tuple[Optimum, ...], new: Optimum) -> tuple[Optimum, ...]:
@@ -127,6 +147,7 @@ def total(records: list[RunRecord]) -> RunRecord:
         joint.best = min(joint.best, other.best, key=lambda point: point.merit)
         joint.verified = min(joint.verified, other.verified, key=lambda point: point.merit)
         joint.last_failure = joint.last_failure or other.last_failure
+        joint.self_check = joint.self_check or other.self_check
         joint.good_points += other.good_points
         for optimum in other.optima:
             joint.optima = merged(joint.optima, optimum)

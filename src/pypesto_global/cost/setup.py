@@ -4,37 +4,57 @@ from __future__ import annotations
 
 import numpy as np
 import pypesto
+from pypesto.objective import NegLogParameterPriors
 
 from ..arrays import Array, Indices
 from ..likelihood.objective_model import ObjectiveModel
-from ..likelihood.routes import Route, model_for
+from ..likelihood.routes import Route, Trust, model_for
+from ..models.objective import summands
+from ..models.priors import support
 from .box import Box, check_bounds
 from .budget import Budget
 from .constraints import Constraints
 from .cost import Cost
+from .self_check import SelfCheck
 
 SMALLEST_FAST_BUDGET = 10  # With fewer evaluations, verifying would take too large a share.
 
 
+def bounds_of(problem: pypesto.Problem) -> tuple[Array, Array]:
+    """Of the free parameters, narrowed to where no prior is zero."""
+    lower, upper = np.array(problem.lb_full, dtype=float), np.array(problem.ub_full, dtype=float)
+    for summand in summands(problem.objective):
+        for prior in summand.prior_list if isinstance(summand, NegLogParameterPriors) else ():
+            (low, high), index = support(prior), prior["index"]
+            if low <= upper[index] and lower[index] <= high:
+                lower[index], upper[index] = max(lower[index], low), min(upper[index], high)
+    return lower[problem.x_free_indices], upper[problem.x_free_indices]
+
+
 def checked_bounds(problem: pypesto.Problem) -> tuple[Array, Array]:
-    lower, upper = np.array(problem.lb, dtype=float), np.array(problem.ub, dtype=float)
+    lower, upper = bounds_of(problem)
     check_bounds(lower, upper, [problem.x_names[index] for index in problem.x_free_indices])
     return lower, upper
 
 
 def box_of(problem: pypesto.Problem, searched: Indices, take_logs: bool = True) -> Box:
     scales = np.array(problem.x_scales)[problem.x_free_indices][searched]
-    lower, upper = (np.array(side, dtype=float)[searched] for side in (problem.lb, problem.ub))
+    lower, upper = (side[searched] for side in bounds_of(problem))
     return Box(lower, upper, list(scales), take_logs)
 
 
-def cost_for(problem: pypesto.Problem, route: Route, budget: Budget) -> Cost:
+def cost_for(
+    problem: pypesto.Problem, route: Route, budget: Budget, trust: Trust = Trust.ALL
+) -> Cost:
     free = np.array(problem.x_free_indices, dtype=np.intp)
     lower, upper = checked_bounds(problem)
     tiny = budget.max_evals < SMALLEST_FAST_BUDGET or not problem.dim
-    model = ObjectiveModel(problem) if tiny else model_for(problem, route)
+    model = ObjectiveModel(problem) if tiny else model_for(problem, route, trust)
     constraints = None
     if route.constraints:
         middle = np.array(problem.get_full_vector((lower + upper) / 2), dtype=float)
         constraints = Constraints(list(route.constraints), middle, free)
-    return Cost(model, box_of(problem, model.searched, route.shortcuts), budget, constraints)
+    cost = Cost(model, box_of(problem, model.searched, route.shortcuts), budget, constraints)
+    if model.route in ("fast", "adjoint"):
+        cost.self_check = SelfCheck(problem, model, cost.box, cost.count_check)
+    return cost

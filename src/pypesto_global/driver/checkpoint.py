@@ -25,11 +25,15 @@ from ..files import write_whole
 from ..likelihood.objective_model import ObjectiveModel
 from ..models.objective import amici_part
 from ..simulation.objectives import data_of
-from .migration import from_format_1
+from .migration import from_format_1, revalue
 
 FORMAT = "pypesto-global checkpoint"
 FORMAT_VERSION = 2
 _REVISED = ("driver", "search", "descent", "cost", "likelihood", "simulation")
+CORRECTED = (
+    "The best value in %s was %.8g, and is now %.8g. Unless the model has changed, the first "
+    "release got this problem wrong: fit it again."
+)
 _DTYPES = {"f": "<f8", "i": "<i8", "b": "|b1"}
 
 logger = logging.getLogger(__name__)
@@ -127,7 +131,11 @@ def check_match(
         model = ObjectiveModel(problem)
         value = model.verify(best.x).value
         differs = not math.isclose(value, best.value, rel_tol=1e-5, abs_tol=1e-3 * best.unit)
-        if differs and value == model.verify(best.x).value:  # A noisy objective cannot be told.
+        if differs and saved.get("is_migrated") and "data" in saved["problem"]:
+            logger.warning(CORRECTED, path, best.value, value)
+            for island in saved["islands"].values():
+                revalue(island, lambda x: model.verify(x).value)
+        elif differs and value == model.verify(best.x).value:  # A noisy objective cannot be told.
             raise InputError(
                 f"{path} is a checkpoint of another problem: the objective at its best point "
                 f"was {best.value:.8g}, and is now {value:.8g}."

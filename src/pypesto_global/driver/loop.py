@@ -6,6 +6,8 @@ import contextlib
 import functools
 import math
 import time
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -15,9 +17,11 @@ from pypesto.C import FVAL, MODE_FUN
 from ..cost.budget import Stop, StopReason
 from ..cost.pool import Pool
 from ..cost.record import NOWHERE, SAME_VALUE, Optimum, Point, RunRecord, merged
-from ..cost.setup import SMALLEST_FAST_BUDGET, cost_for
+from ..cost.self_check import FALLBACKS, Disagreement
+from ..cost.setup import SMALLEST_FAST_BUDGET, bounds_of, cost_for
 from ..likelihood.evaluation import Evaluation, Quantity
-from ..likelihood.routes import model_for
+from ..likelihood.routes import Trust, model_for
+from ..models.objective import amici_parts
 from ..search.adaptive_ess import ELITE_SIZE
 from ..search.base import Landscape
 from ..simulation.quiet import lean_host
@@ -44,22 +48,25 @@ class Companion(Protocol):
 
 
 def run_search(problem: pypesto.Problem, plan: Plan, link: Link) -> Outcome:
-    driver = Driver(problem, plan, link)
-    cost = driver.cost
     with contextlib.ExitStack() as stack:
-        if not cost.model.is_exact:
+        if amici_parts(problem.objective):
             stack.enter_context(lean_host())
-        if plan.batch_workers > 1 and cost.budget.max_evals >= SMALLEST_FAST_BUDGET:
-            cost.pool = Pool(functools.partial(model_for, problem, plan.route), plan.batch_workers)
-            stack.callback(cost.pool.close)
-        return driver.run()
+        history = plan.make_history(resumes=plan.saved is not None) if plan.make_history else None
+        while True:
+            driver = Driver(problem, plan, link, history)
+            try:
+                with driver.workers():
+                    return driver.run()
+            except Disagreement as found:
+                plan = replace(plan, saved=driver.state_after(found), late=0.0)
 
 
 class Driver:
-    def __init__(self, problem: pypesto.Problem, plan: Plan, link: Link) -> None:
+    def __init__(self, problem: pypesto.Problem, plan: Plan, link: Link, history: Any) -> None:
         began = time.monotonic()
-        self.problem, self.plan, self.link = problem, plan, link
-        self.cost = cost = cost_for(problem, plan.route, plan.budget)
+        self.problem, self.plan, self.link, self.history = problem, plan, link, history
+        self.trust = Trust(plan.saved["portable"]["record"].get("distrust", 0) if plan.saved else 0)
+        self.cost = cost = cost_for(problem, plan.route, plan.budget, self.trust)
         self.land = Landscape(cost, plan.local_solver, plan.route.shortcuts)
         rng = np.random.default_rng(np.random.SeedSequence(plan.seed, spawn_key=plan.stream))
         self.search = plan.search(self.land, plan.options, rng)
@@ -67,7 +74,6 @@ class Driver:
         self.inbox: list[Message] = []
         self.has_begun, self.kept = False, NOWHERE
         self.snapshot: dict[str, Any] = {}
-        self.history: Any = plan.make_history() if plan.make_history else None
         if self.history is not None and type(self.history) is not pypesto.CountHistory:
             cost.on_evaluation = self._write_history
         cost.began, cost.on_tick = began - plan.late, self.tick
@@ -75,6 +81,31 @@ class Driver:
             self._restore(**plan.saved)
         cost.hold_back(_POLISH_SHARE if self.search.polishes else 0.0)
         self._next_report, self._next_save = 0.0, 0.0 if plan.save_every else math.inf
+
+    @contextlib.contextmanager
+    def workers(self) -> Iterator[None]:
+        plan, cost = self.plan, self.cost
+        if plan.batch_workers > 1 and cost.budget.max_evals >= SMALLEST_FAST_BUDGET:
+            make_model = functools.partial(model_for, self.problem, plan.route, self.trust)
+            cost.pool = Pool(make_model, plan.batch_workers)
+        try:
+            yield
+        finally:
+            if cost.pool:
+                cost.pool.close()
+
+    def state_after(self, found: Disagreement) -> dict[str, Any]:
+        """What a search with fewer shortcuts restarts from."""
+        record = self.cost.record
+        self.cost.begin_ending()
+        record.forget_loose_values()
+        record.distrust, record.slope_checked = max(found.trust, self.trust + 1), False
+        if not record.self_check:
+            record.self_check = found.text
+            self.link.send(Notice(f"{found.text} {FALLBACKS[found.trust]}", "self-check"))
+        portable = self._state()["portable"]
+        portable["population"] = {"points": np.empty((0, self.problem.dim)), "values": np.empty(0)}
+        return {"portable": portable, "exact": None}
 
     def run(self) -> Outcome:
         cost, reason = self.cost, StopReason.INTERRUPTED
@@ -125,7 +156,7 @@ class Driver:
 
     def _evaluate_starts(self) -> None:
         """By the user's own objective, so that the result is never worse than a start."""
-        cost, search, lower, upper = self.cost, self.search, self.problem.lb, self.problem.ub
+        cost, search, (lower, upper) = self.cost, self.search, bounds_of(self.problem)
         starts = list(self.plan.starts)
         if not starts:
             drawn = lower + (upper - lower) * search.rng.random(len(lower))
@@ -169,6 +200,8 @@ class Driver:
     def _finish(self, reason: StopReason) -> StopReason:
         cost, record = self.cost, self.cost.record
         cost.begin_ending()
+        if reason.ends_at_once:
+            cost.self_check = None
         if reason == cost.stop_request == StopReason.CONVERGED:
             cost.stop_request = None
         try:
@@ -190,7 +223,7 @@ class Driver:
         cost, record = self.cost, self.cost.record
         is_open = not record.best.exact and record.best.merit < record.verified.merit
         if is_open and record.n_evals < cost.budget.max_evals:
-            cost.verify(record.best.x, record.best.unit)
+            cost.verify(record.best)
         record.best = record.verified
 
     def _verify_optima(self) -> None:
@@ -199,9 +232,7 @@ class Driver:
         for rank, optimum in enumerate(record.optima):
             if rank < self.plan.n_optima and not optimum.point.exact and cost.has_room():
                 with contextlib.suppress(Stop):
-                    optimum = optimum._replace(
-                        point=cost.verify(optimum.point.x, optimum.point.unit)
-                    )
+                    optimum = optimum._replace(point=cost.verify(optimum.point))
             if optimum.point.merit < math.inf:
                 optima = merged(optima, optimum)
         record.optima = optima
@@ -239,14 +270,15 @@ class Driver:
     def _revision(self) -> str:
         return f"{code_revision()} {self.cost.model.route}"
 
-    def _restore(self, portable: dict[str, Any], exact: dict[str, Any]) -> None:
+    def _restore(self, portable: dict[str, Any], exact: dict[str, Any] | None) -> None:
         cost = self.cost
         cost.record, self.kept = RunRecord.from_state(portable["record"]), Point(*portable["kept"])
         cost.began -= portable["seconds"]
         if self.member and portable["member"]:
             self.member.restore(portable["member"])
-        if exact["revision"] != self._revision():
-            self.link.send(Notice(RESTART_NOTICE))
+        if exact is None or exact["revision"] != self._revision():
+            if exact is not None:
+                self.link.send(Notice(RESTART_NOTICE, "restart"))
             self._restart(portable["population"])
             return
         self.search.restore(exact["search"])

@@ -28,6 +28,7 @@ class Notice(Message):
     """A warning that the user gets once, however many islands send it."""
 
     text: str
+    topic: str
 
 
 @dataclass(frozen=True)

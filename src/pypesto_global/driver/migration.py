@@ -2,9 +2,14 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+
+from ..arrays import Array
+from ..cost.record import NOWHERE, Optimum, Point, RunRecord
 
 _POPULATIONS = (("elites", "elite_values"), ("members", "values"), ("own_best", "own_values"))
 
@@ -12,7 +17,8 @@ _POPULATIONS = (("elites", "elite_values"), ("members", "values"), ("own_best", 
 def from_format_1(content: dict[str, Any]) -> dict[str, Any]:
     if "islands" not in content:  # profiles
         return content | {"revision": None}
-    return content | {"islands": {n: _island(state) for n, state in content["islands"].items()}}
+    islands = {n: _island(state) for n, state in content["islands"].items()}
+    return content | {"islands": islands, "is_migrated": True}
 
 
 def _island(state: dict[str, Any]) -> dict[str, Any]:
@@ -28,3 +34,18 @@ def _island(state: dict[str, Any]) -> dict[str, Any]:
         "population": {"search_points": points, "values": values},
     }
     return {"portable": portable, "exact": {"revision": None}}
+
+
+def revalue(island: dict[str, Any], value_at: Callable[[Array], float]) -> None:
+    """Keep the points of an island whose values the first release got wrong."""
+    portable = island["portable"]
+    record = RunRecord.from_state(portable["record"])
+    record.verified = min(record.verified, Point(*portable["kept"]), key=lambda point: point.merit)
+    points = [record.verified, *(optimum.point for optimum in record.optima)]
+    found = [Point(v := value_at(old.x), v, old.x, True, old.unit) for old in points if old.x.size]
+    found.sort(key=lambda point: point.merit)
+    record.verified, record.trace = found[0] if found else NOWHERE, ()
+    record.optima = tuple(Optimum(point, 0, 0) for point in found if point.value < math.inf)
+    record.forget_loose_values()
+    population = {"points": np.empty((0, record.verified.x.size)), "values": np.empty(0)}
+    portable.update(record=record.to_state(), kept=NOWHERE, population=population)

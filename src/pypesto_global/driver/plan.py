@@ -29,7 +29,7 @@ class Plan:
     save_every: float | None = None
     saved: dict[str, Any] | None = None
     late: float = 0.0  # the seconds that the run had lasted when this island joined it
-    make_history: Callable[[], Any] | None = None
+    make_history: Callable[..., Any] | None = None
 
     @property
     def seconds_spent(self) -> float:

@@ -14,6 +14,7 @@ from ..arrays import Array
 from ..cost.cost import Cost
 from ..cost.record import RunRecord, total
 from ..errors import InputError
+from ..models.load import integrator_of
 from . import checkpoint as checkpoints
 from .plan import Plan
 
@@ -41,6 +42,7 @@ def take_up(
         "problem": checkpoints.fingerprint(problem),
         "method": saving.method,
         "name": saving.name,
+        "integrator": integrator_of(problem),
         "keywords": saving.keywords,
         "seed": plans[0].seed,
         "workers": len(plans),

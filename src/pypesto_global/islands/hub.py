@@ -106,8 +106,8 @@ class IslandHub(Hub):
                 self._reports[job] = outcome
             case SavedState(state) if self._checkpoint:
                 self._checkpoint.update(job, state)
-            case Notice(text) if text not in self._notices:
-                self._notices.add(text)
+            case Notice(text, topic) if topic not in self._notices:
+                self._notices.add(topic)
                 logger.warning(text)
             case Finished(outcome):
                 self._reports[job] = outcome
@@ -147,7 +147,7 @@ class IslandHub(Hub):
             return []
         mark = self._at_gain
         mark.work, mark.n_descents = record.work, record.n_descents
-        mark.note_gain(record.verified, 0.0)
+        mark.note_gain(record.verified)
         record.work_at_gain, record.descents_at_gain = mark.work_at_gain, mark.descents_at_gain
         return self.stop(StopReason.CONVERGED) if gain_is_unlikely(record, self._open_dim) else []
 

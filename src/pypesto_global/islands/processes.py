@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import os
 import queue
 import threading
 import time
@@ -18,10 +17,6 @@ from .hub import Hub, Job, attempt
 from .messages import Assignment, Failed, Finished, Mail
 
 _PATIENCE_SECONDS = 8.0
-
-
-def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class _DirectLink:

@@ -59,5 +59,8 @@ class Model(Protocol):
 
     def evaluate(self, x: Array, quantity: Quantity, accuracy: Accuracy) -> Evaluation: ...
 
+    def value_at(self, point: Array, accuracy: Accuracy) -> float:
+        """What the search would be told at a vector of all free parameters."""
+
     def verify(self, point: Array) -> Evaluation:
         """The user's own objective at a vector of all free parameters."""

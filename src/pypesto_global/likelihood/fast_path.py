@@ -16,6 +16,7 @@ import numpy as np
 import pypesto
 
 from ..arrays import Array, Indices
+from ..models.censoring import Terms, censored_terms
 from ..simulation.amici_simulator import AmiciSimulator
 from ..simulation.interface import Accuracy, Simulation, SimulationFailed, Simulator
 from .closed_form import ClosedForms
@@ -60,9 +61,12 @@ class FastModel:
         with np.errstate(over="ignore", invalid="ignore"):
             self._lower, self._upper = map(design.linear, self._bounds)
         allowed = set(free.tolist()) - {prior["index"] for prior in self.priors}
+        for owner in (inner.scale, inner.offset, inner.sigma):
+            allowed -= set(owner[design.censored])
         self._closed = ClosedForms(
             design, inner, allowed if closed_forms else set(), self._lower, self._upper
         )
+        self._unsolved = ClosedForms(design, inner, set(), self._lower, self._upper)
         self.searched = np.flatnonzero(~np.isin(free, self._closed.members))
         self.n_free, self._outer = len(free), free[self.searched]
         self._columns = np.concatenate([self._outer, self._closed.of_mean])
@@ -77,15 +81,17 @@ class FastModel:
     def _prepare_data(self) -> None:
         design, inner = self.design, self._inner
         self._logged = np.flatnonzero(design.transformation != "lin")
-        self._laplace = np.flatnonzero(design.is_laplace)
+        self._censored, is_exact = design.censored, ~np.isnan(design.data)
+        self._laplace = np.flatnonzero(design.is_laplace & is_exact)
         self._per_log = np.where(design.transformation == "log10", 1 / np.log(10), 1.0)[
             self._logged
         ]
-        self._target = self.transformed(design.data)
+        self._target = self.transformed(design.data).copy()
+        self._target[self._censored] = 0.0
         self._constant = (
-            0.5 * math.log(2 * math.pi) * (len(design.data) - len(self._laplace))
+            0.5 * math.log(2 * math.pi) * (is_exact.sum() - len(self._laplace))
             + math.log(2) * len(self._laplace)
-            + float(np.log(design.data[self._logged] / self._per_log).sum())
+            + float(np.nansum(np.log(design.data[self._logged] / self._per_log)))
         )
         self._is_scaled = bool(
             (inner.scale != inner.one).any() | (inner.offset != inner.zero).any()
@@ -117,9 +123,21 @@ class FastModel:
                 return Evaluation(math.inf, full[self._free], failure=str(error))
             return self._evaluation(full, prediction, quantity)
 
-    def predict(self, full: Array, sensitive: bool, accuracy: Accuracy) -> Prediction:
+    def value_at(self, point: Array, accuracy: Accuracy) -> float:
+        """At a vector of all free parameters, with none of them solved."""
+        full = self.plain.full_vector(point)
+        with np.errstate(all="ignore"):
+            try:
+                prediction = self.predict(full, False, accuracy, self._unsolved)
+            except SimulationFailed:
+                return math.inf
+            return self._evaluation(full, prediction, Quantity.VALUE).value
+
+    def predict(
+        self, full: Array, sensitive: bool, accuracy: Accuracy, closed: ClosedForms | None = None
+    ) -> Prediction:
         """Also writes the parameters that have a closed form into `full`."""
-        inner, closed = self._inner, self._closed
+        inner, closed = self._inner, closed or self._closed
         values = np.concatenate([self.design.linear(full), (1.0, 0.0)])
         simulation = self._simulator.simulate(values, sensitive, accuracy, self.deadline)
         y, base = simulation.h, simulation.c
@@ -144,8 +162,14 @@ class FastModel:
     def _evaluation(self, full: Array, prediction: Prediction, quantity: Quantity) -> Evaluation:
         weights = 1.0 / prediction.sd
         r = prediction.deviations * weights
+        value = self._constant + float(np.log(prediction.sd).sum())
+        if self._censored.size:
+            value += float(
+                np.sum(self.censored_terms(prediction).value + np.log(weights[self._censored]))
+            )
+            r[self._censored] = weights[self._censored] = 0.0
         squares = float(r @ r)
-        value = self._constant + float(np.log(prediction.sd).sum()) + 0.5 * squares
+        value += 0.5 * squares
         if self._laplace.size:
             size = np.abs(r[self._laplace])
             value += float(size.sum() - 0.5 * size @ size)
@@ -161,6 +185,11 @@ class FastModel:
             self._add_derivatives(evaluation, full, prediction, r)
         return evaluation
 
+    def censored_terms(self, prediction: Prediction) -> Terms:
+        rows = self._censored
+        low, high = (self.design.censoring_ends - prediction.deviations[rows]) / prediction.sd[rows]
+        return censored_terms(low, high, self.design.is_laplace[rows])
+
     def _why_undefined(self, prediction: Prediction) -> str:
         for faulty, fault in (
             (~np.isfinite(prediction.y), "is not finite"),
@@ -168,8 +197,7 @@ class FastModel:
             (~(prediction.sd > 0), "has a noise scale that is not positive"),
         ):
             if faulty.any():
-                channel = self.design.channels[np.argmax(faulty)]
-                return f"the observable '{self.design.observable_ids[channel]}' {fault}"
+                return f"{self.design.place(int(np.argmax(faulty)))} {fault}"
         return "the likelihood or a prior is zero"
 
     def slopes(self, prediction: Prediction) -> tuple[Array, Array | None]:
@@ -202,13 +230,19 @@ class FastModel:
         jacobian, noise = self.slopes(prediction)
         weights, pull = 1.0 / prediction.sd, r.copy()
         pull[self._laplace] = np.sign(r[self._laplace])
+        push = 1.0 - pull * r  # the slope by log(sd)
+        if self._censored.size:
+            terms = self.censored_terms(prediction)
+            pull[self._censored], push[self._censored] = terms.by_mean, terms.by_log_scale
         gradient = (pull * weights) @ jacobian
+        if self._censored.size:
+            weights[self._censored] *= np.sqrt(terms.curvature)
         if self._laplace.size:
             weights[self._laplace] /= np.sqrt(np.maximum(np.abs(r[self._laplace]), 1e-3))
         jacobian *= weights[:, None]
         hessian = jacobian.T @ jacobian
         if noise is not None:
-            gradient += (1.0 - pull * r) @ noise
+            gradient += push @ noise
             # Far from a fit, the curvature in log(sd) grows with the squared residuals.
             hessian += 2.0 * max(1.0, float(pull @ r) / len(r)) * noise.T @ noise
         n = len(self._outer)

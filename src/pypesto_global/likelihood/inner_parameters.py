@@ -44,8 +44,7 @@ class InnerParameters:
         self.constant_noise = design.given_sigmas.copy()  # c; NaN where AMICI must compute it
         self.neutral: dict[int, float] = {}
         names = design.parameter_ids
-        dynamic = design.outputs.in_dynamics if design.outputs else names
-        self.is_dynamic = np.array([name in dynamic for name in names], dtype=bool)
+        self.is_dynamic = design.is_dynamic | (design.outputs is None)
         # per condition, the model parameters that its data depend on
         self.needed = [self.is_dynamic.copy() for _ in design.conditions]
         if design.outputs:

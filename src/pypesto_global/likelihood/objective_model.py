@@ -12,7 +12,7 @@ from pypesto.C import FVAL, GRAD, MODE_FUN, MODE_RES, RDATAS, RES, SRES
 
 from ..arrays import Array
 from ..errors import InputError
-from ..models.objective import amici_part
+from ..models.objective import amici_parts, summands
 from ..simulation.interface import Accuracy
 from ..simulation.objectives import LooseObjective, without_memory
 from ..simulation.tolerances import why_failed
@@ -33,8 +33,12 @@ class ObjectiveModel:
         self.n_free, self.searched = problem.dim, np.arange(problem.dim)
         self._has_value = _offers(self.objective, (0,), MODE_FUN)
         # AMICI's residuals leave out the noise parameters' share of the likelihood.
-        is_amici = amici_part(self.objective) is not None
-        self.has_residuals = not is_amici and _offers(self.objective, (0,), MODE_RES)
+        is_amici = bool(amici_parts(self.objective))
+        # A prior's residuals follow another convention than those of the objective that it joins.
+        is_mixed = len(summands(self.objective)) > 1
+        self.has_residuals = not (is_amici or (is_mixed and self._has_value)) and _offers(
+            self.objective, (0,), MODE_RES
+        )
         self.has_jacobian = self.has_residuals and _offers(self.objective, (0, 1), MODE_RES)
         self.has_gradient = self.has_jacobian and not self._has_value
         self.has_gradient |= _offers(self.objective, (0, 1), MODE_FUN)
@@ -54,6 +58,9 @@ class ObjectiveModel:
 
     def verify(self, point: Array) -> Evaluation:
         return self._read(self.objective, point, Quantity.VALUE)
+
+    def value_at(self, point: Array, accuracy: Accuracy) -> float:
+        return self.evaluate(point, Quantity.VALUE, accuracy).value
 
     def evaluate(self, x: Array, quantity: Quantity, accuracy: Accuracy) -> Evaluation:
         return self._read(self.objective, x, quantity)

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 import pypesto
-from pypesto.objective import AggregatedObjective, NegLogParameterPriors
+from pypesto.objective import NegLogParameterPriors
 
-from ..models.objective import amici_part, is_plain_likelihood
+from ..models.objective import is_plain_likelihood, summands
 from ..simulation.design import Design, Unsupported
 from .inner_parameters import InnerParameters
 
@@ -47,14 +47,10 @@ def parts_of(problem: pypesto.Problem) -> Parts | None:
 
 
 def _take_apart(problem: pypesto.Problem) -> Parts | None:
-    objective, part = problem.objective, amici_part(problem.objective)
-    is_sum = type(objective).call_unprocessed is AggregatedObjective.call_unprocessed
-    others = [o for o in objective._objectives if o is not part] if is_sum else []
-    if not (
-        part is not None
-        and (is_sum or objective is part)
-        and all(type(other) is NegLogParameterPriors for other in others)
-        and is_plain_likelihood(part)
+    every = summands(problem.objective)
+    others = [summand for summand in every if type(summand) is NegLogParameterPriors]
+    if len(every) != len(others) + 1 or not is_plain_likelihood(
+        part := next(s for s in every if s not in others)
     ):
         return None
     free, full = np.array(problem.x_free_indices, dtype=np.intp), np.zeros(problem.dim_full)

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from enum import IntEnum
 from typing import Any
 
 import pypesto
 
-from ..models.objective import amici_part
+from ..models.objective import amici_parts
 from ..simulation.objectives import ADJOINT_SIZE
 from .adjoint_model import AdjointModel
 from .evaluation import Model
 from .fast_path import FastModel
 from .objective_model import LooseModel, ObjectiveModel
 from .parts import parts_of
+from .sum_model import SumModel, summand_problems
 
 
 @dataclass(frozen=True)
@@ -23,11 +25,26 @@ class Route:
     threads: int | None = None
 
 
-def model_for(problem: pypesto.Problem, route: Route) -> Model:
-    part = amici_part(problem.objective)
-    if part is None:
-        return ObjectiveModel(problem)
-    threads = route.threads or part.n_threads
+class Trust(IntEnum):
+    """What is left of the shortcuts, once a self-check has failed."""
+
+    ALL = 0
+    NO_GENERATED_CODE = 1
+    NO_FAST_PATH = 2
+    NO_DERIVATIVES = 3
+
+
+def model_for(problem: pypesto.Problem, route: Route, trust: Trust = Trust.ALL) -> Model:
+    amici = amici_parts(problem.objective)
+    if not amici or trust >= Trust.NO_FAST_PATH:
+        plain = ObjectiveModel(problem)
+        plain.has_gradient &= trust < Trust.NO_DERIVATIVES
+        return plain
+    threads = route.threads or amici[0].n_threads
+    if len(amici) > 1:
+        models = _fast_summands(problem, route.shortcuts, threads)
+        fits = models and max(model.sensitivity_size for model in models) <= ADJOINT_SIZE
+        return SumModel(problem, models) if fits else ObjectiveModel(problem)
     if (parts := parts_of(problem)) is None:
         return LooseModel(problem, threads) if route.shortcuts else ObjectiveModel(problem)
     closed_forms = route.shortcuts and not route.constraints
@@ -38,7 +55,19 @@ def model_for(problem: pypesto.Problem, route: Route) -> Model:
     return AdjointModel(problem, model, threads) if is_huge else model
 
 
-def transparent_model(problem: pypesto.Problem) -> FastModel | None:
-    """The likelihood row by row, at the user's tolerances and with no shortcut."""
-    parts = parts_of(problem)
-    return FastModel(problem, parts, False, False) if parts else None
+def _fast_summands(problem: pypesto.Problem, loose: bool, threads: int) -> list[FastModel]:
+    """Empty unless all can be taken apart."""
+    models = []
+    for summand in summand_problems(problem):
+        if (parts := parts_of(summand)) is None:
+            return []
+        models.append(FastModel(summand, parts, loose, False, threads))
+    return models
+
+
+def transparent_models(problem: pypesto.Problem) -> list[FastModel]:
+    """Each likelihood of the objective row by row, at the user's tolerances and with no shortcut.
+
+    Empty if any cannot be taken apart, or is then no longer the user's own.
+    """
+    return _fast_summands(problem, False, 1)

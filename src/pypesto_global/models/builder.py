@@ -14,22 +14,23 @@ import petab.v1 as petab
 from petab.v1.models.sbml_model import SbmlModel
 from pypesto.objective.amici import AmiciObjectBuilder
 
-from ..reading.sbml import model_facts
 from ..reading.study import Experiment, Study
 from .amici_private import private
 from .cache import load_module, model_name
+from .censoring import CensoredRows
 from .lowering import Setting, lower
 from .outputs import Outputs
 
 
 class StudyBuilder(AmiciObjectBuilder):
-    def __init__(self, study: Study) -> None:
+    def __init__(self, study: Study, integrator: dict[str, Any]) -> None:
         self.study = study
         self._blueprint, self._settings = lower(study)
         self._name = model_name(self._blueprint)
-        facts = model_facts(self._blueprint.sbml)
         channels = {channel.id: channel for channel in self._blueprint.channels}
-        self.outputs = Outputs(channels, facts.in_math | facts.states, facts.has_events)
+        self.outputs = Outputs(channels, "<event " in self._blueprint.sbml)
+        self.integrator = integrator  # the settings that the user gave
+        self.censored: dict[str, CensoredRows] = {}  # by experiment; filled with the data
 
     def __deepcopy__(self, memo: dict[int, object]) -> StudyBuilder:
         return self
@@ -60,12 +61,18 @@ class StudyBuilder(AmiciObjectBuilder):
         first = {time: position for position, time in reversed(list(enumerate(times)))}
         columns = {name: column for column, name in enumerate(model.get_observable_ids())}
         values, sigmas = np.full((2, len(times), len(columns)), np.nan)
+        censored = []
         placed: Counter[tuple[float, str]] = Counter()
         for index, channel, sigma in setting.rows:
             time = measurements[index].time
             cell = first[time] + placed[time, channel], columns[channel]
             placed[time, channel] += 1
             values[cell], sigmas[cell] = measurements[index].value, sigma
+            if ends := measurements[index].censoring:
+                values[cell] = math.nan
+                censored.append((cell, ends, self.outputs.channels[channel]))
+        if censored:
+            self.censored[experiment.id] = CensoredRows.of(times, censored)
         edata = sundials.ExpData(model)
         edata.id = experiment.id
         edata.set_timepoints(times)
@@ -109,11 +116,13 @@ class StudyBuilder(AmiciObjectBuilder):
         if self.study.version != 1:
             raise AttributeError("petab_problem exists for PEtab 1 problems only")
         tables = {kind: typed(table) for kind, table in self.study.tables.items()}
+        named = tables["measurement"].filter(like="ConditionId").stack().dropna().unique()
+        bare = pd.DataFrame({"conditionId": named})
         return petab.Problem(
             model=SbmlModel(sbml_document=self.study.model.document()),
             parameter_df=tables["parameter"].set_index("parameterId"),
             observable_df=tables["observable"].set_index("observableId"),
-            condition_df=tables["condition"].set_index("conditionId"),
+            condition_df=tables.get("condition", bare).set_index("conditionId"),
             measurement_df=tables["measurement"],
         )
 

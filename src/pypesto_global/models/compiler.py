@@ -1,4 +1,4 @@
-"""Generates and builds the AMICI model of a blueprint.
+"""Has AMICI derive the equations of a blueprint, and write them as C++.
 
 AMICI pastes identifiers into sympy and C++, where many are reserved (`k`, `lambda`, `int`, `NULL`,
 `flux_r1`, ...). So the code is generated with numbered aliases, and the user's names are put back
@@ -8,12 +8,7 @@ only into the strings that the model reports.
 from __future__ import annotations
 
 import logging
-import os
 import re
-import shutil
-import subprocess
-import sys
-import sysconfig
 import warnings
 from pathlib import Path
 from typing import Any
@@ -22,30 +17,18 @@ import libsbml
 import sympy as sp
 from lxml import etree
 
-from ..errors import InputError, RunError
+from ..errors import InputError
 from ..reading.formulas import OWN_VALUE, deep_recursion, symbol
 from ..reading.sbml import elements, parse_xml
-from .amici_private import keep_floats
+from .amici_private import allow_close_roots, sbml_importer, without_explicit_roots
 from .lowering import Blueprint
 
 _ALIAS = re.compile(r"q(\d{6})q")
 _REFERENCES = ("id", "species", "compartment", "variable", "symbol", "conversionFactor")
 _LARGEST_EXACT_INTEGER = 10_000
-_LARGEST_UNITY_BUILD = 600_000  # bytes of source; larger models build faster file by file
 
 
-def require_compiler() -> None:
-    chosen = os.environ.get("CXX", "").split()[:1]
-    if not any(map(shutil.which, chosen or ["c++", "g++", "clang++", "icpx", "cl"])):
-        missing = f"the C++ compiler '{chosen[0]}' (from CXX)" if chosen else "a C++ compiler"
-        raise RunError(
-            f"The model must be compiled, but {missing} was not found. Install one "
-            "(Debian, Ubuntu: apt install g++; macOS: xcode-select --install), or set CXX."
-        )
-
-
-def compile_model(blueprint: Blueprint, name: str, folder: Path, log: Path) -> None:
-    """Leave the importable package `name` in `folder`."""
+def write_sources(blueprint: Blueprint, name: str, folder: Path) -> None:
     names: dict[str, str] = {}
     sbml = _aliased_sbml(blueprint.sbml, names)
     originals = [*names, *(channel.id for channel in blueprint.channels)]
@@ -65,8 +48,8 @@ def compile_model(blueprint: Blueprint, name: str, folder: Path, log: Path) -> N
         _ALIAS.sub(lambda match: _c_string(originals[int(match[1])]), description.read_text())
     )
     _widen_integers(folder)
-    _merge_sources(folder, name)
-    _build(folder, log)
+    if (folder / "root.cpp").exists():
+        allow_close_roots(folder / f"{name}.h")
 
 
 def _alias(number: int) -> str:
@@ -130,9 +113,10 @@ def _simplify(expression: sp.Expr) -> sp.Expr:
 def _generate(
     blueprint: Blueprint, sbml: str, names: dict[str, str], name: str, folder: Path
 ) -> None:
-    from amici import MeasurementChannel, SbmlImporter
+    from amici import MeasurementChannel
 
     renaming = {symbol(original): symbol(alias) for original, alias in names.items()}
+    aliases = {c.id: _alias(n) for n, c in enumerate(blueprint.channels, start=len(names))}
     channels = []
     for number, channel in enumerate(blueprint.channels, start=len(names)):
         noise = channel.noise.xreplace(renaming | {OWN_VALUE: symbol(_alias(number))})
@@ -141,20 +125,21 @@ def _generate(
                 id_=_alias(number),
                 name=_alias(number),
                 formula=channel.formula.xreplace(renaming),
-                sigma=noise,
+                sigma=symbol(aliases[channel.noise_from]) if channel.noise_from else noise,
                 noise_distribution=f"{channel.transformation}-{channel.distribution}",
             )
         )
     document = libsbml.readSBMLFromString(sbml)
-    with deep_recursion(), warnings.catch_warnings():
+    with deep_recursion(), warnings.catch_warnings(), without_explicit_roots():
         warnings.simplefilter("ignore")
-        importer = SbmlImporter(document.getModel())
-        keep_floats(importer)
+        importer = sbml_importer(document.getModel())
         importer.sbml2amici(
             name,
             folder,
             fixed_parameters=[names[parameter] for parameter in blueprint.fixed],
             observation_model=channels,
+            # AMICI loses the sensitivities of a conserved total that is a parameter.
+            compute_conservation_laws=False,
             simplify=_simplify,
             verbose=logging.ERROR,
             compile=False,
@@ -173,47 +158,3 @@ def _widen_integers(folder: Path) -> None:
             )
         if count:
             source.write_text(text)
-
-
-def _merge_sources(folder: Path, name: str) -> None:
-    """Build a small model as one unit: parsing the same headers 25 times is most of its cost."""
-    if sum(source.stat().st_size for source in folder.glob("*.cpp")) > _LARGEST_UNITY_BUILD:
-        return
-    # Each function's headers define the model's symbols as macros, each in its own way.
-    headers = [h for h in folder.glob("*.h") if h.stem not in (name, "wrapfunctions")]
-    macros = {m for h in headers for m in re.findall(r"^#define (\w+)", h.read_text(), re.M)}
-    (folder / "forget.inc").write_text("".join(f"#undef {macro}\n" for macro in sorted(macros)))
-    with (folder / "CMakeLists.txt").open("a") as file:
-        file.write(
-            "\nset_target_properties(${PROJECT_NAME} PROPERTIES UNITY_BUILD ON\n"
-            '  UNITY_BUILD_BATCH_SIZE 0 UNITY_BUILD_CODE_AFTER_INCLUDE "#include '
-            '\\"forget.inc\\"")\n'
-            f"set_source_files_properties({name}.cpp wrapfunctions.cpp\n"
-            "  PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON)\n"
-        )
-
-
-def _build(folder: Path, log: Path) -> None:
-    environment = dict(os.environ)
-    # pip puts swig, cmake and ninja beside Python, which is on the PATH only when activated.
-    tools = [sysconfig.get_path("scripts"), str(Path(sys.executable).parent)]
-    environment["PATH"] = os.pathsep.join([*tools, environment.get("PATH", os.defpath)])
-    environment.setdefault("AMICI_PARALLEL_COMPILE", str(min(os.cpu_count() or 1, 8)))
-    done = subprocess.run(
-        [sys.executable, "setup.py", "build_ext", f"--build-lib={folder}", "--build-temp=build"],
-        cwd=folder,
-        env=environment,
-        stdin=subprocess.DEVNULL,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.STDOUT,
-        text=True,
-        errors="replace",
-        check=False,
-    )
-    if done.returncode:
-        log.write_text(done.stdout)
-        cause = re.search(r"^.*(error:|CMake Error|No space left).*(\n .*)?", done.stdout, re.M)
-        reason = " ".join(cause[0].split())[:300] if cause else "the build failed"
-        raise RunError(
-            f"The C++ compiler could not build the model: {reason}\nThe full output is in {log}."
-        )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from typing import Any
 
 import numpy as np
 import petab.v1 as petab
@@ -15,27 +16,40 @@ from pypesto.petab.util import PetabStartpoints
 from ..reading.reader import read_study
 from ..reading.study import Study
 from .builder import StudyBuilder, typed
+from .calculator import PetabCalculator
+from .integrator_settings import checked_settings, configure
 from .objective import PetabObjective, amici_part
 from .priors import prior_objective
 
 
-def load_petab(source: str | os.PathLike[str]) -> pypesto.Problem:
+def load_petab(
+    source: str | os.PathLike[str],
+    *,
+    rtol: float | None = None,
+    atol: float | None = None,
+    max_steps: int | None = None,
+) -> pypesto.Problem:
     """Load a PEtab 1 or 2 problem from a folder, a YAML file or the name of a bundled problem.
 
     The model is compiled by AMICI on first use and cached. Raises `InputError`, listing every
-    fault, if the problem is invalid, and `RunError` if the model cannot be compiled.
+    fault, if the problem is invalid, and `RunError` if the model cannot be compiled. `rtol`,
+    `atol` and `max_steps` replace the integrator's settings, which are chosen to suit the problem.
     """
-    study = read_study(source)
-    builder = StudyBuilder(study)
+    given = checked_settings(rtol=rtol, atol=atol, max_steps=max_steps)
+    return problem_of_study(read_study(source), given)
+
+
+def problem_of_study(study: Study, integrator: dict[str, Any]) -> pypesto.Problem:
+    builder = StudyBuilder(study, integrator)
     model = builder.create_model()
     solver = builder.create_solver(model)
     solver.set_sensitivity_method(SensitivityMethod.forward)
     edatas, mapping = builder.create_edatas(model), builder.create_mapping(model)
     names, parameters = list(study.parameters), list(study.parameters.values())
     nominal = on_scale(study, "nominal")
-    fill_in_parameters(
-        edatas, dict(zip(names, nominal, strict=True)), True, mapping, model, warn_unused=False
-    )
+    values = dict(zip(names, nominal_or_middle(study), strict=True))
+    fill_in_parameters(edatas, values, True, mapping, model, warn_unused=False)
+    configure(solver, model, edatas, study, integrator)
     objective = PetabObjective(
         model,
         solver,
@@ -44,6 +58,7 @@ def load_petab(source: str | os.PathLike[str]) -> pypesto.Problem:
         parameter_mapping=mapping,
         guess_steadystate=False,  # It would make the value depend on earlier calls.
         amici_object_builder=builder,
+        calculator=PetabCalculator(builder.censored),
     )
     prior = prior_objective(parameters, study.version)
     fixed = [index for index, parameter in enumerate(parameters) if not parameter.estimate]
@@ -71,6 +86,19 @@ def on_scale(study: Study, attribute: str) -> np.ndarray:
         return np.array(
             [petab.scale(getattr(p, attribute), p.scale) for p in study.parameters.values()]
         )
+
+
+def nominal_or_middle(study: Study) -> np.ndarray:
+    nominal = on_scale(study, "nominal")
+    with np.errstate(invalid="ignore"):
+        middle = (on_scale(study, "lower") + on_scale(study, "upper")) / 2
+    return np.where(np.isnan(nominal), np.nan_to_num(middle, nan=1, posinf=1, neginf=1), nominal)
+
+
+def integrator_of(problem: pypesto.Problem) -> dict[str, Any]:
+    """The settings that were given to `load_petab`."""
+    builder = getattr(amici_part(problem.objective), "amici_object_builder", None)
+    return builder.integrator if isinstance(builder, StudyBuilder) else {}
 
 
 def study_of(problem: pypesto.Problem) -> Study | None:

@@ -1,12 +1,16 @@
 """Turns a study into one SBML model, and per experiment the values of its parameters.
 
 Whatever can be a value is one, so that changed data, bounds and condition values reuse the
-compiled model. A target of the condition table is handled in the cheapest way that is right:
+compiled model. An experiment has a *phase* in which it starts, and a second one if that is a
+pre-equilibration. Each phase has its own values of AMICI's fixed parameters, and the second
+restarts the states that it sets. A target of the tables is:
 
-- *direct*: it is a model parameter, and each experiment gives it a number or a parameter;
-- *selected*: its initial assignment is `number + sum(switch_j * expression_j)`, with the number
-  and the switches set per experiment;
-- *by event*: it changes while the simulation runs (PEtab 2).
+- *direct*, if it is a constant parameter that each phase gives a number, or each experiment a
+  parameter of the table;
+- else *selected*: its initial assignment picks a number, a formula or the model's own value.
+
+In PEtab 1 each condition is a phase. In PEtab 2 all periods after the first are events, except
+where a second phase does the same at less cost.
 """
 
 from __future__ import annotations
@@ -14,14 +18,15 @@ from __future__ import annotations
 import math
 import re
 from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import sympy as sp
 
-from ..reading.formulas import names_in, symbol
+from ..reading.formulas import OWN_VALUE, TIME, names_in, symbol
 from ..reading.study import Experiment, Measurement, Observable, Override, Period, Study
-from .outputs import Channel
+from .outputs import NOISE_SUFFIX, Channel
 from .sbml_editor import SbmlEditor
+from .switches import with_safe_switches
 
 
 @dataclass
@@ -45,6 +50,9 @@ class Blueprint:
     channels: tuple[Channel, ...]
 
 
+Phase = dict[str, sp.Expr]  # the initial values that differ from the model's own
+
+
 def lower(study: Study) -> tuple[Blueprint, dict[str, Setting]]:
     lowering = _Lowering(study)
     lowering.add_conditions()
@@ -54,38 +62,62 @@ def lower(study: Study) -> tuple[Blueprint, dict[str, Setting]]:
 
 class _Lowering:
     def __init__(self, study: Study) -> None:
-        self.study = study
-        self.editor = SbmlEditor(study.model, reserved=study.parameters)
+        self.study, model = study, study.model
+        periods = [period for e in study.experiments.values() for period in e.periods]
+        self.targets = {target for period in periods for target in period.changes}
+        set_by_tables = {*self.targets, *study.parameters, *study.aliases.values()}
+        self.editor = SbmlEditor(model, study.parameters, set_by_tables)
         self.settings = {name: Setting() for name in study.experiments}
-        self.free = set(study.parameters) & study.model.parameters
-        for name in self.free:
-            self.editor.make_plain_parameter(name)
+        self.events: set[str] = set()
+        self.free: set[str] = set()
+        # The model parameter that carries each parameter of the table. One that changes, or has
+        # another name in the model, only starts at the table's value.
+        self.carriers: dict[str, str] = {}
+        self.initial: Phase = {}
+        for name in sorted(study.parameters.keys() & (model.parameters | study.aliases.keys())):
+            if name in model.states or name in study.aliases:
+                self.carriers[name] = self.editor.add_parameter(f"{name}_initial", 1.0)
+                self.initial[study.aliases.get(name, name)] = symbol(self.carriers[name])
+            else:
+                self.carriers[name] = name
+                self.editor.make_plain_parameter(name)
+        for target in sorted(self.targets - model.entities):
+            self.editor.make_plain_parameter(target)
 
     def blueprint(self, channels: list[Channel]) -> Blueprint:
-        for name in self.free & self.study.parameters.keys():
-            for setting in self.settings.values():
-                setting.free[name] = name
-        fixed = sorted(self.editor.plain_parameters() - self.free)
-        return Blueprint(self.editor.text(), tuple(fixed), tuple(channels))
+        experiments = self.study.experiments
+        for setting in self.settings.values():
+            setting.free.update({carrier: name for name, carrier in self.carriers.items()})
+        # AMICI pre-equilibrates only a model that has a fixed parameter.
+        zero = self.editor.add_parameter("zero")
+        plain = self.editor.plain_parameters()
+        channels = _with_noise_channels(channels, plain)
+        waits = any(experiment.preequilibrates for experiment in experiments.values()) or any(
+            measurement.time == math.inf for measurement in self.study.measurements
+        )
+        sbml, restarted = with_safe_switches(self.editor.text(), self.events, zero, waits)
+        for name, setting in self.settings.items():
+            setting.reinitialized += restarted * experiments[name].preequilibrates
+        fixed = sorted(plain - self.free - set(self.carriers.values()))
+        return Blueprint(sbml, tuple(fixed), tuple(channels))
 
     def _declare(self, expression: sp.Expr) -> None:
-        for name in sorted(names_in(expression) & self.study.parameters.keys() - self.free):
+        for name in sorted(
+            names_in(expression) & self.study.parameters.keys() - self.carriers.keys()
+        ):
             self.editor.make_plain_parameter(name)
-            self.free.add(name)
+            self.carriers[name] = name
 
     def add_conditions(self) -> None:
         experiments = list(self.study.experiments.values())
-        targets = sorted({t for e in experiments for period in e.periods for t in period.changes})
-        for target in targets:
-            if target not in self.study.model.entities:
-                self.editor.make_plain_parameter(target)
-        timed = {e.id: self._timed_periods(e) for e in experiments}
+        timed = {experiment.id: self._timed_periods(experiment) for experiment in experiments}
         by_event = {t for periods in timed.values() for period in periods for t in period.changes}
         states = self.study.model.states | by_event
-        for target in targets:
-            values = {e.id: self._values(e, target, timed[e.id], states) for e in experiments}
-            if not self._set_directly(target, values, states):
-                self._select(target, values, states)
+        phases = {e.id: self._phases(e, timed[e.id], states) for e in experiments}
+        for target in sorted(self.targets | self.initial.keys()):
+            values = {name: [phase.get(target) for phase in own] for name, own in phases.items()}
+            if target in states or not self._set_directly(target, values):
+                self._select(target, values)
         for experiment in experiments:
             if timed[experiment.id]:
                 switch = self.editor.add_parameter(f"during_{experiment.id}")
@@ -93,42 +125,49 @@ class _Lowering:
                 for period in timed[experiment.id]:
                     for value in period.changes.values():
                         self._declare(value)
-                    self.editor.add_event(switch, period.time, period.changes)
+                    self.events.add(self.editor.add_event(switch, period.time, period.changes))
 
     def _timed_periods(self, experiment: Experiment) -> list[Period]:
-        """The periods that need an event. The one after a pre-equilibration seldom does."""
+        if self.study.version == 1:
+            return []
         later = experiment.periods[1:]
-        if experiment.preequilibrates:
-            changes, model = later[0].changes, self.study.model
-            used = {name for value in changes.values() for name in names_in(value)}
-            # In PEtab 2, a value computed from a parameter at the start keeps that value.
-            frozen = self.editor.initially_used if self.study.version == 2 else frozenset()
-            if not (
-                used - self.study.parameters.keys()
-                or changes.keys() & (model.compartments | frozen)
-            ):
-                later = later[1:]
+        if experiment.preequilibrates and self._is_like_a_phase(later[0], experiment.periods[0]):
+            later = later[1:]
         return [period for period in later if period.changes]
 
-    def _values(
-        self, experiment: Experiment, target: str, timed: list[Period], states: frozenset[str]
-    ) -> list[sp.Expr | None]:
-        """The target's value at the start, and after a pre-equilibration; None is the default."""
-        values = [experiment.periods[0].changes.get(target)]
-        if experiment.preequilibrates:
-            main = experiment.periods[1]
-            value = None if main in timed else main.changes.get(target)
-            persists = self.study.version == 2 and target not in states
-            values.append(values[0] if value is None and persists else value)
-        return values
+    def _is_like_a_phase(self, period: Period, first: Period) -> bool:
+        """A phase cannot see the steady state, and computes all constants anew."""
+        model = self.study.model
+        used = {name for value in period.changes.values() for name in names_in(value)}
+        seen = self.editor.initially_used(model.states) | model.compartments
+        seen |= {name for value in first.changes.values() for name in names_in(value)}
+        constants = self.study.parameters.keys() - model.states
+        return used <= constants and not period.changes.keys() & seen
 
-    def _set_directly(
-        self, target: str, values: dict[str, list[sp.Expr | None]], states: frozenset[str]
-    ) -> bool:
-        if target in states or target in self.study.model.compartments:
-            return False
+    def _phases(
+        self, experiment: Experiment, timed: list[Period], states: frozenset[str]
+    ) -> list[Phase]:
+        first = self.initial | experiment.periods[0].changes
+        if not experiment.preequilibrates:
+            return [first]
+        model, main = self.study.model, experiment.periods[1]
+        changes = {} if main in timed else main.changes
+        if self.study.version == 2:
+            second, restarted = first | changes, states & changes.keys()
+        else:
+            # What has a rate goes on from the steady state. All else is the condition's own,
+            # even if an event can change it.
+            carried = (model.species | model.rate_ruled) - changes.keys()
+            second = self.initial | {k: v for k, v in first.items() if k in carried} | changes
+            restarted = states & (self.targets | self.initial.keys()) - carried
+        self.settings[experiment.id].reinitialized += sorted(restarted)
+        return [first, second]
+
+    def _set_directly(self, target: str, values: dict[str, list[sp.Expr | None]]) -> bool:
         every = [value for pair in values.values() for value in pair]
-        if None in every and self.editor.has_initial_assignment(target):
+        if target in self.study.model.compartments or (
+            None in every and self.editor.has_initial_assignment(target)
+        ):
             return False
         given = [value for value in every if value is not None and not value.is_number]
         if given and (
@@ -140,39 +179,31 @@ class _Lowering:
         if given:
             self.free.add(target)
         for name, pair in values.items():
-            setting = self.settings[name]
             if not given:
-                for destination, value in self._phases(name, pair):
+                for destination, value in self._by_phase(name, pair):
                     if value is not None:
                         destination[target] = float(value)
             elif pair[0] is not None:
-                setting.free[target] = float(pair[0]) if pair[0].is_number else pair[0].name
+                value = pair[0]
+                self.settings[name].free[target] = float(value) if value.is_number else value.name
         return True
 
-    def _select(
-        self, target: str, values: dict[str, list[sp.Expr | None]], states: frozenset[str]
-    ) -> None:
+    def _select(self, target: str, values: dict[str, list[sp.Expr | None]]) -> None:
         number = self.editor.add_parameter(f"{target}_value")
-        switches: dict[sp.Expr | None, str] = {}
+        selector = self.editor.add_parameter(f"{target}_choice")
+        choices: list[sp.Expr | None] = [symbol(number)]
         for name, pair in values.items():
-            if target in states and len(pair) == 2:
-                if pair[1] is None:
-                    pair = [pair[0], pair[0]]
-                else:
-                    self.settings[name].reinitialized.append(target)
-            for destination, value in self._phases(name, pair):
+            for destination, value in self._by_phase(name, pair):
                 if value is not None and value.is_number:
                     destination[number] = float(value)
                     continue
-                if value not in switches:
-                    switches[value] = self.editor.add_parameter(f"{target}_switch")
+                if value not in choices:
+                    choices.append(value)
                     self._declare(sp.S.Zero if value is None else value)
-                destination[switches[value]] = 1.0
-        default_switch = switches.pop(None, None)
-        total = sum((symbol(switch) * value for value, switch in switches.items()), symbol(number))
-        self.editor.set_initial_value(target, total, default_switch)
+                destination[selector] = float(choices.index(value))
+        self.editor.select_initial_value(target, selector, choices)
 
-    def _phases(
+    def _by_phase(
         self, experiment: str, pair: list[sp.Expr | None]
     ) -> list[tuple[dict[str, float], sp.Expr | None]]:
         setting = self.settings[experiment]
@@ -207,12 +238,33 @@ class _Lowering:
         self.free.update(new)
         renaming = {symbol(a): symbol(b) for a, b in zip(old, new, strict=True)}
         formula, noise = observable.formula.xreplace(renaming), observable.noise.xreplace(renaming)
+        if names_in(formula) & self.study.model.entities:
+            noise = (
+                noise.subs(formula, OWN_VALUE)
+                if names_in(noise) & (self.study.model.states | self.study.model.assigned)
+                else noise
+            )
         self._declare(formula)
         self._declare(noise)
         name = f"{observable.id} (copy {slot})" if slot else observable.id
         return Channel(
             name, formula, noise, observable.transformation, observable.distribution
         ), new
+
+
+def _with_noise_channels(channels: list[Channel], plain: set[str]) -> list[Channel]:
+    """AMICI's sigmas see only parameters and observables, so any other becomes an observable."""
+    kept, added = [], []
+    for channel in channels:
+        if names_in(channel.noise) - {*plain, TIME, OWN_VALUE.name}:
+            formula = channel.noise.xreplace({OWN_VALUE: channel.formula})
+            # AMICI transposes the sigmas' derivatives by the observables. With each of the two as
+            # the other's sigma, that does no harm; the added one is never measured.
+            name = f"{channel.id}{NOISE_SUFFIX}"
+            added.append(Channel(name, formula, sp.S.One, "lin", "normal", noise_from=channel.id))
+            channel = replace(channel, noise_from=added[-1].id)
+        kept.append(channel)
+    return kept + added
 
 
 def _split_off_sigma(

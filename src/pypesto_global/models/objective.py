@@ -11,8 +11,11 @@ from typing import Any
 
 import amici.sim.sundials as sundials
 import cloudpickle
-from pypesto.objective import AmiciObjective
+from pypesto.C import MODE_FUN
+from pypesto.objective import AggregatedObjective, AmiciObjective
 from pypesto.objective.amici.amici_calculator import AmiciCalculator, AmiciCalculatorPetabV2
+
+from .calculator import PetabCalculator
 
 _HANDLES = ("amici_model", "amici_solver", "edatas")
 
@@ -39,7 +42,10 @@ def _new_solver(class_name: str) -> Any:
 
 
 def _restore_solver(class_name: str, settings: dict[str, Any]) -> Any:
-    solver = _new_solver(class_name)
+    return _configured(_new_solver(class_name), settings)
+
+
+def _configured(solver: Any, settings: dict[str, Any]) -> Any:
     for setter, value in settings.items():
         getattr(solver, setter)(value)
     return solver
@@ -50,17 +56,23 @@ def _reduce_solver(solver: Any) -> tuple[Any, ...]:
 
 
 class PetabObjective(AmiciObjective):
+    def check_mode(self, mode: str) -> bool:
+        """A censored measurement has no residual."""
+        return mode == MODE_FUN or (
+            super().check_mode(mode) and not getattr(self.calculator, "censored", None)
+        )
+
     def __getstate__(self) -> dict[str, Any]:
         state = {key: value for key, value in vars(self).items() if key not in _HANDLES}
         return state | {
-            "solver": _reduce_solver(self.amici_solver)[1],
+            "solver": solver_settings(self.amici_solver),
             "model": sundials.get_model_settings(self.amici_model),
             "edatas": list(self.edatas),
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.amici_solver = _restore_solver(*state.pop("solver"))
         self.amici_model = state["amici_object_builder"].create_model()
+        self.amici_solver = _configured(self.amici_model.create_solver(), state.pop("solver"))
         sundials.set_model_settings(self.amici_model, state.pop("model"))
         _set_attributes(self, state)
 
@@ -92,15 +104,27 @@ def dumps(value: Any) -> bytes:
     return buffer.getvalue()
 
 
+def summands(objective: Any) -> list[Any]:
+    """The objectives that this one is the sum of; else itself."""
+    if type(objective).call_unprocessed is not AggregatedObjective.call_unprocessed:
+        return [objective]
+    return [summand for part in objective._objectives for summand in summands(part)]
+
+
+def amici_parts(objective: Any) -> list[AmiciObjective]:
+    if isinstance(objective, AmiciObjective):
+        return [objective]
+    return [found for part in getattr(objective, "_objectives", []) for found in amici_parts(part)]
+
+
 def amici_part(objective: Any) -> AmiciObjective | None:
-    """The AMICI objective in an objective, which priors wrap in an aggregate."""
-    parts = getattr(objective, "_objectives", [objective])
-    found = [part for part in parts if isinstance(part, AmiciObjective)]
+    """The one AMICI objective in an objective, which priors wrap in an aggregate."""
+    found = amici_parts(objective)
     return found[0] if len(found) == 1 else None
 
 
-def is_plain_likelihood(objective: AmiciObjective) -> bool:
+def is_plain_likelihood(objective: Any) -> bool:
     """Whether no code of a subclass or of another calculator adds to AMICI's likelihood."""
     return type(objective).call_unprocessed is AmiciObjective.call_unprocessed and type(
         objective.calculator
-    ) in (AmiciCalculator, AmiciCalculatorPetabV2)
+    ) in (AmiciCalculator, AmiciCalculatorPetabV2, PetabCalculator)

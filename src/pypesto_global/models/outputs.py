@@ -8,7 +8,8 @@ from typing import Any
 import sympy as sp
 
 from ..reading.formulas import parse_formula, symbol
-from ..reading.sbml import model_facts
+
+NOISE_SUFFIX = " (noise)"
 
 
 @dataclass(frozen=True)
@@ -20,12 +21,12 @@ class Channel:
     noise: sp.Expr
     transformation: str
     distribution: str
+    noise_from: str | None = None  # the channel that computes a noise which depends on the states
 
 
 @dataclass(frozen=True)
 class Outputs:
     channels: dict[str, Channel]
-    in_dynamics: frozenset[str]
     has_events: bool
 
 
@@ -52,5 +53,4 @@ def outputs_of(objective: Any) -> Outputs | None:
         channels[name] = Channel(name, formula, noise, transformation, distribution)
     if set(channels) != set(objective.amici_model.get_observable_ids()):
         return None
-    facts = model_facts(tables.model.sbml_document.toSBML())
-    return Outputs(channels, facts.in_math | facts.states, facts.has_events)
+    return Outputs(channels, objective.amici_model.ne > 0)

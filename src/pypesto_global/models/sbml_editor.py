@@ -15,25 +15,56 @@ from sbmlmath import SBMLMathMLPrinter, TimeSymbol, sbml_math_to_sympy
 from ..errors import InputError
 from ..reading.formulas import TIME, symbol
 from ..reading.sbml import ModelFacts, elements, parse_xml
+from . import mathml
 
 
 class SbmlEditor:
-    def __init__(self, facts: ModelFacts, reserved: Iterable[str]) -> None:
+    def __init__(self, facts: ModelFacts, reserved: Iterable[str], set_by_tables: set[str]) -> None:
         self._document = facts.document()
-        self._document.convert(libsbml.SBMLLocalParameterConverter().getDefaultProperties())
-        if self._document.getLevel() < 3 and not self._document.setLevelAndVersion(3, 2, False):
+        for reaction in self._document.getModel().getListOfReactions():
+            if reaction.isSetFast() and reaction.getFast():  # Converting would drop the mark.
+                raise InputError(f"AMICI cannot simulate the fast reaction '{reaction.getId()}'.")
+        for converter in (
+            libsbml.SBMLLocalParameterConverter,
+            libsbml.SBMLFunctionDefinitionConverter,
+        ):
+            options = converter().getDefaultProperties()
+            options.addOption("performValidation", False)
+            self._document.convert(options)
+        if not self._document.setLevelAndVersion(3, 2, False):
             raise InputError("The SBML model cannot be converted to level 3. Export it as level 3.")
         self._model = self._document.getModel()
         root = parse_xml(self.text())
         self._taken = {element.get("id") for element in root.iterfind(".//*[@id]")} | {*reserved}
         self._time_is_taken = TIME in facts.entities
         self._priority = self._next_event_priority()
-        self.initially_used = frozenset(
-            (ci.text or "").strip()
-            for assignment in elements(root, "initialAssignment")
-            if assignment.get("symbol") in (facts.parameters | facts.compartments) - facts.states
-            for ci in elements(assignment, "ci")
-        )
+        self._mark_constants(facts, set_by_tables, root)
+
+    def _mark_constants(self, facts: ModelFacts, set_by_tables: set[str], root: Any) -> None:
+        """Exporters mark at will. What nothing changes is constant, and all else has a start."""
+        solved = {name for rule in elements(root, "algebraicRule") for name in mathml.names(rule)}
+        for entity in (*self._model.getListOfParameters(), *self._model.getListOfCompartments()):
+            name = entity.getId()
+            if name in facts.states and not self.has_initial_assignment(name):
+                # Else AMICI lets an initial assignment that uses it follow its later changes.
+                self._assign_initially(name, self._default(name))
+            elif name not in facts.states | facts.assigned | (solved - set_by_tables):
+                entity.setConstant(True)
+
+    def initially_used(self, states: frozenset[str]) -> set[str]:
+        """What the initial assignments of constants are computed from."""
+        root = parse_xml(self.text())
+        uses = {
+            holder.get("symbol") or holder.get("variable"): mathml.names(holder)
+            for holder in elements(root, "initialAssignment", "assignmentRule")
+        }
+        assigned = {holder.get("symbol") for holder in elements(root, "initialAssignment")}
+        used: set[str] = set()
+        pending = {name for constant in assigned - states for name in uses[constant]}
+        while pending:
+            used.add(name := pending.pop())
+            pending |= uses.get(name, set()) - used
+        return used
 
     def text(self) -> str:
         return str(libsbml.writeSBMLToString(self._document))
@@ -45,12 +76,8 @@ class SbmlEditor:
         defined |= {rule.getVariable() for rule in model.getListOfRules()}
         for event in model.getListOfEvents():
             defined |= {change.getVariable() for change in event.getListOfEventAssignments()}
-        algebraic = any(rule.isAlgebraic() for rule in model.getListOfRules())
-        return {
-            parameter.getId()
-            for parameter in model.getListOfParameters()
-            if parameter.getConstant() or not algebraic
-        } - defined
+        constants = self._model.getListOfParameters()
+        return {parameter.getId() for parameter in constants if parameter.getConstant()} - defined
 
     def has_initial_assignment(self, name: str) -> bool:
         return self._model.getInitialAssignmentBySymbol(name) is not None
@@ -77,20 +104,21 @@ class SbmlEditor:
         if not parameter.isSetValue() or math.isnan(parameter.getValue()):
             parameter.setValue(0.0 if keep_value else 1.0)
 
-    def set_initial_value(self, name: str, value: sp.Expr, default_switch: str | None) -> None:
-        """Start `name` at `value`, plus `default_switch` times the model's own initial value."""
-        total = self._math(value)
-        if default_switch is not None:
-            default = libsbml.ASTNode(libsbml.AST_TIMES)
-            default.addChild(self._math(symbol(default_switch)))
-            default.addChild(self._default(name))
-            added, total = total, libsbml.ASTNode(libsbml.AST_PLUS)
-            total.addChild(added)
-            total.addChild(default)
+    def select_initial_value(self, name: str, selector: str, values: list[sp.Expr | None]) -> None:
+        """Start `name` at the value whose index the selector has. None is the model's own."""
+        formulas = [self._default(name) if value is None else self._math(value) for value in values]
+        choice = libsbml.ASTNode(libsbml.AST_FUNCTION_PIECEWISE)
+        for index, formula in enumerate(formulas[:-1]):
+            choice.addChild(formula)
+            choice.addChild(self._math(symbol(selector) < index + 0.5))
+        choice.addChild(formulas[-1])
+        self._assign_initially(name, choice if len(formulas) > 1 else choice.getChild(0).deepCopy())
+
+    def _assign_initially(self, name: str, formula: Any) -> None:
         assignment = self._model.getInitialAssignmentBySymbol(name)
         assignment = assignment or self._model.createInitialAssignment()
         assignment.setSymbol(name)
-        assignment.setMath(total)
+        assignment.setMath(formula)
 
     def _default(self, name: str) -> Any:
         if assignment := self._model.getInitialAssignmentBySymbol(name):
@@ -103,12 +131,12 @@ class SbmlEditor:
                 species.getHasOnlySubstanceUnits() - is_amount
             )
         elif compartment := self._model.getCompartment(name):
-            value = compartment.getSize()
+            value = compartment.getSize() if compartment.isSetSize() else 1.0
         else:
             value = self._model.getParameter(name).getValue()
         return self._math(sp.Float(0.0 if math.isnan(value) else value) * factor)
 
-    def add_event(self, switch: str, time: float, changes: dict[str, sp.Expr]) -> None:
+    def add_event(self, switch: str, time: float, changes: dict[str, sp.Expr]) -> str:
         """Apply `changes` at `time`, before the model's own events, while `switch` is on."""
         event = self._model.createEvent()
         event.setId(f"{switch}_change_{self._model.getNumEvents()}")
@@ -116,7 +144,8 @@ class SbmlEditor:
         trigger = event.createTrigger()
         trigger.setInitialValue(False)
         trigger.setPersistent(True)
-        trigger.setMath(libsbml.parseL3Formula(f"({switch} > 0.5) && (time >= {time!r})"))
+        begins = sp.Ge(TimeSymbol("t"), sp.Float(time))
+        trigger.setMath(self._math(sp.And(symbol(switch) > 0.5, begins)))
         if self._priority is not None:
             event.createPriority().setMath(self._math(sp.Float(self._priority)))
         changes = dict(changes)
@@ -131,6 +160,7 @@ class SbmlEditor:
             assignment.setVariable(name)
             assignment.setMath(self._math(value))
             self._model.getElementBySId(name).setConstant(False)
+        return str(event.getId())
 
     def _next_event_priority(self) -> float | None:
         priorities = [

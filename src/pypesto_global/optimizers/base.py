@@ -17,7 +17,6 @@ from typing import Any, ClassVar
 import numpy as np
 import pypesto
 import pypesto.optimize
-from pypesto.history import create_history
 from pypesto.problem import HierarchicalProblem
 from pypesto.result import OptimizerResult
 
@@ -38,6 +37,7 @@ from ..search import options as option_rules
 from ..search.base import Search
 from ..search.single_descent import SingleDescent
 from . import results
+from .histories import open_history
 from .settings import Settings, split_keywords
 from .starts import is_profile_step, starts_for
 
@@ -177,7 +177,7 @@ class GlobalOptimizer(pypesto.optimize.Optimizer):
             batch_workers=int(settings.batch_workers or 1),
             make_member=None if number is None else functools.partial(Neighbour, self._rules),
             save_every=None if settings.checkpoint is None else settings.checkpoint_every or 30.0,
-            make_history=functools.partial(create_history, start.id, names, history),
+            make_history=functools.partial(open_history, start.id, names, history),
         )
 
     def _seed(self) -> int:
@@ -224,7 +224,7 @@ class GlobalOptimizer(pypesto.optimize.Optimizer):
         else:
             first = self._plan(problem, start, seed, 0)
             if first.make_history and (not team.uses_ranks or is_root()):
-                history = first.make_history()
+                history = first.make_history(resumes=self._settings.resume)
             size = int(min(team.size, first.budget.max_evals))
             plans = [
                 replace(
@@ -243,7 +243,7 @@ class GlobalOptimizer(pypesto.optimize.Optimizer):
         )
         outcome = results.joint(islands)
         outcome.history = outcome.history if history is None else history
-        results.require_a_value(outcome.record)
+        results.require_a_value(problem, outcome.record)
         best = self._result(problem, outcome, islands, start.id, plans[0].seed)
         return [best, *results.other_optima(problem, outcome.record, best)]
 

@@ -11,12 +11,12 @@ import pypesto.engine
 from pypesto.optimize.task import OptimizerTask
 from tqdm import tqdm
 
+from ..cores import available_cores
 from ..cost.record import total
 from ..driver import signals
 from ..driver.messages import Link
 from ..errors import InputError
 from ..islands.hub import Hub, Job
-from ..islands.processes import available_cores
 from ..islands.team import run_islands, team_for
 from ..islands.world import from_root, is_root
 from ..models.objective import dumps
@@ -71,7 +71,7 @@ class MPIIslandEngine(pypesto.engine.Engine):
                 plans, islands = run_islands(
                     problem, plans, team, optimizer._rules, optimizer._saving(None), caught
                 )
-                results.require_a_value(total([island.record for island in islands]))
+                results.require_a_value(problem, total([island.record for island in islands]))
                 found = [
                     optimizer._result(problem, island, [island], start.id, plans[0].seed)
                     for island, start in zip(islands, starts, strict=True)

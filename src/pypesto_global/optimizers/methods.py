@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
+from ..cores import available_cores
 from ..errors import InputError
 from ..islands.cooperation import Cooperation
-from ..islands.processes import available_cores
 from ..islands.team import Team, team_for
 from ..search import options as option_rules
 from ..search.adaptive_ess import AdaptiveESS

@@ -17,6 +17,7 @@ from ..cost.constraints import INFEASIBLE
 from ..cost.record import Optimum, Point, RunRecord, is_same, total
 from ..driver.plan import Outcome
 from ..errors import RunError
+from ..simulation.diagnosis import diagnose
 
 logger = logging.getLogger(__name__)
 # A spent budget gives 0.
@@ -36,11 +37,16 @@ def joint(outcomes: list[Outcome]) -> Outcome:
     return Outcome(record, reason, seconds, outcomes[0].history, lost=", ".join(lost), route=route)
 
 
-def require_a_value(record: RunRecord) -> None:
+def require_a_value(problem: pypesto.Problem, record: RunRecord) -> None:
     if record.verified.value == math.inf:
+        first = record.first.x
+        found = diagnose(problem.objective, problem.get_full_vector(first)) if first.size else ""
+        advice = (
+            f"At the first point, {found}" if found else "Check the model and narrow the bounds."
+        )
         raise RunError(
             f"The objective had no finite value in {record.n_evals} evaluations. The last failure: "
-            f"{record.last_failure or 'none was recorded'}. Check the model and narrow the bounds."
+            f"{record.last_failure or 'none was recorded'}. {advice}"
         )
 
 
@@ -62,6 +68,8 @@ def result_of(
             f"{result.constraint_violation:.3g}."
         )
         logger.warning(message)
+    if record.self_check:
+        message += f" {record.self_check} The search went on without it."
     if outcome.lost:
         message += f" Not all workers finished: {outcome.lost}."
         logger.warning(message)
@@ -77,6 +85,7 @@ def result_of(
         history=outcome.history,
         stop_reason=reason.value,
         route=outcome.route,
+        self_check=record.self_check,
         n_failures=record.n_failures,
         n_descents=record.n_descents,
         n_independent_descents=record.n_independent,
@@ -95,7 +104,7 @@ def result_of(
 
 def _trace(island: Outcome) -> list[tuple[float, int, float]]:
     record = island.record
-    # A value from loose tolerances can lie below the true best.
+    # Checkpoints of format 1 hold values from loose tolerances, which can lie below the true best.
     rows = [(*when, max(value, record.verified.value)) for *when, value in record.trace]
     rows.append((island.seconds, record.n_evals, record.verified.value))
     return [row for row in rows if row[2] < math.inf]  # type: ignore[misc]

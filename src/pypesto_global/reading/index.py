@@ -13,15 +13,22 @@ import yaml
 
 from ..errors import InputError, did_you_mean
 from .findings import Findings, quoted
-from .tables import squash
+from .tables import misspelt, squash
 from .text import read_text
 
 MAX_MEGABYTES = 1
 MAX_NESTING = 20
 MAX_FILES = 10_000
 
-_KINDS = ("parameter", "observable", "measurement", "condition", "experiment", "mapping")
-_IGNORED_KEYS = ("format_version", "problems", "visualization_files", "extensions", "id")
+_KINDS = (
+    "parameter",
+    "observable",
+    "measurement",
+    "condition",
+    "experiment",
+    "mapping",
+    "visualization",
+)
 
 
 @dataclass
@@ -117,18 +124,17 @@ def _interpret(path: Path, content: Any) -> Index:
     stated = top.get("formatversion")
     if not isinstance(stated, str) or not re.fullmatch(r"[12](\.\d+)*", stated):
         raise InputError("format_version must be 1 or 2.0.0. Add or correct that entry.")
-    if top.get("extensions"):
-        raise InputError("PEtab extensions are not supported. Remove the 'extensions' entry.")
+    for name, extension in _keys(top.get("extensions") or {}).items():
+        if not isinstance(extension, dict) or str(extension.get("required")).lower() != "false":
+            raise InputError(f"the PEtab extension {quoted(name)} is not supported. Remove it.")
     problems = top.get("problems") or []
     if not isinstance(problems, list) or len(problems) > MAX_FILES:
         raise InputError("'problems' must be a list. Start its entry with '- '.")
     file_keys = [f"{kind}_file{s}" for kind in (*_KINDS, "sbml", "model") for s in ("", "s")]
-    allowed = {squash(key) for key in (*file_keys, *_IGNORED_KEYS)}
+    others = []
     files: dict[str, list[Path]] = {kind: [] for kind in (*_KINDS, "model")}
     for section in (top, *map(_keys, problems)):
         for key, value in section.items():
-            if key not in allowed and "file" in key:
-                raise InputError(f"unknown entry {quoted(key)}.{did_you_mean(key, file_keys)}")
             kind = re.sub("files?$", "", key).replace("sbml", "model")
             if kind in files and kind != key:
                 for name in _file_names(key, value):
@@ -137,8 +143,17 @@ def _interpret(path: Path, content: Any) -> Index:
                         raise InputError(f"{name} is listed twice, which would double its data.")
                     if file not in files[kind]:
                         files[kind].append(file)
+            else:
+                others.append(key)
+    # Further keys are allowed, so a misspelt one would be ignored in silence.
+    absent = {
+        squash(k): k for k in file_keys if not files[k.split("_")[0].replace("sbml", "model")]
+    }
+    for key in others:
+        if near := misspelt(key, absent):
+            raise InputError(f"unknown entry {quoted(key)}. Did you mean '{absent[near]}'?")
     version = int(stated[0])
-    for kind in ("model", *_KINDS[: 4 if version == 1 else 3]):
+    for kind in ("model", *_KINDS[:3]):
         if not files[kind]:
             raise InputError(f"no {kind} file is listed. Add it.")
     models = files.pop("model")

@@ -32,7 +32,11 @@ def _target_fault(target: str, model: ModelFacts, parameters: Collection[str]) -
 
 
 def read_conditions_v1(
-    tables: list[Table], model: ModelFacts, parameters: Collection[str], targets: Collection[str]
+    tables: list[Table],
+    model: ModelFacts,
+    parameters: Collection[str],
+    targets: Collection[str],
+    aliases: dict[str, str],
 ) -> Conditions:
     conditions: Conditions = {}
     for table in tables:
@@ -41,7 +45,7 @@ def read_conditions_v1(
         ]
         target_of = {column: _column_target(table, column, targets) for column in named}
         for column, target in target_of.items():
-            if target and (fault := _target_fault(target, model, parameters)):
+            if target and (fault := _target_fault(aliases.get(target, target), model, parameters)):
                 table.fail(column, fault)
         for row in table.rows:
             name = row.new_id("conditionId", conditions)
@@ -62,7 +66,7 @@ def read_conditions_v1(
                 del row.cells[column]
                 row.cells[target] = text
             if name is not None:
-                conditions[name] = changes
+                conditions[name] = {aliases.get(key, key): value for key, value in changes.items()}
         table.columns = [target_of.get(column) or column for column in table.columns]
     return conditions
 

@@ -12,10 +12,10 @@ from .findings import quoted
 from .formulas import IDENTIFIER, symbol
 from .read_experiments import Conditions
 from .study import Experiment, Measurement, Observable, Override, Parameter, Period
-from .tables import Row, is_missing, looks_like_number
+from .tables import Row, is_missing, looks_like_number, squash
 
 _OVERRIDES = ("observableParameters", "noiseParameters")
-_OPTIONAL = [*_OVERRIDES, "datasetId", "replicateId", "measurementType"]
+_OPTIONAL = [*_OVERRIDES, "datasetId", "replicateId", "measurementType", "censoringBounds"]
 COLUMNS = {
     1: (
         ["observableId", "simulationConditionId", "time", "measurement"],
@@ -23,6 +23,7 @@ COLUMNS = {
     ),
     2: (["observableId", "time", "measurement"], ["experimentId", "modelId", *_OPTIONAL]),
 }
+_CENSORED = ("left-censored", "right-censored", "interval-censored")
 DEFAULT_EXPERIMENT = "default experiment"
 
 
@@ -52,11 +53,13 @@ class MeasurementReader:
         name = row.reference("observableId", self._observable_ids, "in the observable table")
         experiment = self._implied(row) if self._declared is None else self._named(row)
         time = row.number("time", "the time, or inf for a steady state")
-        value = row.number("measurement", "the measured value, or delete the row")
+        censoring = _censoring(row)
+        if censoring:  # Its measurement says nothing, and a bound stands in for it.
+            value = next((end for end in censoring[::-1] if math.isfinite(end)), math.nan)
+        else:
+            value = row.number("measurement", "the measured value, or delete the row")
         if math.isinf(value):
             row.fail("measurement", "the value is infinite. Correct it, or delete the row.")
-        if not is_missing(kind := row.text("measurementType")) and kind != "quantitative":
-            row.fail("measurementType", f"{quoted(kind)} data need pyPESTO's own importer.")
         if experiment and time < experiment.start:
             row.fail("time", f"it is before the start at {experiment.start:g}. Correct it.")
         observable = self._observables.get(name or "")
@@ -73,8 +76,12 @@ class MeasurementReader:
         if own is None or noise is None:
             return None
         self._check_sigma(row, observable, noise)
-        row.cells.update(time=repr(time), measurement=repr(value))
-        return Measurement(observable.id, experiment.id, time, value, own + noise)
+        is_given = looks_like_number(row.text("measurement"))
+        row.cells.update(
+            time=repr(time),
+            measurement=repr(row.number("measurement") if censoring and is_given else value),
+        )
+        return Measurement(observable.id, experiment.id, time, value, own + noise, censoring)
 
     def _implied(self, row: Row) -> Experiment | None:
         what = "in the condition table"
@@ -150,6 +157,38 @@ class MeasurementReader:
             row.fail(
                 "noiseParameters", f"the sigma is zero or negative{source}. Enter a positive one."
             )
+
+
+def _censoring(row: Row) -> tuple[float, float] | None:
+    """From pyPESTO's columns."""
+    kind, text = row.text("measurementType"), row.text("censoringBounds")
+    if is_missing(kind) or squash(kind) == "quantitative":
+        if not is_missing(text):
+            row.fail(
+                "measurementType",
+                f"the row has censoringBounds. Enter {_CENSORED[0]} or another type.",
+            )
+        return None
+    if squash(kind) not in map(squash, _CENSORED):
+        row.fail(
+            "measurementType",
+            f"{quoted(kind)} data are not supported, only {', '.join(_CENSORED)} ones. Ordinal, "
+            "relative and semiquantitative data need pyPESTO's own importer.",
+        )
+        return None
+    row.cells["measurementType"] = kind = row.keyword("measurementType", _CENSORED, None)
+    ends = (
+        []
+        if is_missing(text)
+        else [row.parse_number("censoringBounds", part.strip()) for part in text.split(";")]
+    )
+    row.cells["censoringBounds"] = ";".join(map(repr, ends))
+    ends = [-math.inf] * (kind == _CENSORED[0]) + ends + [math.inf] * (kind == _CENSORED[1])
+    if len(ends) != 2 or ends[0] >= ends[1] or all(map(math.isinf, ends)):
+        needed = "two rising numbers, as 'a;b'" if kind == _CENSORED[2] else "one finite number"
+        row.fail("censoringBounds", f"{kind} data need {needed}.")
+        return 0.0, 1.0
+    return ends[0], ends[1]
 
 
 @lru_cache(maxsize=1024)

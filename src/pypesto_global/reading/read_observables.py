@@ -4,11 +4,7 @@ from __future__ import annotations
 
 import re
 
-import sympy as sp
-from sbmlmath import TimeSymbol, sbml_math_to_sympy
-
-from .formulas import OWN_VALUE, TIME, names_in, read_formula, symbol
-from .sbml import ModelFacts
+from .formulas import OWN_VALUE, read_formula, symbol
 from .study import Observable
 from .tables import Row, is_missing
 
@@ -40,7 +36,7 @@ def placeholders(row: Row, version: int) -> tuple[tuple[str, ...], tuple[str, ..
 
 
 def read_observables(
-    rows: list[Row], version: int, model: ModelFacts, known: set[str], aliases: dict[str, str]
+    rows: list[Row], version: int, known: set[str], aliases: dict[str, str]
 ) -> dict[str, Observable]:
     """The valid observables. `known` holds the identifiers that a formula may use."""
     observables: dict[str, Observable] = {}
@@ -62,14 +58,7 @@ def read_observables(
         formula, noise = formula.xreplace(renaming), noise.xreplace(renaming)
         if name not in usable:
             noise = noise.xreplace({symbol(name): OWN_VALUE})
-        noise = _without_states(noise, formula, model)
-        if varying := sorted(names_in(noise) & (model.entities - model.parameters | model.states)):
-            row.fail(
-                "noiseFormula",
-                f"AMICI cannot use a noise that depends on {', '.join(varying)} other than "
-                f"through the observable. Write it in terms of '{name}' and parameters.",
-            )
-        elif noise.is_number and not noise > 0:
+        if noise.is_number and not noise > 0:
             row.fail("noiseFormula", f"the sigma is {float(noise):g}. Enter a positive one.")
         observables[name] = Observable(
             name, formula, noise, transformation, distribution, own, own_noise
@@ -91,37 +80,3 @@ def _noise_model(row: Row, version: int) -> tuple[str, str]:
     keyword = row.keyword("noiseDistribution", _DISTRIBUTIONS_V2, "normal")
     prefix, _, distribution = keyword.rpartition("-")
     return prefix or "lin", distribution
-
-
-def _without_states(noise: sp.Expr, formula: sp.Expr, model: ModelFacts) -> sp.Expr:
-    """Rewrite a noise formula in what AMICI's noise function sees: parameters and observable."""
-    varying = model.states | model.assigned
-    if names_in(formula) & varying:
-        noise = noise.subs(formula, OWN_VALUE) if names_in(noise) & varying else noise
-    if not names_in(noise) & model.entities:
-        return noise
-    noise, formula = _expand_definitions(noise, model), _expand_definitions(formula, model)
-    for state in sorted(names_in(noise) & names_in(formula) & model.states):
-        slope = formula.diff(symbol(state))
-        if not names_in(slope) & model.states:
-            solved = (OWN_VALUE - formula.subs(symbol(state), 0)) / slope
-            return sp.expand(noise.subs(symbol(state), solved))
-    return noise
-
-
-def _expand_definitions(expression: sp.Expr, model: ModelFacts) -> sp.Expr:
-    if not names_in(expression) & model.assigned:
-        return expression
-    document = model.document()
-    for _ in model.assigned:
-        definitions = {}
-        for name in names_in(expression) & model.assigned:
-            rule = sbml_math_to_sympy(document.getModel().getAssignmentRuleByVariable(name))
-            definitions[symbol(name)] = rule.xreplace(
-                {
-                    free: symbol(TIME if isinstance(free, TimeSymbol) else free.name)
-                    for free in rule.free_symbols
-                }
-            )
-        expression = expression.xreplace(definitions)
-    return expression

@@ -122,9 +122,7 @@ def _check_bounds(row: Row, name: str, scale: str, lower: float, upper: float) -
             f"the bounds of '{name}' are crossed: {lower:g} is above the upperBound {upper:g}. "
             "Swap them.",
         )
-    elif lower == upper:
-        row.fail("lowerBound", f"the bounds of '{name}' are equal. Widen them, or fix it.")
-    elif scale != "lin" and lower <= 0:
+    elif scale != "lin" and (lower < 0 or (lower == 0 and is_missing(row.text(_START_COLUMNS[0])))):
         row.fail(
             "lowerBound",
             f"'{name}' is on the {scale} scale, which needs a positive bound, not {lower:g}. "

@@ -15,7 +15,7 @@ from .formulas import IDENTIFIER, names_in
 from .index import Index, find_yaml, read_index
 from .sbml import ModelFacts, read_model
 from .study import Study
-from .tables import Row, Table, read_table
+from .tables import Row, Table, is_missing, read_table
 
 logger = logging.getLogger(__name__)
 
@@ -44,8 +44,13 @@ def read_study(source: str | os.PathLike[str]) -> Study:
     experiments = None
     if index.version == 1:
         conditions = read_experiments.read_conditions_v1(
-            tables["condition"], model, parameters, targets
+            tables["condition"], model, parameters, targets, aliases
         )
+        if not tables["condition"]:  # Then a condition is only a name.
+            named = _cells(
+                rows["measurement"], "simulationConditionId", "preequilibrationConditionId"
+            )
+            conditions = {name: {} for name in named if not is_missing(name)}
     else:
         conditions = read_experiments.read_conditions_v2(
             rows["condition"], model, parameters, targets, aliases
@@ -54,7 +59,7 @@ def read_study(source: str | os.PathLike[str]) -> Study:
     changed = {target for changes in conditions.values() for target in changes}
     known = {*model.entities, *parameters, *aliases, *changed}
     observables = read_observables.read_observables(
-        rows["observable"], index.version, model, known, aliases
+        rows["observable"], index.version, known, aliases
     )
     observable_ids = {row.text("observableId") for row in rows["observable"]} - {""}
     reader = read_measurements.MeasurementReader(
@@ -62,7 +67,7 @@ def read_study(source: str | os.PathLike[str]) -> Study:
     )
     measurements = list(filter(None, map(reader.read, rows["measurement"])))
 
-    used = in_formulas | model.entities
+    used = in_formulas | model.entities | aliases.keys()
     used |= _words(rows["measurement"], "observableParameters", "noiseParameters")
     used |= {n for changes in conditions.values() for v in changes.values() for n in names_in(v)}
     for row in rows["parameter"]:
@@ -79,6 +84,8 @@ def read_study(source: str | os.PathLike[str]) -> Study:
         reader.experiments(),
         measurements,
         {kind: _frame(group) for kind, group in tables.items() if group},
+        {alias: name for alias, name in aliases.items() if alias in parameters},
+        index.tables["visualization"],
     )
     _check_values_exist(study, index, changed, findings)
     findings.raise_errors(str(index.path))
@@ -115,9 +122,12 @@ def _has_prior_v2(row: Row) -> bool:
     return bool(row.text("priorDistribution"))
 
 
+def _cells(rows: list[Row], *columns: str) -> set[str]:
+    return {row.text(column) for row in rows for column in columns}
+
+
 def _words(rows: list[Row], *columns: str) -> set[str]:
-    cells = {row.text(column) for row in rows for column in columns}
-    return {word for cell in cells for word in IDENTIFIER.findall(cell)}
+    return {word for cell in _cells(rows, *columns) for word in IDENTIFIER.findall(cell)}
 
 
 def _read_aliases(rows: list[Row], model: ModelFacts) -> dict[str, str]:
@@ -144,7 +154,9 @@ def _check_values_exist(study: Study, index: Index, changed: set[str], findings:
     unset -= {assignment.getSymbol() for assignment in model.getListOfInitialAssignments()}
     if any(rule.isAlgebraic() for rule in model.getListOfRules()):
         unset -= {p.getId() for p in model.getListOfParameters() if not p.getConstant()}
-    for name in sorted((unset & needed) - study.model.assigned - study.parameters.keys()):
+    for name in sorted(
+        (unset & needed) - study.model.assigned - {*study.parameters, *study.aliases.values()}
+    ):
         lacking = [e.id for e in study.experiments.values() if name not in e.periods[0].changes]
         if lacking and name in changed:
             findings.error(

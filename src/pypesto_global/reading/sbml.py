@@ -29,7 +29,8 @@ class ModelFacts:
     states: frozenset[str]  # species, and whatever a rate rule or an event changes
     assigned: frozenset[str]  # targets of assignment rules
     in_math: frozenset[str]  # named anywhere in the model's own equations
-    has_events: bool
+    rate_ruled: frozenset[str]
+    species: frozenset[str]
 
     def document(self) -> libsbml.SBMLDocument:
         return libsbml.readSBMLFromString(self.text)
@@ -65,7 +66,8 @@ def model_facts(text: str) -> ModelFacts:
         states=(species | changed) - assigned,
         assigned=assigned,
         in_math=frozenset(named) | _attributes(root, "conversionFactor", "model", "species"),
-        has_events=next(elements(root, "event"), None) is not None,
+        rate_ruled=_attributes(root, "variable", "rateRule"),
+        species=species,
     )
 
 
@@ -76,7 +78,42 @@ def read_model(path: Path, findings: Findings) -> ModelFacts | None:
     faults = list(_faults(text, findings))
     for line, fault in faults:
         findings.error(f"{path.name}, line {line}", f"broken SBML: {fault}")
-    return None if faults else model_facts(text)
+    if faults:
+        return None
+    try:
+        return model_facts(_flat(text))
+    except ValueError as error:
+        findings.error(path.name, str(error))
+        return None
+
+
+def _document(root: Any) -> libsbml.SBMLDocument:
+    declaration = '<?xml version="1.0" encoding="UTF-8"?>'
+    return libsbml.readSBMLFromString(declaration + etree.tostring(root, encoding="unicode"))
+
+
+def _is_plain(document: libsbml.SBMLDocument) -> bool:
+    return document.getLevel() > 1 and not document.isPackageEnabled("comp")
+
+
+def _flat(text: str) -> str:
+    """A model of level 2 or 3 with no submodels."""
+    document = _document(parse_xml(text))
+    if _is_plain(document):
+        return text
+    if document.getLevel() == 1:
+        document.setLevelAndVersion(2, 4, False)
+        return str(libsbml.writeSBMLToString(document))
+    if document.getPlugin("comp").getNumExternalModelDefinitions():
+        raise ValueError("the model includes other files. Export it flattened, as one model.")
+    options = libsbml.ConversionProperties()
+    options.addOption("flatten comp", True)
+    options.addOption("leave_ports", False)
+    options.addOption("performValidation", False)
+    if document.convert(options) != libsbml.LIBSBML_OPERATION_SUCCESS:
+        first = document.getError(0).getShortMessage() if document.getNumErrors() else "no reason"
+        raise ValueError(f"the hierarchical model cannot be flattened ({first}). Export it flat.")
+    return str(libsbml.writeSBMLToString(document))
 
 
 def _faults(text: str, findings: Findings) -> Iterator[tuple[int, str]]:
@@ -94,8 +131,7 @@ def _faults(text: str, findings: Findings) -> Iterator[tuple[int, str]]:
         if depth > MAX_NESTING:
             yield element.sourceline, f"nested deeper than the limit of {MAX_NESTING} levels."
             return
-    declaration = '<?xml version="1.0" encoding="UTF-8"?>'
-    document = libsbml.readSBMLFromString(declaration + etree.tostring(root, encoding="unicode"))
+    document = _document(root)
     errors = [document.getError(index) for index in range(document.getNumErrors())]
     errors = [error for error in errors if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR]
     for fault in errors:
@@ -103,11 +139,12 @@ def _faults(text: str, findings: Findings) -> Iterator[tuple[int, str]]:
         yield fault.getLine(), f"{fault.getShortMessage()}. {detail} Export the model again."
     if errors:
         return
-    if document.getModel() is None or document.getLevel() < 2:
-        yield 1, "the file holds no model of level 2 or 3. Export the model again."
+    if document.getModel() is None:
+        yield 1, "the file holds no model. Export the model again."
         return
     etree.strip_elements(root, "{*}annotation", "{*}notes", with_tail=False)
-    yield from _identifier_faults(root, findings)
+    if _is_plain(document):  # Submodels have identifiers of their own, which flattening checks.
+        yield from _identifier_faults(root, findings)
 
 
 def _identifier_faults(root: Any, findings: Findings) -> Iterator[tuple[int, str]]:

@@ -36,7 +36,7 @@ class Parameter:
 class Observable:
     id: str
     formula: sp.Expr
-    noise: sp.Expr  # in parameters, time and OWN_VALUE
+    noise: sp.Expr  # OWN_VALUE stands for the observable
     transformation: str
     distribution: str
     placeholders: tuple[str, ...]
@@ -70,6 +70,7 @@ class Measurement:
     time: float
     value: float
     overrides: tuple[Override, ...]  # for the placeholders, then for the noise placeholders
+    censoring: tuple[float, float] | None = None  # the range in which the value is known to lie
 
 
 @dataclass(frozen=True)
@@ -82,6 +83,8 @@ class Study:
     experiments: dict[str, Experiment]
     measurements: list[Measurement]
     tables: dict[str, pd.DataFrame]  # the tidied cells, as text
+    aliases: dict[str, str]  # parameters of the table that the model knows by another name
+    visualizations: list[Path]
 
     def __deepcopy__(self, memo: dict[int, object]) -> Study:
         return self  # Never changed, and pyPESTO copies problems often.

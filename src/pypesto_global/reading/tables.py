@@ -21,6 +21,7 @@ MAX_COLUMNS = 20_000
 MAX_TITLE_LINES = 50
 
 _SEPARATORS = {"\t": None, ";": "semicolon separators", ",": "comma separators"}
+_LABELS = ("Name", "datasetId", "replicateId", "modelId")  # columns that change no number
 _PADDING = " \t\n\u00a0\u200b\u202f"
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none"}
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.I | re.A)
@@ -30,7 +31,14 @@ _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", re.A)
 
 def squash(word: str) -> str:
     """A header or keyword without its letter case, spaces, hyphens and underscores."""
-    return re.sub(r"[\s_-]", "", word).lower()
+    # A leading or trailing underscore is how people set a column aside.
+    return re.sub(r"\s|(?<=[^\W_])[_-]+(?=[^\W_])", "", word).lower()
+
+
+def misspelt(word: str, known: Collection[str]) -> str | None:
+    """The known word that this is a slip for. One with a mark added, as in `x_old`, is not."""
+    near = difflib.get_close_matches(word[:200], known, n=1, cutoff=0.88)
+    return near[0] if near and (near[0] not in word or word == f"{near[0]}s") else None
 
 
 def is_missing(text: str) -> bool:
@@ -232,22 +240,28 @@ def _name_columns(
     table: Table, header: list[str], required: Sequence[str], optional: Sequence[str]
 ) -> bool:
     known = {squash(column): column for column in (*required, *optional)}
-    table.columns = [known.get(squash(cell), cell) for cell in header]
+    known_as = {key: column for key, column in known.items() if column not in header}
+    table.columns = [known_as.get(squash(cell), cell) for cell in header]
     if table.columns != header:
         table.header_recased = True
         table.findings.tidied(table.name, "the spelling of headers")
-    absent = {key: column for key, column in known.items() if column not in table.columns}
+    absent = {
+        key: column
+        for key, column in known.items()
+        if column not in table.columns and not column.endswith(_LABELS)
+    }
+    is_wide = list(required) == ["conditionId"]  # There, every column has a meaning.
     usable = True
     seen: set[str] = set()
     for column in filter(None, table.columns):
-        if column in seen:
+        if column in seen and (is_wide or column in known.values()):
             table.fail(column, "the column is a duplicate. Keep one of them.")
             usable = False
         seen.add(column)
         if squash(column) in known:
             continue
         # Extra columns are allowed, so a misspelt optional one would be ignored in silence.
-        for near in difflib.get_close_matches(squash(column[:200]), absent, n=1, cutoff=0.88):
+        if near := misspelt(squash(column), absent):
             table.fail(column, f"unknown column. Did you mean '{absent[near]}'? Rename it.")
             usable = False
     for column in required:

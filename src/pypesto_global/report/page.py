@@ -15,8 +15,9 @@ import pypesto
 
 from ..analysis.fisher import Identifiability
 from ..analysis.information import best_point
+from ..analysis.profile_walk import RISE
 from ..analysis.scales import free_names, to_linear
-from ..likelihood.routes import transparent_model
+from ..likelihood.routes import transparent_models
 from . import data_figures, search_figures
 from .canvas import style
 from .verdict import fit_sentences, parameter_sentences
@@ -62,7 +63,8 @@ def page(
     sections = {
         "Verdict": _text(*fit_sentences(summary), *parameter_sentences(fisher, profiles), *gaps)
     }
-    if model := transparent_model(problem):
+    if len(models := transparent_models(problem)) == 1:
+        model = models[0]
         table = functools.cache(lambda: data_figures.data_table(model, x))
         sections["Data and fit"] = _text(
             "Dots are data, lines the best fit.", *[_BANDS] * (bands is not None)
@@ -84,7 +86,9 @@ def page(
         sections["Profiles"] = (
             _text("The 95 % interval is where a profile lies above the dashed line.")
             + _table(profiles)
-            + _figures(lambda: search_figures.profiles(problem, result))
+            + _figures(
+                lambda: search_figures.profiles(problem, result, fisher._rise if fisher else RISE)
+            )
         )
     versions = ", ".join(f"{name} {version}" for name, version in summary["versions"].items())
     sections["Repeat the run"] = f"<pre>{escape(summary['command'])}</pre>" + _text(

@@ -80,13 +80,17 @@ def correlations(fisher: Identifiability) -> list[str]:
     return [image(axes, "Correlation of the estimates")]
 
 
-def profiles(problem: pypesto.Problem, result: pypesto.Result) -> list[str]:
+def profiles(problem: pypesto.Problem, result: pypesto.Result, rise: float) -> list[str]:
     images = []
     for index, name in list(zip(problem.x_free_indices, free_names(problem), strict=True))[:150]:
         if (found := result.profile_result.list[-1][index]) is None:
             continue
         axes, scale = new_axes(2.6, 1.9), problem.x_scales[index]
-        axes.plot(found.x_path[index], found.ratio_path, ".-")
+        axes.plot(
+            found.x_path[index],
+            np.exp((result.optimize_result[0].fval - found.fval_path) * RISE / rise),
+            ".-",
+        )
         axes.axhline(math.exp(-RISE), color=COLOURS[1], lw=0.8, ls="--")
         if scale == "lin" and 0 < 100 * found.x_path[index].min() < found.x_path[index].max():
             axes.set_xscale("log")

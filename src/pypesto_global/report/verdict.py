@@ -17,6 +17,11 @@ def fit_sentences(summary: dict[str, Any]) -> list[str]:
         f"{independent} of {summary['n_independent_descents']} independent descents reached the "
         f"best value, and {hits} of all {summary['n_descents']}. "
     )
+    if not summary["n_descents"]:
+        evidence = "The run ended before any descent did. "
+    elif not summary["n_independent_descents"]:
+        evidence = f"{hits} of {summary['n_descents']} descents, none of them independent, "
+        evidence += "reached the best value. "
     if summary.get("improved_by_profile"):
         evidence = (
             f"{summary['improved_by_profile']} The search had missed it, so run a longer one."

@@ -7,16 +7,19 @@ from typing import Any
 
 import numpy as np
 import pypesto
-from pypesto.C import FVAL, RDATAS
+from pypesto.C import FVAL, MODE_FUN
 
 from ..analysis.information import natural_sizes
 from ..analysis.scales import free_names
 from ..arrays import Array
+from ..cost.differences import slope_agrees
 from ..errors import RunError
-from ..models.load import on_scale, study_of
+from ..models.load import nominal_or_middle, on_scale, study_of
+from ..models.objective import summands
+from ..simulation.diagnosis import diagnose
 from ..simulation.objectives import for_gradient, likelihood_and_chi2, tightened
 from ..simulation.quiet import lean_host
-from ..simulation.tolerances import why_failed
+from ..waiting import waiting
 
 _MAX_COMPARED = 200  # Beyond this, a tenth as many parameters are compared, evenly spaced.
 
@@ -24,11 +27,9 @@ _MAX_COMPARED = 200  # Beyond this, a tenth as many parameters are compared, eve
 def check(problem: pypesto.Problem, with_gradient: bool) -> dict[str, Any]:
     study, names, notes = study_of(problem), np.array(free_names(problem)), []
     assert study is not None
-    x = on_scale(study, "nominal")[problem.x_free_indices]
-    if (unset := np.isnan(x)).any():
-        x[unset] = np.nan_to_num(
-            (problem.lb[unset] + problem.ub[unset]) / 2, nan=1, posinf=1, neginf=1
-        )
+    full = nominal_or_middle(study)
+    x = full[problem.x_free_indices]
+    if (unset := np.isnan(on_scale(study, "nominal")[problem.x_free_indices])).any():
         notes.append(
             f"No nominal value, so the middle of the bounds is used: {', '.join(names[unset])}."
         )
@@ -37,14 +38,21 @@ def check(problem: pypesto.Problem, with_gradient: bool) -> dict[str, Any]:
     if (unbounded := ~np.isfinite(problem.ub - problem.lb)).any():
         notes.append(f"A fit needs finite bounds for: {', '.join(names[unbounded])}.")
     with lean_host():
-        output = problem.objective(x, return_dict=True)
-        llh, chi2 = likelihood_and_chi2(output)
-        if not math.isfinite(llh):
-            reason = why_failed(output[RDATAS]) or "an observable or a sigma is undefined"
-            raise RunError(f"The files are valid, but at the nominal values {reason}.")
-        gradient = compare_gradient(problem, x) if with_gradient else None
+        with waiting("simulating at the nominal values"):
+            llh, chi2 = likelihood_and_chi2(problem.objective, full)
+            if not math.isfinite(llh):
+                reason = (
+                    diagnose(problem.objective, full) or "an observable or a sigma is undefined."
+                )
+                raise RunError(f"The files are valid, but at the nominal values {reason}")
+        with waiting("comparing the gradient with differences"):
+            gradient = compare_gradient(problem, x) if with_gradient else None
     return {
-        "fval": output[FVAL],
+        "fval": sum(
+            prior.call_unprocessed(full, (0,), MODE_FUN)[FVAL]
+            for prior in summands(problem.objective)[1:]
+        )
+        - llh,
         "llh": llh,
         "chi2": chi2,
         "petab_version": study.version,
@@ -57,32 +65,29 @@ def check(problem: pypesto.Problem, with_gradient: bool) -> dict[str, Any]:
 
 
 def compare_gradient(problem: pypesto.Problem, x: Array) -> dict[str, Any]:
-    objective, names = for_gradient(problem.objective, problem.dim), free_names(problem)
-    value, gradient = objective(x, (0, 1))
-    if not (math.isfinite(value) and np.isfinite(gradient).all()):
+    """Differences magnify the integrator's error, so both sides are taken at tight tolerances."""
+    own, names = for_gradient(problem.objective, problem.dim), free_names(problem)
+    value, usual = own(x, (0, 1))
+    if not (math.isfinite(value) and np.isfinite(usual).all()):
         return {"failed": True, "n_compared": 0, "disagree": []}
-    objective = tightened(objective)  # Differences magnify the integrator's error.
+    objective = tightened(own)
     if not math.isfinite(centre := float(objective(x))):
-        objective = problem.objective
-        centre = float(objective(x))
+        objective, centre = own, float(own(x))
+    tight = objective(x, (1,)) if problem.dim <= _MAX_COMPARED else usual
+    gradient = np.where(np.isfinite(tight), tight, usual)
     count = problem.dim if problem.dim <= _MAX_COMPARED else _MAX_COMPARED // 10
     sizes, n_compared, disagree = natural_sizes(problem, x), 0, []
     for index in np.linspace(0, problem.dim - 1, count).round().astype(int):
-        slopes, floor = [], (1e-3 + 1e-7 * abs(value)) / (sizes[index] or 1.0)
-        for share in (1e-4, 1e-3, 1e-5, 1e-6):
-            step = np.where(np.arange(len(x)) == index, share * (sizes[index] or 1.0), 0.0)
-            ahead, behind = float(objective(x + step)), float(objective(x - step))
-            slopes.append((ahead - behind) / (2 * step[index]))
-            # Near an optimum the gradient is small, and its error is not.
-            bend = abs(ahead + behind - 2 * centre) / step[index] ** 2 * (share >= 1e-4)
-            allowed = 1e-2 * abs(gradient[index]) + floor + 1e-6 * sizes[index] * bend
-            if agrees := abs(slopes[-1] - gradient[index]) <= allowed < math.inf:
-                break
-        usable = np.sort([slope for slope in slopes if math.isfinite(slope)])
-        # Differences that do not agree with each other prove nothing.
-        if agrees or (
-            len(usable) > 1 and np.abs(usable - gradient[index]).min() > 3 * np.diff(usable).min()
-        ):
-            n_compared += 1
-            disagree += [names[index]] * (not agrees)
+        size = sizes[index] or 1.0
+        # What tightening changed bounds the error that the gradient has left.
+        error = abs(gradient[index] - usual[index]) + (1e-3 + 1e-7 * abs(value)) / size
+        direction = size * (np.arange(len(x)) == index)
+        verdict = slope_agrees(
+            lambda step, direction=direction: float(objective(x + step * direction)),  # type: ignore[misc]
+            centre,
+            gradient[index] * size,
+            (error + 1e-2 * abs(gradient[index])) * size,
+        )
+        n_compared += verdict is not None
+        disagree += [names[index]] * (verdict is False)
     return {"failed": False, "n_compared": n_compared, "disagree": disagree}

@@ -15,10 +15,13 @@ from ..errors import InputError, RunError, did_you_mean
 from ..islands.team import team_for
 from ..islands.world import from_root, is_root, world
 from ..likelihood.parts import taking_apart_once
-from ..models.load import load_petab
+from ..models.integrator_settings import KEYWORDS, checked_settings
+from ..models.load import problem_of_study
 from ..optimizers.base import GlobalOptimizer, Start
 from ..optimizers.engine import checked_workers
 from ..optimizers.methods import OPTIMIZERS
+from ..reading.reader import read_study
+from ..waiting import waiting
 from . import folder as folders
 from .progress import ProgressLine
 from .publish import publish
@@ -46,17 +49,20 @@ def fit(
     returns the best fit so far.
     """
     run = Run(method, workers, out, resume, overwrite, options)
-    return run.execute(load(problem), progress, None)[0]
+    if isinstance(problem, pypesto.Problem) and (given := options.keys() & set(KEYWORDS)):
+        raise InputError(f"Give {min(given)} to load_petab, or set it on the problem's solver.")
+    return run.execute(load(problem, run.integrator), progress, None)[0]
 
 
-def load(problem: pypesto.Problem | Source) -> pypesto.Problem:
+def load(problem: pypesto.Problem | Source, integrator: dict[str, Any]) -> pypesto.Problem:
     if isinstance(problem, pypesto.Problem):
         return problem
     if not isinstance(problem, str | os.PathLike):
         raise InputError(f"Expected a pypesto.Problem or a path, not {type(problem).__name__}.")
-    loaded = []
-    from_root(lambda: loaded.append(load_petab(problem)))  # One rank compiles and reports faults.
-    return loaded[0] if loaded else load_petab(problem)
+    integrator = checked_settings(**integrator)
+    with waiting("reading the problem"):
+        study = from_root(lambda: read_study(problem))  # Only one rank needs the files.
+        return problem_of_study(study, integrator)
 
 
 class Run:
@@ -74,6 +80,9 @@ class Run:
         self.folder = None if out is None else Path(out).expanduser()
         self._resume, self._overwrite = resume, overwrite
         workers, self.options = checked_workers(workers), dict(options)
+        self.integrator = checked_settings(
+            **{name: self.options.pop(name, None) for name in KEYWORDS}
+        )
         if resume and overwrite:
             raise InputError("Choose either resume or overwrite.")
         if self.folder and "checkpoint" in options:
@@ -86,6 +95,7 @@ class Run:
             method, workers = method or saved["name"], workers or saved["workers"]
             if {"max_time", "max_evals", "max_iter"} & options.keys():
                 saved["budget"] = {k: v for k, v in saved["budget"].items() if k == "target"}
+            self.integrator = saved["integrator"] | self.integrator
             inherited = saved["keywords"] if method == saved["name"] else {}
             self.options = inherited | saved["budget"] | self.options
         self.method = method or ("sacess" if (workers or 1) > 1 or world() else "ess")
@@ -132,7 +142,9 @@ def _settings_in(path: Path) -> dict[str, Any]:
     saved = checkpoints.read(path)
     if "islands" not in saved:
         raise InputError(f"{path} is not the checkpoint of a fit.")
-    return {key: saved[key] for key in ("name", "workers", "budget", "keywords")}
+    return {key: saved[key] for key in ("name", "workers", "budget", "keywords")} | {
+        "integrator": saved.get("integrator", {})
+    }
 
 
 def _write(folder: Path, problem: pypesto.Problem, result: pypesto.Result, command: str) -> str:

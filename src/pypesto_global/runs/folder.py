@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
+import logging
 import math
 import os
 from pathlib import Path
@@ -15,11 +17,13 @@ import pypesto
 import pypesto.store
 
 from ..analysis.scales import to_linear
+from ..driver import checkpoint as checkpoints
 from ..errors import InputError
 from ..files import replacing, write_whole
 from ..models.load import study_of
 from .summary import FORMAT_VERSION, strict_json
 
+logger = logging.getLogger(__name__)
 SUMMARY, RESULT, PARAMETERS, REPORT = "summary.json", "result.hdf5", "parameters.tsv", "report.html"
 CHECKPOINT, PROFILE_CHECKPOINT = "checkpoint.jsonl", "profiles.jsonl"
 INTERVALS, PROFILE_INTERVALS = "identifiability.tsv", "profiles.tsv"
@@ -148,10 +152,21 @@ def read_result(folder: Path, problem: pypesto.Problem) -> pypesto.Result:
         now.x_free_indices
     )
     value = problem.objective(best.x[problem.x_free_indices]) if is_alike else math.nan
-    if not math.isclose(value, best.fval, rel_tol=1e-5, abs_tol=1e-3):
+    differs = not math.isclose(value, best.fval, rel_tol=1e-5, abs_tol=1e-3)
+    if differs and _is_from_the_first_release(folder, problem):
+        logger.warning(checkpoints.CORRECTED, folder, best.fval, value)
+    elif differs:
         raise InputError(
             f"The problem has changed since the fit in {folder}. Fit again, or name the "
             "original with --problem."
         )
     result.problem = problem
     return result
+
+
+def _is_from_the_first_release(folder: Path, problem: pypesto.Problem) -> bool:
+    """And of the same parameters and data."""
+    with contextlib.suppress(InputError):
+        saved = checkpoints.read(folder / CHECKPOINT)
+        return "is_migrated" in saved and saved["problem"] == checkpoints.fingerprint(problem)
+    return False

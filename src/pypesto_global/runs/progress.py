@@ -31,8 +31,9 @@ class ProgressLine:
         if self._budget.max_evals < math.inf:
             left = min(left, seconds * (self._budget.max_evals / record.n_evals - 1))
         ending = f"{max(left, 0):.0f} s left" if left < math.inf else "stops when gains cease"
+        best = f"{record.verified.value:.7g}" if record.verified.value < math.inf else "none yet"
         text = (
-            f"best {record.best.value:.7g} | {record.n_evals:,} evaluations | "
+            f"best {best} | {record.n_evals:,} evaluations | "
             f"{record.n_descents} descents | {seconds:.0f} s | {ending}"
         )
         print(

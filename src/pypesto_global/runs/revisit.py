@@ -23,7 +23,7 @@ def _open(
     stored = summary.get("problem")
     if source is None and not (isinstance(stored, str) and Path(stored).exists()):
         raise InputError(f"The problem of {folder} is not at {stored}. Name it with --problem.")
-    problem = load(source or str(stored))
+    problem = load(source or str(stored), summary.get("integrator", {}))
     return problem, folders.read_result(folder, problem), summary
 
 

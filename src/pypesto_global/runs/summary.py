@@ -12,8 +12,8 @@ import numpy as np
 import pypesto
 
 from ..analysis.scales import to_linear
-from ..models.load import study_of
-from ..models.objective import amici_part
+from ..models.load import integrator_of, study_of
+from ..models.objective import amici_parts
 from ..simulation.objectives import likelihood_and_chi2
 from ..version import __version__
 
@@ -27,12 +27,14 @@ def summarize(problem: pypesto.Problem, result: pypesto.Result, command: str) ->
         "format_version": FORMAT_VERSION,
         "problem": str(study.path.absolute()) if study else None,
         "command": command,
+        "integrator": integrator_of(problem),
         "method": run.method,
         "seed": run.seed,
         "stop_reason": run.stop_reason,
         "message": run.message,
         **best_fit(problem, result),
         "feasible": run.feasible,
+        "self_check": run.self_check,
         "n_evals": run.n_fval,
         "n_derivative_evals": run.n_grad,
         "n_failed_evals": run.n_failures,
@@ -49,9 +51,8 @@ def summarize(problem: pypesto.Problem, result: pypesto.Result, command: str) ->
 def best_fit(problem: pypesto.Problem, result: pypesto.Result) -> dict[str, Any]:
     """The entries that change when a profile finds a better optimum."""
     best, chi2 = result.optimize_result[0], None
-    if amici_part(problem.objective):
-        output = problem.objective(best.x[problem.x_free_indices], return_dict=True)
-        chi2 = likelihood_and_chi2(output)[1]
+    if amici_parts(problem.objective):
+        chi2 = likelihood_and_chi2(problem.objective, best.x)[1]
     return {
         "fval": best.fval,
         "chi2": chi2,

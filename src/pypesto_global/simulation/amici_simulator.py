@@ -15,11 +15,13 @@ import numpy as np
 
 from ..arrays import Array, Indices
 from ..models.amici_private import run_bare, view
+from ..models.steady_state import NoSteadyState, equilibrates, settled
 from .design import Condition, Design
 from .interface import Accuracy, Demand, Simulation, SimulationFailed
 from .tolerances import FOR_SLOPES, loosened, time_limit, typical_size, why_failed
 
-ROUGH_STEPS = 1500  # A point that needs more is usually about to fail, and failing is dear.
+# A point that needs more is usually about to fail, and failing is dear.
+STEP_LIMITS = {Accuracy.ROUGH: 1500, Accuracy.FINE: 10_000, Accuracy.FULL: math.inf}
 _RUNAWAY_SECONDS = 10.0
 _RECENT = 4
 _SETUP = (
@@ -70,6 +72,7 @@ class _Run:
         # AMICI copies a vector per listed parameter at every time point, sensitivities or not.
         self.edatas = edata, sundials.ExpData(edata)
         self.edatas[False].plist, self.edatas[True].plist = [], plist.tolist()
+        self.settles = design.settles and equilibrates(edata)
         self.chain = (self.source[plist, None] == columns).astype(float)
         self.mapped = np.flatnonzero(self.source >= 0)
         self.origin = self.source[self.mapped]
@@ -96,9 +99,11 @@ class AmiciSimulator:
             wanted = np.any([r.needed & np.isin(r.source, columns) for r in family], axis=0)
             run.prepare(design, np.flatnonzero(wanted), columns)
         self.mean_sensitivities = float(np.mean([run.shape[1] for run in self.runs]))
-        waves: dict[tuple[bool, bool, bool], list[_Run]] = {}
+        waves: dict[tuple[bool, ...], list[_Run]] = {}
         for run in self.runs:
-            waves.setdefault((bool(run.leader), run.leads, run.shape[1] > 0), []).append(run)
+            waves.setdefault(
+                (bool(run.leader), run.leads, run.shape[1] > 0, run.settles), []
+            ).append(run)
         self._waves = [waves[key] for key in sorted(waves)]
 
     def _solver(self, accuracy: Accuracy, sensitive: bool, with_states: bool) -> Any:
@@ -109,12 +114,12 @@ class AmiciSimulator:
             solver.set_sensitivity_method_pre_equilibration(sundials.SensitivityMethod.forward)
             solver.set_sensitivity_order(int(sensitive))
             solver.set_internal_sensitivity_method(sundials.InternalSensitivityMethod.staggered)
-            if accuracy == Accuracy.ROUGH:
-                limit = ROUGH_STEPS + 2 * max(run.shape[0] for run in self.runs)
-                solver.set_max_steps(min(limit, solver.get_max_steps()))
-                solver.set_stability_limit_flag(False)
-            elif sensitive:
-                solver.set_max_steps(4 * solver.get_max_steps())
+            limit = STEP_LIMITS[accuracy] + 2 * max(run.shape[0] for run in self.runs)
+            limit = min(limit, solver.get_max_steps())
+            solver.set_max_steps(int(min(limit * (4 if sensitive and accuracy else 1), 2**31 - 1)))
+            solver.set_stability_limit_flag(
+                accuracy > Accuracy.ROUGH and solver.get_stability_limit_flag()
+            )
             modes = sundials.RDataReporting
             solver.set_return_data_reporting_mode(modes.full if with_states else modes.residuals)
             self._solvers[key] = solver
@@ -167,7 +172,7 @@ class AmiciSimulator:
             solver = self._solver(accuracy, with_sensitivities, wave[0].leads)
             if with_sensitivities:
                 solver.set_max_time(self._time_limit(deadline))
-            rdatas = run_bare(solver, edatas, self._model, self._threads)
+            rdatas = self._integrate(solver, edatas, wave[0].settles)
             for run, rdata in zip(wave, rdatas, strict=True):
                 if rdata.status < 0:
                     raise SimulationFailed(why_failed([rdata]))
@@ -182,6 +187,20 @@ class AmiciSimulator:
             if result.dc is not None:
                 result.dc[~self._computed_noise] = 0.0
         return result
+
+    def _integrate(self, solver: Any, edatas: list[Any], settles: bool) -> Any:
+        def simulate(own: Any) -> tuple[list[Any], list[Any]]:
+            rdatas = list(run_bare(own, edatas, self._model, self._threads))
+            return rdatas, rdatas
+
+        try:
+            return (
+                settled(simulate, solver)
+                if settles
+                else run_bare(solver, edatas, self._model, self._threads)
+            )
+        except NoSteadyState as error:
+            raise SimulationFailed(str(error)) from None
 
     def _collect(self, run: _Run, rdata: Any, result: Simulation, sensitive: bool) -> None:
         result.h[run.rows] = view(rdata.y)[run.cells]

@@ -10,7 +10,9 @@ import numpy as np
 from amici.sim.sundials.petab.v1 import fill_in_parameters
 
 from ..arrays import Array, Indices
+from ..models.calculator import PetabCalculator, censored_rows
 from ..models.outputs import Channel, Outputs, outputs_of
+from ..models.sources import is_in_dynamics
 
 _LOG_OF_BASE = {0: 0.0, 1: 1.0, 2: np.log(10.0)}  # by AMICI's parameter scale; 0 is linear
 
@@ -39,6 +41,7 @@ class Design:
         )
         if self.model.nz or len(objective.x_ids) != len(full):
             raise Unsupported
+        self.is_dynamic = np.array(is_in_dynamics(objective.amici_model), dtype=bool)
         self.outputs: Outputs | None = outputs_of(objective)
         self.log_of_base = np.zeros(len(full))
         self.conditions: list[Condition] = []
@@ -48,23 +51,36 @@ class Design:
         actual[free] = marks[free]
         columns, count = [], 0
         for marked, edata in zip(
-            _filled(objective, marks), _filled(objective, actual), strict=True
+            filled_edatas(objective, marks), filled_edatas(objective, actual), strict=True
         ):
             if np.isin(edata.fixed_parameters, marks[free]).any():
                 raise Unsupported
             shape = edata.nt(), edata.nytrue()
             data = np.reshape(edata.get_measurements(), shape)
-            at, channel = np.nonzero(~np.isnan(data))
+            ends = np.full((2, *shape), np.nan)
+            if censored := censored_rows(objective, edata):
+                ends[:, censored.at, censored.channel] = censored.ends
+            at, channel = np.nonzero(~np.isnan(data) | ~np.isnan(ends[0]))
             sigmas = np.reshape(edata.get_noise_scales(), shape)[at, channel]
             columns.append(
-                (np.array(edata.get_timepoints())[at], channel, data[at, channel], sigmas)
+                (
+                    np.array(edata.get_timepoints())[at],
+                    channel,
+                    data[at, channel],
+                    sigmas,
+                    *ends[:, at, channel],
+                )
             )
             rows = np.arange(count, count := count + len(at))
             name = edata.id or str(len(self.conditions))
             self.conditions.append(Condition(name, edata, *self._trace(marked, marks), rows))
-        self.times, self.channels, self.data, self.given_sigmas = map(
+        self.times, self.channels, self.data, self.given_sigmas, low, high = map(
             np.concatenate, zip(*columns, strict=True)
         )
+        # For these rows the data are NaN, and the ends are on the scale of the noise.
+        self.censored = np.flatnonzero(~np.isnan(low))
+        self.censoring_ends = np.array([low, high])[:, self.censored]
+        self.settles = isinstance(objective.calculator, PetabCalculator)
         if not count:
             raise Unsupported
         self.transformation, self.is_laplace = self._noise_models()
@@ -79,6 +95,11 @@ class Design:
         with np.errstate(all="ignore"):
             linear = np.where(logs > 0, np.exp(values * logs), values)
         return np.where(mapped, nearest, -1), np.where(mapped, 0.0, linear)
+
+    def place(self, row: int) -> str:
+        condition = next(condition for condition in self.conditions if row in condition.rows)
+        name = self.observable_ids[self.channels[row]].partition(" (copy")[0]
+        return f"in '{condition.id}' at time {self.times[row]:g}, the observable '{name}'"
 
     def channel(self, index: int) -> Channel:
         assert self.outputs
@@ -105,7 +126,7 @@ class Design:
         return np.where(logs > 0, np.exp(full * logs), full)
 
 
-def _filled(objective: Any, x: Array) -> list[Any]:
+def filled_edatas(objective: Any, x: Array) -> list[Any]:
     edatas = [sundials.ExpData(edata) for edata in objective.edatas]
     values = dict(zip(objective.x_ids, x, strict=True))
     if simulator := getattr(objective, "_petab_simulator", None):  # pyPESTO's PEtab 2 objective

@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 from amici.sim.sundials import SensitivityMethod
-from pypesto.C import RDATAS
+from pypesto.C import FVAL, MODE_FUN, RDATAS
 
 from ..arrays import Array
-from ..models.objective import amici_part
+from ..models.calculator import censored_rows
+from ..models.objective import amici_part, amici_parts
+from ..models.outputs import NOISE_SUFFIX
 from .design import Design
 from .interface import Accuracy
 from .tolerances import loosened, time_limit, typical_size
@@ -48,15 +50,14 @@ class LooseObjective:
 
 def without_memory(objective: Any) -> Any:
     """Guessed steady states make a value depend on earlier calls."""
-    if not getattr(amici_part(objective), "guess_steadystate", False):
+    if not any(part.guess_steadystate for part in amici_parts(objective)):
         return objective
     objective = copy.deepcopy(objective)
-    part = amici_part(objective)
-    assert part is not None
-    part.guess_steadystate = False
-    for edata in part.edatas:
-        if len(edata.fixed_parameters_pre_equilibration):
-            edata.x0 = []
+    for part in amici_parts(objective):
+        part.guess_steadystate = False
+        for edata in part.edatas:
+            if len(edata.fixed_parameters_pre_equilibration):
+                edata.x0 = []
     return objective
 
 
@@ -70,21 +71,33 @@ def for_gradient(objective: Any, dim: int) -> Any:
 
 def tightened(objective: Any) -> Any:
     objective = copy.deepcopy(objective)
-    if part := amici_part(objective):
-        part.amici_solver.set_relative_tolerance(1e-11)
-        part.amici_solver.set_max_steps(10 * part.amici_solver.get_max_steps())
+    for solver in (part.amici_solver for part in amici_parts(objective)):
+        # The tolerances of steady states would follow, to where rounding keeps them from holding.
+        solver.set_relative_tolerance_steady_state(solver.get_relative_tolerance_steady_state())
+        solver.set_relative_tolerance_steady_state_sensi(
+            solver.get_relative_tolerance_steady_state_sensi()
+        )
+        solver.set_relative_tolerance(max(1e-3 * solver.get_relative_tolerance(), 1e-13))
+        solver.set_max_steps(min(3 * solver.get_max_steps(), 2**31 - 1))
     return objective
 
 
-def likelihood_and_chi2(output: dict[str, Any]) -> tuple[float, float]:
-    """From what an AMICI objective returns."""
-    rdatas = output[RDATAS]
-    return sum(rdata.llh for rdata in rdatas), sum(rdata.chi2 for rdata in rdatas)
+def likelihood_and_chi2(objective: Any, full: Array) -> tuple[float, float]:
+    """Of the data alone, at a vector of all parameters. Censored ones add nothing to chi2."""
+    outputs = [
+        part.call_unprocessed(full, (0,), MODE_FUN, True)
+        for part in amici_parts(without_memory(objective))
+    ]
+    chi2 = sum(rdata.chi2 for output in outputs for rdata in output[RDATAS])
+    return -sum(output[FVAL] for output in outputs), chi2
 
 
 def data_of(objective: Any) -> list[Array]:
-    """Per condition: the times, the measurements and their sigmas."""
-    return [
-        np.nan_to_num(np.r_[e.get_timepoints(), e.get_measurements(), e.get_noise_scales()])
-        for e in objective.edatas
-    ]
+    """Per condition: the times, the measurements and their sigmas, and any censoring."""
+    kept = [not name.endswith(NOISE_SUFFIX) for name in objective.amici_model.get_observable_ids()]
+    data = []
+    for edata in objective.edatas:
+        tables = np.reshape([edata.get_measurements(), edata.get_noise_scales()], (-1, len(kept)))
+        ends: Any = rows.ends.ravel() if (rows := censored_rows(objective, edata)) else []
+        data.append(np.nan_to_num(np.r_[edata.get_timepoints(), tables[:, kept].ravel(), ends]))
+    return data

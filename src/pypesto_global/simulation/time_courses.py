@@ -1,16 +1,20 @@
-"""Dense curves of the observables that each condition measures, from the user's own objective."""
+"""Dense curves of what each condition measures, by the user's own model and solver."""
 
 from __future__ import annotations
 
+import contextlib
 import copy
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import amici.sim.sundials as sundials
 import numpy as np
 import pypesto
-from pypesto.C import MODE_FUN, RDATAS
 
 from ..arrays import Array
+from ..models.calculator import PetabCalculator, censored_rows
+from ..models.steady_state import NoSteadyState, equilibrates, settled
+from .design import filled_edatas
 from .quiet import lean_host
 
 
@@ -19,6 +23,22 @@ class TimeCourse(NamedTuple):
     observable: str
     times: Array
     values: Array  # a row for each point that could be simulated
+
+
+def simulated(objective: Any, edata: Any) -> Any:
+    """As the objective itself would simulate that condition."""
+    last: list[Any] = []
+
+    def simulate(solver: Any) -> tuple[None, list[Any]]:
+        last[:] = [sundials.run_simulation(objective.amici_model, solver, edata)]
+        return None, last
+
+    if isinstance(objective.calculator, PetabCalculator) and equilibrates(edata):
+        with contextlib.suppress(NoSteadyState):
+            settled(simulate, objective.amici_solver)
+    else:
+        simulate(objective.amici_solver)
+    return last[0]
 
 
 def time_courses(
@@ -30,16 +50,22 @@ def time_courses(
     for edata in objective.edatas:
         times = np.array(edata.get_timepoints())
         is_missing = np.isnan(edata.get_measurements()).reshape(len(times), -1)
+        if rows := censored_rows(objective, edata):
+            is_missing[rows.at, rows.channel] = False
         measured.append(np.flatnonzero(~is_missing.all(0)))
         last = times[np.isfinite(times)].max(initial=-np.inf)
         start = np.nan_to_num(edata.t_start)
         grid = np.linspace(start, max(start, last), n_times * (last >= start))
         edata.set_timepoints(np.unique(np.r_[grid, times[np.isinf(times) | (len(times) < 50)]]))
         edata.clear_observations()
+    solver = objective.amici_solver
+    solver.set_sensitivity_order(sundials.SensitivityOrder.none)
+    solver.set_return_data_reporting_mode(sundials.RDataReporting.full)
+    solver.set_max_steps(solver.get_max_steps() + n_times)
     with lean_host():
         members = [
-            objective.call_unprocessed(problem.get_full_vector(x), (0,), MODE_FUN, True)[RDATAS]
-            for x in points
+            [simulated(objective, edata) for edata in filled_edatas(objective, full)]
+            for full in map(problem.get_full_vector, points)
         ]
     ids = objective.amici_model.get_observable_ids()
     for number, (edata, channels) in enumerate(zip(objective.edatas, measured, strict=True)):

@@ -14,6 +14,7 @@ from .interface import Accuracy
 # Relative tolerance of the states and of the sensitivities, which only steer the steps.
 RELATIVE = {Accuracy.ROUGH: (1e-4, 1e-2), Accuracy.FINE: (1e-6, 1e-3), Accuracy.FULL: (0.0, 1e-5)}
 ABSOLUTE_SHARE = 1e-4
+_DEFAULT_ABSOLUTE = 1e-16
 # The tolerance of the states in a simulation of which only the sensitivities are kept.
 FOR_SLOPES = {Accuracy.ROUGH: 1e-3, Accuracy.FINE: 3e-5}
 
@@ -28,11 +29,18 @@ def typical_size(model: Any, edatas: list[Any]) -> float:
     return min(sizes)
 
 
+def smallest_resolved(solver: Any) -> float:
+    """An absolute tolerance below AMICI's default says that values 1e8 times as large matter."""
+    tolerance = solver.get_absolute_tolerance()
+    return 1e8 * tolerance if tolerance < _DEFAULT_ABSOLUTE else math.inf
+
+
 def loosened(
     solver: Any, own: Any, accuracy: Accuracy, size: float, only_slopes: bool = False
 ) -> Any:
     """Set `solver` to the accuracy, given the user's `own` solver."""
     relative, sensitivities = RELATIVE[accuracy]
+    size = min(size, smallest_resolved(own))
     relative = FOR_SLOPES.get(accuracy, relative) if only_slopes else relative
     for name, loose in (
         ("relative_tolerance", relative),

@@ -1,0 +1,81 @@
+"""A sum of several AMICI objectives and priors, each likelihood on its own fast path."""
+
+from __future__ import annotations
+
+import copy
+import math
+from typing import Any
+
+import numpy as np
+import pypesto
+from pypesto.objective import AggregatedObjective, NegLogParameterPriors
+
+from ..arrays import Array
+from ..models.objective import summands
+from ..simulation.interface import Accuracy
+from .evaluation import Evaluation, Quantity
+from .fast_path import FastModel
+from .objective_model import ObjectiveModel
+
+
+def with_objective(problem: pypesto.Problem, objective: Any) -> pypesto.Problem:
+    other = copy.copy(problem)
+    other.objective = objective
+    return other
+
+
+def summand_problems(problem: pypesto.Problem) -> list[pypesto.Problem]:
+    """One for each summand but the priors, which go with the first."""
+    every = summands(problem.objective)
+    priors = [summand for summand in every if type(summand) is NegLogParameterPriors]
+    own = [summand for summand in every if type(summand) is not NegLogParameterPriors]
+    if len(own) < 2:
+        return [problem]
+    return [
+        with_objective(problem, part) for part in (AggregatedObjective([own[0], *priors]), *own[1:])
+    ]
+
+
+class SumModel:
+    """The summands may share any parameter, so none is solved in closed form."""
+
+    route = "fast"
+    has_residuals = has_gradient = has_jacobian = True
+    is_exact = False
+    calls_for_residuals = 1
+    deadline = math.inf
+
+    def __init__(self, problem: pypesto.Problem, models: list[FastModel]) -> None:
+        self.plain, self.models = ObjectiveModel(problem), models
+        self.n_free, self.searched, self.roughest = (
+            problem.dim,
+            models[0].searched,
+            models[0].roughest,
+        )
+        self.derivative_work = max(model.derivative_work for model in models)
+        for model in models:
+            model.plain.full = self.plain.full
+
+    def verify(self, point: Array) -> Evaluation:
+        return self.plain.verify(point)
+
+    def value_at(self, point: Array, accuracy: Accuracy) -> float:
+        return self.evaluate(point, Quantity.VALUE, accuracy).value
+
+    def evaluate(self, x: Array, quantity: Quantity, accuracy: Accuracy) -> Evaluation:
+        parts: list[Any] = []
+        for model in self.models:
+            model.deadline = self.deadline
+            parts.append(model.evaluate(x, quantity, accuracy))
+            if parts[-1].value == math.inf:
+                return parts[-1]
+        total = Evaluation(sum(part.value for part in parts), parts[0].point)
+        total.deviations = np.concatenate([part.deviations for part in parts])
+        total.weights = np.concatenate([part.weights for part in parts])
+        counts = [len(part.deviations) for part in parts]
+        total.variance = float(np.average([part.variance for part in parts], weights=counts))
+        if all(part.gradient is not None for part in parts):
+            total.jacobian = np.vstack([part.jacobian for part in parts])
+            total.gradient = np.sum([part.gradient for part in parts], axis=0)
+            total.hessian = np.sum([part.hessian for part in parts], axis=0)
+        return total

@@ -1,0 +1,375 @@
+"""Rewrites a model so that an integrator cannot miss a switch.
+
+An integrator sees a switch only where a root function changes its sign from one step to the next.
+Three rules make sure that it does:
+
+- *Margins.* Each threshold moves by a hair, so that equality lies strictly on the side where the
+  relation puts it. `time > 0` is then false at 0 and true after it, and `time >= 2` is true at a
+  measurement at 2, whatever the rounding.
+- *Stops.* The integrator stops wherever a function of time jumps or turns, so that a root function
+  is monotone between two stops and no pulse fits into one step. A `floor` becomes a counter.
+- *Waiting.* Where a steady state is asked for, a further state moves until the last switch in time
+  has passed.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from lxml import etree
+
+from ..reading.sbml import elements, model_facts, parse_xml
+from . import mathml
+from .mathml import CLOCK, Node, apply, choose, kind, operands
+
+_HAIR = 4e-12  # of the threshold; well above the root finder's tolerance
+_TINY = 1e-100  # for a threshold of zero
+_EARLY = 1e-9  # by which a counter runs ahead of its argument
+_NEVER = 1e9  # A switch that is later than this is not waited for.
+_RELATIONS = ("lt", "leq", "gt", "geq", "eq", "neq")
+_SHARPENING = (*_RELATIONS, "max", "min", "power", "exp", "abs")
+
+
+class Prepared(NamedTuple):
+    sbml: str
+    restarted: list[str]  # states that start anew after a pre-equilibration
+
+
+def with_safe_switches(sbml: str, periods: set[str], zero: str, waits: bool) -> Prepared:
+    """`periods` are the events that begin a period, and `zero` is a fixed parameter that is 0."""
+    model = _Model(sbml, zero)
+    for math_element in model.formulas():
+        math_element[:] = [model.with_counters(math_element[0])]
+    for math_element in model.formulas():
+        model.add_stops(math_element[0], False)
+    model.add_margins(periods)
+    if waits:
+        model.add_waiting()
+    return Prepared(model.text(), model.restarted)
+
+
+class _Model:
+    def __init__(self, sbml: str, zero: str) -> None:
+        self._root, self._zero = parse_xml(sbml), zero
+        self._model = next(elements(self._root, "model"))
+        self._namespace = f"{{{etree.QName(self._model).namespace}}}"
+        self._taken = {element.get("id") for element in self._root.iterfind(".//*[@id]")}
+        self._own_events = [
+            event for event in elements(self._root, "event") if _trigger(event) is not None
+        ]
+        self._own_formulas = [
+            math_element
+            for holder in elements(
+                self._root, "kineticLaw", "assignmentRule", "rateRule", "algebraicRule", "trigger"
+            )
+            for math_element in holder.iterfind("{*}math")
+            if len(math_element)
+        ]
+        self.restarted: list[str] = []
+        self._counters: dict[bytes, str] = {}
+        self._stops: set[bytes] = set()
+        self._switch_times: dict[bytes, Node] = {}
+        self._states = set(model_facts(sbml).states)
+        self._states |= {
+            p.get("id")
+            for p in elements(self._root, "parameter", "compartment")
+            if p.get("constant") == "false"
+        } & {
+            name for rule in elements(self._root, "algebraicRule") for name in mathml.names(rule)
+        } - model_facts(sbml).assigned
+        self._reactions = {reaction.get("id") for reaction in elements(self._root, "reaction")}
+        for assignment in elements(self._root, "initialAssignment"):
+            # AMICI would let it follow a variable that a rule sets.
+            for math_element in assignment.iterfind("{*}math"):
+                math_element[:] = [self._expanded(node) for node in math_element]
+
+    def text(self) -> str:
+        return '<?xml version="1.0" encoding="UTF-8"?>\n' + etree.tostring(
+            self._root, encoding="unicode"
+        )
+
+    def formulas(self) -> list[Node]:
+        return self._own_formulas
+
+    def _definitions(self) -> dict[str, Node]:
+        rules = (
+            (rule.get("variable"), rule.find("{*}math/*"))
+            for rule in elements(self._root, "assignmentRule")
+        )
+        return {name: node for name, node in rules if node is not None}
+
+    def _expanded(self, node: Node) -> Node:
+        return mathml.substituted(node, self._definitions())
+
+    def _movers(self, node: Node) -> set[str]:
+        """What makes it change: states, reactions and time."""
+        definitions, seen, pending = self._definitions(), set(), mathml.names(node)
+        while pending:
+            seen.add(name := pending.pop())
+            pending |= mathml.names(definitions[name]) - seen if name in definitions else set()
+        return seen & {CLOCK, *self._states, *self._reactions}
+
+    def _add(
+        self, list_name: str, tag: str, formula: Node | None = None, **attributes: str
+    ) -> Node:
+        holder = self._model.find(f"{self._namespace}{list_name}")
+        if holder is None:
+            holder = etree.SubElement(self._model, f"{self._namespace}{list_name}")
+        return self._child(holder, tag, formula, **attributes)
+
+    def _child(
+        self, parent: Node, tag: str, formula: Node | None = None, **attributes: str
+    ) -> Node:
+        child = etree.SubElement(parent, f"{self._namespace}{tag}", attributes)
+        if formula is not None:
+            child.append(mathml.group("math", formula))
+        return child
+
+    def _new_id(self, stem: str) -> str:
+        name = next(name for n in itertools.count(1) if (name := f"{stem}_{n}") not in self._taken)
+        self._taken.add(name)
+        return name
+
+    def _parameter(self, stem: str, initial: Node, is_state: bool = False) -> str:
+        name = self._new_id(stem)
+        self._add(
+            "listOfParameters", "parameter", id=name, value="0", constant=str(not is_state).lower()
+        )
+        initial = self._expanded(initial)
+        if is_state:  # AMICI restarts only a state whose initial value has a fixed parameter.
+            initial = apply("plus", initial, self._zero)
+            self._states.add(name)
+            self.restarted.append(name)
+        self._add("listOfInitialAssignments", "initialAssignment", initial, symbol=name)
+        return name
+
+    def _event(self, trigger: Node) -> Node:
+        event = self._add(
+            "listOfEvents", "event", id=self._new_id("stop"), useValuesFromTriggerTime="true"
+        )
+        self._child(event, "trigger", trigger, initialValue="true", persistent="true")
+        return event
+
+    def _stop_at(self, root: Node) -> None:
+        if (key := _key(root)) not in self._stops:
+            self._stops.add(key)
+            self._event(apply("geq", root, 0))
+
+    def _counter(self, argument: Node) -> str:
+        """A state that equals the floor of the argument."""
+        if (key := _key(argument)) not in self._counters:
+            ahead = apply("plus", argument, _EARLY)
+            name = self._counters[key] = self._parameter("counter", apply("floor", ahead), True)
+            for trigger in (
+                apply("geq", ahead, apply("plus", name, 1)),
+                apply("lt", apply("plus", ahead, 2 * _EARLY), name),
+            ):
+                assignments = self._child(self._event(trigger), "listOfEventAssignments")
+                value = apply("floor", apply("plus", ahead, _EARLY))
+                self._child(assignments, "eventAssignment", value, variable=name)
+        return self._counters[key]
+
+    def with_counters(self, node: Node) -> Node:
+        for child in list(node):
+            if (changed := self.with_counters(child)) is not child:
+                node.replace(child, changed)
+        name = kind(node)
+        if not len(node) or name not in ("floor", "ceiling", "rem", "quotient"):
+            return node
+
+        def floor(argument: Node) -> Node:
+            return (
+                mathml.leaf(self._counter(argument))
+                if self._movers(argument)
+                else apply("floor", argument)
+            )
+
+        first, *rest = operands(node)
+        if name == "floor":
+            return floor(first)
+        if name == "ceiling":
+            return apply("minus", floor(apply("minus", first)))
+        count = floor(apply("divide", first, *rest))
+        if self._movers(node):
+            whole = apply("plus", count, apply("min", 1, apply("max", 0, apply("minus", count))))
+        else:
+            upward = apply("ceiling", apply("divide", first, *rest))
+            whole = apply("plus", apply("max", count, 0), apply("min", upward, 0))
+        return whole if name == "quotient" else apply("minus", first, apply("times", *rest, whole))
+
+    def add_stops(self, node: Node, is_sharpened: bool) -> None:
+        """A smooth wave needs none, unless something cuts or sharpens it into pulses."""
+        name, parts = kind(node), operands(node)
+        if (
+            name == "ci"
+            and is_sharpened
+            and (rule := self._definitions().get(node.text.strip())) is not None
+        ):
+            self.add_stops(rule, True)
+        if not parts or CLOCK not in (movers := self._movers(node)):
+            return
+        for part in parts:
+            self.add_stops(part, is_sharpened or name in _SHARPENING)
+        if movers - {CLOCK, *self._counters.values()}:
+            return
+        if name in ("sin", "cos") and is_sharpened:
+            self._counter(apply("plus", apply("divide", parts[0], math.pi), 0.5 * (name == "sin")))
+        elif (
+            name == "abs"
+            or (name == "power" and _is_even(parts[1]))
+            or (name == "times" and len(parts) == 2 and _key(parts[0]) == _key(parts[1]))
+        ):
+            self._stop_at(apply("plus", parts[0], _TINY))
+        elif name in ("min", "max"):
+            for one, other in itertools.combinations(parts, 2):
+                self._stop_at(apply("plus", apply("minus", one, other), _TINY))
+
+    def add_margins(self, periods: set[str]) -> None:
+        """Margins also order switches that coincide, whose jumps AMICI's gradient counts twice.
+
+        A period comes first, then events that share nothing one by one, then the other events
+        together, then the switches in rates.
+        """
+        hairs = {}
+        for number, event in enumerate(self._own_events):
+            is_apart = not any(
+                _interact(event, other)
+                for other in self._own_events
+                if other is not event and other.get("id") not in periods
+            )
+            is_period = event.get("id") in periods
+            hairs[_trigger(event)] = 2 * (
+                len(self._own_events) + 3 if is_period else 2 + (number + 1) * is_apart
+            )
+        for math_element in self._own_formulas:
+            relations = list(_relations(math_element[0]))
+            moving = [relation for relation in relations if self._movers(relation)]
+            is_trigger = math_element in hairs
+            is_compound = len(moving) > 1 or any(
+                kind(r) in ("eq", "neq") or len(r) > 3 for r in moving
+            )
+            for relation in reversed(relations):
+                if relation in moving and not _is_min_or_max(relation):
+                    new = self._with_margin(
+                        relation, hairs.get(math_element, 2), is_trigger and is_compound
+                    )
+                elif is_trigger and relation not in moving:  # Its root could be zero throughout.
+                    new = apply("gt", self._parameter("holds", choose(relation, 1, 0)), 0.5)
+                else:
+                    continue
+                relation.getparent().replace(relation, new)
+
+    def _with_margin(self, relation: Node, hairs: int, stops: bool) -> Node:
+        name, parts, pieces = kind(relation), operands(relation), []
+        for left, right in itertools.pairwise(parts):
+            # larger side, smaller side, and whether equality counts
+            sides = {
+                "geq": [(left, right, 1)],
+                "gt": [(left, right, -1)],
+                "leq": [(right, left, 1)],
+                "lt": [(right, left, -1)],
+                "eq": [(left, right, 1), (right, left, 1)],
+                "neq": [(left, right, -1), (right, left, -1)],
+            }[name]
+            for larger, smaller, side in sides:
+                difference = apply("minus", larger, smaller)
+                still = [term for term in mathml.terms(difference) if not self._movers(term[1])]
+                hair = apply(
+                    "plus", apply("times", _HAIR, apply("abs", mathml.total(still))), _TINY
+                )
+                pieces.append(
+                    apply("geq", apply("plus", difference, apply("times", side * hairs, hair)), 0)
+                )
+                if stops:  # just inside, for a trigger that holds only for a moment
+                    self._stop_at(apply("plus", difference, apply("times", side * hairs - 1, hair)))
+                self._note_switch_time(difference)
+        return pieces[0] if len(pieces) == 1 else apply("or" if name == "neq" else "and", *pieces)
+
+    def _note_switch_time(self, difference: Node) -> None:
+        """Where it is zero, if it is a straight line in time."""
+        if self._movers(difference) == {CLOCK} and _degree(line := self._expanded(difference)) == 1:
+            at_0, at_1 = (_at_time(line, value) for value in (0, 1))
+            time = apply("divide", at_0, apply("minus", at_0, at_1))
+            self._switch_times[_key(time)] = choose(
+                apply("lt", apply("abs", time), _NEVER), time, 0
+            )
+
+    def add_waiting(self) -> None:
+        if self._switch_times:
+            times = [self._parameter("switch_time", time) for time in self._switch_times.values()]
+            last = apply("max", 0, *times)
+            name = self._parameter(
+                "until_last_switch", apply("plus", apply("times", last, last), 1e-20), True
+            )
+            rate = apply("max", 0, apply("minus", apply("times", 2, last), mathml.time()))
+            self._add("listOfRules", "rateRule", rate, variable=name)
+
+
+def _key(node: Node) -> bytes:
+    return repr(
+        [(child.tag, (child.text or "").strip(), len(child)) for child in node.iter()]
+    ).encode()
+
+
+def _is_even(node: Node) -> bool:
+    return kind(node) == "cn" and not len(node) and float(node.text) % 2 == 0
+
+
+def _degree(node: Node) -> float:
+    """As a polynomial in time; inf if it is none."""
+    name, parts = kind(node), operands(node)
+    if CLOCK not in mathml.names(node):
+        return 0
+    if name == "csymbol" and not parts:
+        return 1
+    degrees = list(map(_degree, parts))
+    if name in ("plus", "minus") or (name == "divide" and not degrees[1]):
+        return max(degrees)
+    return sum(degrees) if name == "times" else math.inf
+
+
+def _at_time(node: Node, value: float) -> Node:
+    holder = mathml.group("math", node)
+    for symbol in list(elements(holder, "csymbol")):
+        if mathml.names(symbol):
+            symbol.getparent().replace(symbol, mathml.leaf(value))
+    return holder[0]
+
+
+def _relations(node: Node) -> Iterator[Node]:
+    return (child for child in elements(node, "apply") if kind(child) in _RELATIONS)
+
+
+def _is_min_or_max(relation: Node) -> bool:
+    """AMICI knows `piecewise(a, a < b, b)` for what it is, and needs no root for it."""
+    piece = relation.getparent()
+    if kind(piece) != "piece" or [kind(part) for part in piece.getparent()] != [
+        "piece",
+        "otherwise",
+    ]:
+        return False
+    branches = [_key(part[0]) for part in piece.getparent()]
+    return kind(relation) not in ("eq", "neq") and branches == list(map(_key, operands(relation)))
+
+
+def _trigger(event: Node) -> Node | None:
+    math_element = event.find("{*}trigger/{*}math")
+    return math_element if math_element is not None and len(math_element) else None
+
+
+def _interact(event: Node, other: Node) -> bool:
+    """Whether their order can matter. What a rule sets may depend on anything."""
+
+    def writes(one: Node) -> set[str]:
+        return {assignment.get("variable") for assignment in elements(one, "eventAssignment")}
+
+    model = event.getparent().getparent()
+    indirect = {rule.get("variable") for rule in elements(model, "assignmentRule")}
+    indirect |= {part.get("id") for part in elements(model, "reaction", "compartment")}
+    return any(
+        (writes(one) | mathml.names(one)) & (writes(two) | indirect)
+        for one, two in ((event, other), (other, event))
+    )
