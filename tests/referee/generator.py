@@ -52,7 +52,8 @@ class Draft:
         name = self.parameter(f"u{len(self.inputs)}")
         self.inputs.append(name)
         if self.chance(0.3):
-            self.initially(name, f"0.5 * {self.tabled('base')} + 0.2")
+            source = self.rate() if self.chance(0.4) else self.tabled("base")
+            self.initially(name, f"0.5 * {source} + 0.2")
         return name
 
     def initially(self, name, formula):
@@ -74,7 +75,9 @@ class Draft:
             if name:
                 reference = create()
                 reference.setSpecies(name)
-                reference.setStoichiometry(self.pick([1, 1, 2]) if create != reaction.createProduct else 1)
+                reference.setStoichiometry(
+                    self.pick([1, 1, 2]) if create != reaction.createProduct else 1
+                )
                 reference.setConstant(True)
         for name in {*self.species, "B"} - {source, product}:
             if name in formula:
@@ -136,6 +139,9 @@ class Draft:
             law = self.pick([source, f"{source}^2", f"{source} / (1 + {source})"])
             self.reaction(source, product, f"cell * {self.rate()} * {law}")
             self.reaction(source, None, f"0.3 * {source}")
+        if self.chance(0.15) and self.version == 2:
+            self.initially(self.parameter("share"), f"1 / (1 + {self.species[-1]})")
+            self.reaction("S0", None, "share * S0")
         if self.chance(0.4):
             self.parameter("total", constant=False)
             formula = f"{self.rate()} * ({' + '.join(self.species)})"
@@ -162,10 +168,21 @@ class Draft:
     def observable(self, number):
         name, own = f"y{number}", self.pick(self.outputs)
         first, second, sd = (
-            f"{kind}Parameter{n}_{name}" for kind, n in (("observable", 1), ("observable", 2), ("noise", 1))
+            f"{kind}Parameter{n}_{name}"
+            for kind, n in (("observable", 1), ("observable", 2), ("noise", 1))
         )
-        formula = self.pick([own, f"{first} * {own}", f"{first} * {own} + {second}", f"{own} + S0^2"])
-        noise = self.pick(["0.4", sd, sd, f"{sd} + 0.1 * {own}", f"{sd} * ({formula})" * ("Par" not in formula) or sd])
+        formula = self.pick(
+            [own, f"{first} * {own}", f"{first} * {own} + {second}", f"{own} + S0^2"]
+        )
+        noise = self.pick(
+            [
+                "0.4",
+                sd,
+                sd,
+                f"{sd} + 0.1 * {own}",
+                f"{sd} * ({formula})" * ("Par" not in formula) or sd,
+            ]
+        )
         if self.inputs and self.chance(0.15):
             noise = f"0.5 * {self.pick(self.inputs)}"
         scale = self.pick(["lin", "lin", "log", "log10"][: 5 - self.version])
@@ -189,7 +206,9 @@ class Draft:
             times = [0, 0.5, 1, 1, 2, 3, 5] + [math.inf] * self.chance(0.15)
             for time in times:
                 own = self.chance(0.1)
-                texts = [";".join(str(self.number()) if own else o for o in names) for names in options]
+                texts = [
+                    ";".join(str(self.number()) if own else o for o in names) for names in options
+                ]
                 rows.append(
                     {"observableId": row["observableId"], **where, "time": start + time}
                     | {"measurement": self.number()}
@@ -220,7 +239,9 @@ class Draft:
                 condition = f"{name}_{number}"
                 periods.append({"experimentId": name, "time": time, "conditionId": condition})
                 for target, value in self.changes(number == 0, number > 0).items():
-                    conditions.append({"conditionId": condition, "targetId": target, "targetValue": value})
+                    conditions.append(
+                        {"conditionId": condition, "targetId": target, "targetValue": value}
+                    )
             rows += self.measurements(observables, {"experimentId": name}, start)
         return {"condition": conditions, "experiment": periods, "measurement": rows}
 
@@ -230,9 +251,17 @@ class Draft:
             if not (self.model.getParameter(name) or name in texts):
                 continue
             estimate = self.chance(0.8) or not rows
-            row = {"parameterId": name, "lowerBound": 0.01, "upperBound": 100, "nominalValue": value}
+            row = {
+                "parameterId": name,
+                "lowerBound": 0.01,
+                "upperBound": 100,
+                "nominalValue": value,
+            }
             if self.version == 1:
-                row |= {"parameterScale": self.pick(["lin", "log", "log10"]), "estimate": int(estimate)}
+                row |= {
+                    "parameterScale": self.pick(["lin", "log", "log10"]),
+                    "estimate": int(estimate),
+                }
             else:
                 row["estimate"] = str(estimate).lower()
             rows.append(row)

@@ -44,7 +44,11 @@ class Simulation:
         return f"[{name}]" if species and not species.getHasOnlySubstanceUnits() else name
 
     def __getitem__(self, name):
-        return self.runner[self.selection(name)] if self.model.getElementBySId(name) else self.others[name]
+        return (
+            self.runner[self.selection(name)]
+            if self.model.getElementBySId(name)
+            else self.others[name]
+        )
 
     def __setitem__(self, name, value):
         self.runner[self.selection(name)] = value
@@ -62,7 +66,11 @@ class Simulation:
 
     def everything(self):
         parts = [*self.model.getListOfParameters(), *self.model.getListOfCompartments()]
-        names = [part.getId() for part in parts if not self.model.getAssignmentRuleByVariable(part.getId())]
+        names = [
+            part.getId()
+            for part in parts
+            if not self.model.getAssignmentRuleByVariable(part.getId())
+        ]
         return self.others | {name: self[name] for name in names} | self.moving()
 
 
@@ -75,7 +83,9 @@ class Reference:
         }
         self.observables = self.tables["observable"].set_index("observableId")
         table = self.tables["parameter"]
-        self.nominal = dict(zip(table["parameterId"], map(float, table["nominalValue"]), strict=True))
+        self.nominal = dict(
+            zip(table["parameterId"], map(float, table["nominalValue"]), strict=True)
+        )
 
     def negative_log_likelihood(self, values):
         rows, values = self.tables["measurement"], self.nominal | values
@@ -103,7 +113,9 @@ class Reference:
             return dict(zip(own["targetId"], own["targetValue"], strict=True))
 
         table = self.tables["experiment"].query("experimentId == @name")
-        (start, first), *later = [(float(row.time), changes(row.conditionId)) for row in table.itertuples()]
+        (start, first), *later = [
+            (float(row.time), changes(row.conditionId)) for row in table.itertuples()
+        ]
         values = values | {target: evaluate(value, values.get) for target, value in first.items()}
         simulation = Simulation(self.sbml, values, max(start, 0.0))
         if start == -math.inf:
@@ -117,7 +129,10 @@ class Reference:
             while periods and periods[0][0] <= float(row.time):
                 time, changes = periods.pop(0)
                 simulation.advance(time)
-                new = {target: evaluate(value, simulation.__getitem__) for target, value in changes.items()}
+                new = {
+                    target: evaluate(value, simulation.__getitem__)
+                    for target, value in changes.items()
+                }
                 for target, value in new.items():
                     simulation[target] = value
             simulation.advance(min(float(row.time), LONG))
@@ -132,7 +147,9 @@ class Reference:
             return simulation[name]
 
         observable, measured = self.observables.loc[row.observableId], float(row.measurement)
-        y, sigma = (evaluate(observable[c], value_of) for c in ("observableFormula", "noiseFormula"))
+        y, sigma = (
+            evaluate(observable[c], value_of) for c in ("observableFormula", "noiseFormula")
+        )
         prefix, _, distribution = observable["noiseDistribution"].rpartition("-")
         scale = observable.get("observableTransformation") or prefix or "lin"
         transform, stretch = {

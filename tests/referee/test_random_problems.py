@@ -33,4 +33,6 @@ def test_value_and_gradient_agree_with_the_reference(seed, tmp_path):
     for direction in np.random.default_rng(seed).standard_normal((2, len(x))):
         slope = (expected(x + STEP * direction) - expected(x - STEP * direction)) / (2 * STEP)
         allowed = 1e-3 * (1 + np.abs(gradient * direction).sum())
-        assert [gradient @ direction, fast.gradient @ direction] == pytest.approx([slope] * 2, abs=allowed)
+        assert [gradient @ direction, fast.gradient @ direction] == pytest.approx(
+            [slope] * 2, abs=allowed
+        )

@@ -50,6 +50,10 @@ class SbmlEditor:
                 self._assign_initially(name, self._default(name))
             elif name not in facts.states | facts.assigned | (solved - set_by_tables):
                 entity.setConstant(True)
+        for name in sorted(
+            self.initially_used(facts.states) & facts.species - facts.assigned - solved
+        ):
+            self._assign_initially(name, self._default(name))
 
     def initially_used(self, states: frozenset[str]) -> set[str]:
         """What the initial assignments of constants are computed from."""
@@ -156,6 +160,8 @@ class SbmlEditor:
             if place in changes and not species.getHasOnlySubstanceUnits() and not is_assigned:
                 changes[name] = changes.get(name, symbol(name)) * changes[place] / symbol(place)
         for name, value in changes.items():
+            if not self._model.getSpecies(name):
+                self._assign_initially(name, self._default(name))
             assignment = event.createEventAssignment()
             assignment.setVariable(name)
             assignment.setMath(self._math(value))

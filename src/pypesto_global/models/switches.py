@@ -81,8 +81,23 @@ class _Model:
             name for rule in elements(self._root, "algebraicRule") for name in mathml.names(rule)
         } - model_facts(sbml).assigned
         self._reactions = {reaction.get("id") for reaction in elements(self._root, "reaction")}
-        for assignment in elements(self._root, "initialAssignment"):
-            # AMICI would let it follow a variable that a rule sets.
+        self._constants: dict[str, Node] = {}
+        self._inline_constants()
+
+    def _inline_constants(self) -> None:
+        """AMICI lets an initial assignment follow a variable that a rule sets, takes a constant
+        that is computed from another one for a state, and lacks both in an event's assignment.
+        """
+        starts = {
+            assignment.get("symbol"): self._expanded(node)
+            for assignment in elements(self._root, "initialAssignment")
+            if (node := assignment.find("{*}math/*")) is not None
+        }
+        species = {entity.get("id") for entity in elements(self._root, "species")}
+        for name in starts.keys() - self._states - species:
+            if not self._movers(value := mathml.substituted(starts[name], starts)):
+                self._constants[name] = value
+        for assignment in elements(self._root, "initialAssignment", "eventAssignment"):
             for math_element in assignment.iterfind("{*}math"):
                 math_element[:] = [self._expanded(node) for node in math_element]
 
@@ -102,7 +117,7 @@ class _Model:
         return {name: node for name, node in rules if node is not None}
 
     def _expanded(self, node: Node) -> Node:
-        return mathml.substituted(node, self._definitions())
+        return mathml.substituted(node, self._definitions() | self._constants)
 
     def _movers(self, node: Node) -> set[str]:
         """What makes it change: states, reactions and time."""
