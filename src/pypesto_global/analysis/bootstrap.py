@@ -16,7 +16,7 @@ from ..arrays import Array
 from ..cost.setup import box_of, checked_bounds
 from ..errors import InputError, RunError
 from ..islands.world import from_root
-from ..likelihood.evaluation import Evaluation, Model, Quantity
+from ..likelihood.evaluation import Engine, Evaluation, Model, Quantity
 from ..likelihood.fast_path import FastModel
 from ..likelihood.objective_model import ObjectiveModel
 from ..likelihood.routes import transparent_models
@@ -45,7 +45,7 @@ class _Resampled:
     """The problem's model with simulated data. It is its own reference."""
 
     has_residuals = has_gradient = is_exact = True
-    route = "plain"
+    route, engine = "plain", Engine()
     roughest, calls_for_residuals, deadline = Accuracy.FULL, 1, math.inf
 
     def __init__(self, problem: pypesto.Problem, x: Array) -> None:

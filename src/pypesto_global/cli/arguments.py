@@ -55,6 +55,9 @@ def parser() -> argparse.ArgumentParser:
     fit.add_argument(
         "--preset", choices=("default", "paper"), help="paper: the method as published"
     )
+    fit.add_argument(
+        "--simulator", choices=("auto", "amici", "generated"), help="which one steers the search"
+    )
     fit.add_argument("--workers", type=whole_number, metavar="N", help="islands on local processes")
     fit.add_argument(
         "--threads", type=whole_number, metavar="N", help="AMICI threads in each island"

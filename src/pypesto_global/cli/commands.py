@@ -28,6 +28,7 @@ _OPTIONS = (
     "target",
     "seed",
     "preset",
+    "simulator",
     "threads",
     "checkpoint_every",
     *KEYWORDS,

@@ -36,7 +36,7 @@ class Box:
         self._bounds = lower, upper
         logarithmic = is_wide(lower, upper, scales) & take_logs
         self.is_linear = (np.array(scales, dtype=str) == "lin") & ~logarithmic
-        self._logs = np.flatnonzero(logarithmic)
+        self.is_log, self._logs = logarithmic, np.flatnonzero(logarithmic)
         self.lower, self.upper = self.inward(lower), self.inward(upper)
         self.width = self.upper - self.lower
         self.safe_width = np.where(self.width > 0, self.width, 1.0)  # to divide by

@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..arrays import Array
+from ..likelihood.compiled import CompiledModel
 from ..likelihood.evaluation import Evaluation, Model, Quantity
 from ..simulation.interface import Accuracy
 from .box import Box
@@ -38,6 +39,7 @@ class Cost:
         self.record, self.n_free = RunRecord(), model.n_free
         self.roughest = model.roughest
         self.began = time.monotonic()
+        self.workspace: Any = None  # of the compiled descent
         self.pool: Pool | None = None
         self.self_check: SelfCheck | None = None
         self.on_evaluation: Callable[[Evaluation, Quantity], None] | None = None
@@ -157,8 +159,10 @@ class Cost:
             evaluation = model.evaluate(x, quantity, max(accuracy, self.roughest))
             if not model.is_exact:
                 self._note_duration(now)
-            if quantity >= Quantity.GRADIENT:
-                self.box.convert_derivatives(evaluation, x)
+        if isinstance(model, CompiledModel) and _has_failed(evaluation, quantity):
+            evaluation = self._second_opinion(model, z, quantity, accuracy) or evaluation
+        if quantity >= Quantity.GRADIENT:
+            self.box.convert_derivatives(evaluation, self.box.outward(z))
         record.n_evals += calls
         if quantity >= Quantity.GRADIENT:
             record.n_derivative_evals += 1
@@ -167,6 +171,32 @@ class Cost:
             record.work += 1
         self._register(evaluation, quantity)
         return evaluation
+
+    def _second_opinion(
+        self, model: CompiledModel, z: Array, quantity: Quantity, accuracy: Accuracy
+    ) -> Evaluation | None:
+        """AMICI fails at a hundred times the cost, so it is asked as often as it has helped."""
+        record = self.record
+        if record.second_opinions >= 5 + 10 * record.rescues + record.n_evals / 2000:
+            return None
+        record.second_opinions += 1
+        model.on_amici.deadline = self.deadline
+        found = model.on_amici.evaluate(self.box.outward(z), quantity, max(accuracy, self.roughest))
+        record.rescues += not _has_failed(found, quantity)
+        return found
+
+    def admit_many(self) -> float:
+        """How many evaluations compiled code may make by itself. May raise Stop."""
+        self._admit(1)
+        return self._last_eval - self.record.n_evals
+
+    def count(self, n_plain: int, n_sensitive: int = 0, n_failed: int = 0) -> None:
+        record = self.record
+        record.n_evals += n_plain + n_sensitive
+        record.n_derivative_evals += n_sensitive
+        record.n_failures += n_failed
+        # Rounded, so that the sum does not depend on how the evaluations are grouped.
+        record.work += n_plain + n_sensitive * round(4 * self.model.derivative_work) / 4
 
     def _admit(self, calls: int) -> float:
         now = time.monotonic()
@@ -201,15 +231,22 @@ class Cost:
         if quantity >= Quantity.GRADIENT:
             record.note_good(self.point(evaluation))
         best = record.verified if evaluation.exact else record.best
-        near_target = evaluation.value <= self.budget.target - self._target_margin
-        if not (evaluation.value < best.merit or near_target):
-            return
-        point = self.point(evaluation)
+        if evaluation.value < best.merit or evaluation.value <= self.loose_target:
+            self.offer(self.point(evaluation))
+
+    @property
+    def loose_target(self) -> float:
+        """The value from loose tolerances at which the target may have been reached."""
+        return self.budget.target - self._target_margin
+
+    def offer(self, point: Point) -> None:
+        """Keep the point if it is the best. May raise Stop."""
+        record, near_target = self.record, point.value <= self.loose_target
         if point.merit < record.best.merit:
             record.best = point
             record.note_gain(point)
-        if evaluation.exact:
-            if point.merit < best.merit:
+        if point.exact:
+            if point.merit < record.verified.merit:
                 record.note_verified(point, self.seconds)
             if point.merit <= self.budget.target:
                 raise Stop(StopReason.TARGET)
@@ -239,8 +276,7 @@ class Cost:
             evaluation.variance = point.unit
         if not self.record.n_evals:
             self.record.first = self.point(evaluation)
-        self.record.n_evals += 1
-        self.record.work += 1
+        self.count(1)
         is_best = self.merit(evaluation) < self.record.verified.merit
         self._register(evaluation, Quantity.VALUE)
         if is_best and self.self_check and self.record.n_evals + _CHECK_ROOM < self._last_eval:
@@ -249,10 +285,6 @@ class Cost:
                 self.record.slope_checked = True
                 self.self_check.compare_slope(evaluation)
         return self.point(evaluation)
-
-    def count_check(self) -> None:
-        self.record.n_evals += 1
-        self.record.work += 1
 
     def evaluate_start(self, x: Array) -> Point:
         self._admit(1)
@@ -297,3 +329,9 @@ class Cost:
         if converged and end.merit == end.value < math.inf:
             record.optima = merged(record.optima, Optimum(end, 1, int(independent)))
         return end.merit, record.work
+
+
+def _has_failed(evaluation: Evaluation, quantity: Quantity) -> bool:
+    return evaluation.value == math.inf or (
+        quantity >= Quantity.GRADIENT and evaluation.gradient is None
+    )

@@ -53,6 +53,8 @@ class RunRecord:
     self_check: str = ""  # how the fast path disagreed with the user's objective, if it did
     distrust: int = 0  # how many of the shortcuts were given up for that
     slope_checked: bool = False
+    second_opinions: int = 0  # points that the generated simulator failed at, and AMICI was given
+    rescues: int = 0  # those among them that AMICI could simulate
     last_failure: str = ""
     roughest: int = 0  # the lowest accuracy in use
     best: Point = NOWHERE  # perhaps by loose tolerances
@@ -91,8 +93,12 @@ class RunRecord:
         self.optima = tuple(optimum for optimum in self.optima if optimum.point.exact)
         self.good_points = ()
 
+    @property
+    def good_limit(self) -> float:
+        return self.best.merit + _GOOD * self.best.unit
+
     def note_good(self, point: Point) -> None:
-        limit = self.best.merit + _GOOD * self.best.unit
+        limit = self.good_limit
         if point.merit == point.value <= limit:
             kept = self.good_points
             if len(kept) >= _MAX_GOOD:

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 import pypesto
 
-from ..likelihood.evaluation import Evaluation, Model, Quantity
+from ..likelihood.evaluation import GENERATED, Evaluation, Model, Quantity
 from ..likelihood.objective_model import ObjectiveModel
 from ..likelihood.routes import Trust
 from ..likelihood.sum_model import with_objective
@@ -40,6 +40,8 @@ class SelfCheck:
         self, problem: pypesto.Problem, model: Model, box: Box, count: Callable[[], None]
     ) -> None:
         self._problem, self._model, self._box, self._count = problem, model, box, count
+        is_generated = model.engine.name == GENERATED
+        self._next_trust = Trust.NO_GENERATED_CODE if is_generated else Trust.NO_FAST_PATH
 
     def compare_value(self, own: Evaluation, loose: float) -> None:
         """`loose` is what the search was told at that point, or inf."""
@@ -55,7 +57,7 @@ class SelfCheck:
         tighter = ObjectiveModel(with_objective(self._problem, tightened(self._problem.objective)))
         if gap > allowed + 30 * abs(tighter.verify(own.point).value - own.value):
             text = f"The fast path gives {fast:.10g} where the objective gives {own.value:.10g}."
-            raise Disagreement(text, Trust.NO_FAST_PATH)
+            raise Disagreement(text, self._next_trust)
 
     def compare_slope(self, own: Evaluation) -> None:
         """Along one fixed direction."""
@@ -80,6 +82,9 @@ class SelfCheck:
         slope, error = float(shares.sum()), 0.05 * float(np.abs(shares).sum()) + _allowed(start)
         if slope_agrees(value, start.value, slope, error) is False:
             found = (value(STEPS[0]) - value(-STEPS[0])) / (2 * STEPS[0])
+            text = f"The fast path gives the slope {slope:.6g} where the objective has {found:.6g}."
+            if self._next_trust == Trust.NO_GENERATED_CODE:
+                raise Disagreement(text, self._next_trust)
             self._count()
             gradient = (
                 ObjectiveModel(self._problem)
@@ -89,7 +94,6 @@ class SelfCheck:
             is_right = (
                 gradient is not None and abs(gradient @ direction - found) < abs(slope - found) / 3
             )
-            text = f"The fast path gives the slope {slope:.6g} where the objective has {found:.6g}."
             raise Disagreement(text, Trust.NO_FAST_PATH if is_right else Trust.NO_DERIVATIVES)
 
 

@@ -56,5 +56,5 @@ def cost_for(
         constraints = Constraints(list(route.constraints), middle, free)
     cost = Cost(model, box_of(problem, model.searched, route.shortcuts), budget, constraints)
     if model.route in ("fast", "adjoint"):
-        cost.self_check = SelfCheck(problem, model, cost.box, cost.count_check)
+        cost.self_check = SelfCheck(problem, model, cost.box, lambda: cost.count(1))
     return cost

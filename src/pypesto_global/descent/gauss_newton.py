@@ -27,7 +27,7 @@ HOPELESS = 50.0  # A descent is dropped if this many more such windows would not
 TOLERANCE = {Accuracy.ROUGH: 3e-2, Accuracy.FINE: 1e-3, Accuracy.FULL: 1e-3}
 CRAWL = 0.2  # a gain in two iterations, in units
 CONTENDER = 2.0  # the gap, in units, within which a descent goes on at a higher accuracy
-_MAX_ITERATIONS = 1000
+MAX_ITERATIONS = 1000
 _RUNNING, _CONVERGED, _DROPPED = range(3)
 
 
@@ -47,7 +47,7 @@ def gauss_newton(cost: Cost, z: Array, settings: DescentSettings) -> tuple[Point
     accuracy = Accuracy.FULL if settings.polish else cost.roughest
     state = _State(z, NOWHERE, FIRST_RADIUS / (10 if settings.polish else 1), int(accuracy), ())
     place = len(cost.journal)
-    while state.status == _RUNNING and state.iteration < _MAX_ITERATIONS:
+    while state.status == _RUNNING and state.iteration < MAX_ITERATIONS:
         state = _State(*cost.remember(functools.partial(_iterate, cost, state, settings)))
         del cost.journal[place:-1]  # The last state says it all.
     return Point(*state.point), state.status != _DROPPED

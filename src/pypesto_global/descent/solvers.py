@@ -10,6 +10,7 @@ from ..cost.cost import Cost
 from ..errors import InputError
 from .adapters import PypestoSolver, lbfgsb, slsqp
 from .base import DescentSettings, Solver
+from .compiled import compiled_gauss_newton, compiled_settle, is_compiled
 from .gauss_newton import gauss_newton
 from .hill_climbing import hill_climbing
 from .powell import powell
@@ -59,8 +60,10 @@ def descend(
     rival, work_before = cost.remember(cost.begin_descent)
     if drop:
         settings = replace(settings, rival=min(rival, settings.rival))
+    if is_compiled(cost) and solver is gauss_newton:
+        solver = compiled_gauss_newton
     if tether:
-        z = settle(cost, z, tether)
+        z = (compiled_settle if is_compiled(cost) else settle)(cost, z, tether)
     end, converged = solver(cost, z, settings)
     if cost.constraints and solver is not slsqp:
         # Only SLSQP follows constraints. The others reach their rim, or pass it.

@@ -19,10 +19,10 @@ from .base import read_jacobian
 from .trials import Trials
 from .trust_region import QuadraticModel
 
-_ITERATIONS = 6
-_FIRST_RADIUS = 0.2
+ITERATIONS = 6
+FIRST_RADIUS = 0.2
 _RIGID = 1e4
-_SETTLED = 3e-3  # a gain, as a share of the spring's constant
+SETTLED = 3e-3  # a gain, as a share of the spring's constant
 
 
 class Tether(NamedTuple):
@@ -30,11 +30,17 @@ class Tether(NamedTuple):
     strength: float  # the spring's constant in the unit box, over the sum of squared residuals
     held: int | None = None  # a parameter whose spring is all but rigid
 
+    def springs(self) -> Array:
+        springs = np.full(len(self.anchor), self.strength)
+        if self.held is not None:
+            springs[self.held] *= _RIGID
+        return springs
+
 
 def settle(cost: Cost, z: Array, tether: Tether) -> Array:
     """Where the data and the spring roughly balance."""
-    radius = _FIRST_RADIUS
-    for _ in range(_ITERATIONS):
+    radius = FIRST_RADIUS
+    for _ in range(ITERATIONS):
         z, radius = cost.remember(functools.partial(_step, cost, z, radius, tether))
         if not radius:
             break
@@ -50,10 +56,8 @@ def _step(cost: Cost, z: Array, radius: float, tether: Tether) -> tuple[Array, f
     width = box.safe_width
     stretch = (z - tether.anchor) / width
     with np.errstate(all="ignore"):
-        spring = tether.strength * float(np.sum((base.weights * base.deviations) ** 2))
-        springs = np.full(len(z), spring)
-        if tether.held is not None:
-            springs[tether.held] *= _RIGID
+        squares = float(np.sum((base.weights * base.deviations) ** 2))
+        spring, springs = tether.strength * squares, tether.springs() * squares
         u, gradient, hessian = box.in_unit_box(z, base.gradient, base.hessian)
         hessian += np.diag(springs)
         if not (spring > 0 and np.isfinite(hessian).all()):
@@ -65,5 +69,5 @@ def _step(cost: Cost, z: Array, radius: float, tether: Tether) -> tuple[Array, f
         return 0.5 * float(springs @ (moved**2 - stretch**2))
 
     trials = Trials(cost, z, base, base.value, model, accuracy, energy)
-    radius = trials.search(radius, 1e-2 * _SETTLED * spring)
-    return trials.z, radius if base.value - trials.value > _SETTLED * spring else 0.0
+    radius = trials.search(radius, 1e-2 * SETTLED * spring)
+    return trials.z, radius if base.value - trials.value > SETTLED * spring else 0.0

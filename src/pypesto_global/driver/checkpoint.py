@@ -29,7 +29,7 @@ from .migration import from_format_1, revalue
 
 FORMAT = "pypesto-global checkpoint"
 FORMAT_VERSION = 2
-_REVISED = ("driver", "search", "descent", "cost", "likelihood", "simulation")
+_REVISED = ("driver", "search", "descent", "cost", "likelihood", "simulation", "models")
 CORRECTED = (
     "The best value in %s was %.8g, and is now %.8g. Unless the model has changed, the first "
     "release got this problem wrong: fit it again."

@@ -122,7 +122,13 @@ class Driver:
         reason = self._finish(reason)
         self._save(state | {"portable": state["portable"] | {"kept": cost.record.verified}})
         return Outcome(
-            cost.record, reason, cost.seconds, self.history, self._log(), route=cost.model.route
+            cost.record,
+            reason,
+            cost.seconds,
+            self.history,
+            self._log(),
+            route=cost.model.route,
+            engine=cost.model.engine,
         )
 
     def _search(self) -> None:
@@ -268,7 +274,7 @@ class Driver:
         return {"portable": portable, "exact": exact}
 
     def _revision(self) -> str:
-        return f"{code_revision()} {self.cost.model.route}"
+        return f"{code_revision()} {self.cost.model.route} {self.cost.model.engine.name}"
 
     def _restore(self, portable: dict[str, Any], exact: dict[str, Any] | None) -> None:
         cost = self.cost

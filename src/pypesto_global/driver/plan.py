@@ -9,6 +9,7 @@ from typing import Any
 from ..arrays import Array
 from ..cost.budget import Budget, StopReason
 from ..cost.record import RunRecord
+from ..likelihood.evaluation import Engine
 from ..likelihood.routes import Route
 from ..search.base import Search
 
@@ -50,3 +51,4 @@ class Outcome:
     log: dict[str, Any] = field(default_factory=dict)
     lost: str = ""  # why the island did not finish
     route: str = ""
+    engine: Engine = field(default_factory=Engine)

@@ -53,17 +53,18 @@ class ClosedForms:
     ) -> None:
         """`lower` and `upper` are linear, for the full parameter vector."""
         self._inner, self._data = inner, design.data
-        kinds, self._partners = _classify(design, inner, allowed, lower)
+        kinds, self.partners = _classify(design, inner, allowed, lower)
+        self.kinds = dict(kinds)
         self._alone, self._paired, self._logs, self._tied = (
             _Group(inner.scale, kinds[kind], lower, upper)
             for kind in ("alone", "paired", "log", "tied")
         )
-        self._partner_bounds = lower[self._partners], upper[self._partners]
+        self._partner_bounds = lower[self.partners], upper[self.partners]
         self._offsets = _Group(inner.offset, kinds["offset"], lower, upper)
         self._normal = _Group(inner.sigma, kinds["normal"], lower, upper)
         self._laplace = _Group(inner.sigma, kinds["laplace"], lower, upper)
         sigmas = kinds.pop("normal") + kinds.pop("laplace")
-        self.of_mean = np.array(list(chain(*kinds.values(), self._partners)), dtype=np.intp)
+        self.of_mean = np.array(list(chain(*kinds.values(), self.partners)), dtype=np.intp)
         self.members = np.array([*self.of_mean, *sigmas], dtype=np.intp)
         self._log_weight = np.where(design.transformation == "log10", np.log(10.0) ** -2, 1.0)
         self.is_coupled = bool(self._tied) or any(
@@ -106,7 +107,7 @@ class ClosedForms:
         lower, upper = self._partner_bounds
         offset = np.fmin(np.fmax(mean_m - scale * mean_h, lower), upper)
         scale = (covariance + mean_h * (mean_m - offset)) / (spread + mean_h**2 + _TINY)
-        values[group.members], values[self._partners] = group.clip(scale), offset
+        values[group.members], values[self.partners] = group.clip(scale), offset
 
     def solve_sigmas(self, values: Array, relative: Array) -> None:
         """`relative` is each deviation over its standard deviation at sigma = 1."""

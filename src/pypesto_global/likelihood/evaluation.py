@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from ..arrays import Array, Indices
 from ..simulation.interface import Accuracy
@@ -42,12 +42,23 @@ class Evaluation:
         return min(1.0, max(1e-2 * abs(self.value), 1e-8))
 
 
+AMICI, GENERATED = "amici", "generated"
+
+
+class Engine(NamedTuple):
+    """Which simulator steers the search, and why if it is not the generated one."""
+
+    name: str | None = None  # None for an objective with no model
+    reason: str | None = None
+
+
 class Model(Protocol):
     """The objective as a function of the parameters that are searched."""
 
     n_free: int
     searched: Indices  # positions among the free parameters
     route: str  # how it is evaluated: "plain", "loose", "fast" or "adjoint"
+    engine: Engine
     has_residuals: bool
     has_gradient: bool
     has_jacobian: bool

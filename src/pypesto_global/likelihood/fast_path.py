@@ -18,13 +18,13 @@ import pypesto
 from ..arrays import Array, Indices
 from ..models.censoring import Terms, censored_terms
 from ..simulation.amici_simulator import AmiciSimulator
-from ..simulation.interface import Accuracy, Simulation, SimulationFailed, Simulator
+from ..simulation.interface import Accuracy, Demand, Simulation, SimulationFailed, Simulator
 from .closed_form import ClosedForms
-from .evaluation import Evaluation, Quantity
+from .evaluation import AMICI, Engine, Evaluation, Quantity
 from .objective_model import ObjectiveModel
 from .parts import Parts
 
-_PASSES = {Accuracy.ROUGH: 3, Accuracy.FINE: 6, Accuracy.FULL: 40}
+PASSES = {Accuracy.ROUGH: 3, Accuracy.FINE: 6, Accuracy.FULL: 40}
 
 
 @dataclass(slots=True)
@@ -38,6 +38,7 @@ class Prediction:
 
 class FastModel:
     route = "fast"
+    engine = Engine(AMICI)
     has_residuals = has_gradient = has_jacobian = True
     is_exact = False
     calls_for_residuals = 1
@@ -70,18 +71,23 @@ class FastModel:
         self.searched = np.flatnonzero(~np.isin(free, self._closed.members))
         self.n_free, self._outer = len(free), free[self.searched]
         self._columns = np.concatenate([self._outer, self._closed.of_mean])
-        self._simulator: Simulator = AmiciSimulator(design, inner.demand(self._outer), threads)
-        self.derivative_work = 2.0 + 0.5 * self._simulator.mean_sensitivities
-        self.sensitivity_size = design.n_states * self._simulator.mean_sensitivities
+        self._threads = threads
+        self.simulator = self._simulator_for(inner.demand(self._outer))
+        self.derivative_work = 2.0 + 0.5 * self.simulator.mean_sensitivities
+        self.sensitivity_size = design.n_states * self.simulator.mean_sensitivities
         self._scales, self._offsets, self._sigmas = (
             _cells(owner, self._columns) for owner in (inner.scale, inner.offset, inner.sigma)
         )
         self._prepare_data()
 
+    def _simulator_for(self, demand: Demand) -> Simulator:
+        return AmiciSimulator(self.design, demand, self._threads)
+
     def _prepare_data(self) -> None:
         design, inner = self.design, self._inner
         self._logged = np.flatnonzero(design.transformation != "lin")
         self._censored, is_exact = design.censored, ~np.isnan(design.data)
+        self._is_weighed = is_exact.astype(float)
         self._laplace = np.flatnonzero(design.is_laplace & is_exact)
         self._per_log = np.where(design.transformation == "log10", 1 / np.log(10), 1.0)[
             self._logged
@@ -139,10 +145,10 @@ class FastModel:
         """Also writes the parameters that have a closed form into `full`."""
         inner, closed = self._inner, closed or self._closed
         values = np.concatenate([self.design.linear(full), (1.0, 0.0)])
-        simulation = self._simulator.simulate(values, sensitive, accuracy, self.deadline)
+        simulation = self.simulator.simulate(values, sensitive, accuracy, self.deadline)
         y, base = simulation.h, simulation.c
         values[closed.members] = 1.0
-        for repeat in range(_PASSES[accuracy] if closed.is_coupled else 1):
+        for repeat in range(PASSES[accuracy] if closed.is_coupled else 1):
             if closed.of_mean.size:
                 closed.solve_mean(values, simulation.h, simulation.c, repeat == 0)
             if self._is_scaled:

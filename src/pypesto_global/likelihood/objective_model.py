@@ -16,11 +16,12 @@ from ..models.objective import amici_parts, summands
 from ..simulation.interface import Accuracy
 from ..simulation.objectives import LooseObjective, without_memory
 from ..simulation.tolerances import why_failed
-from .evaluation import Evaluation, Quantity
+from .evaluation import Engine, Evaluation, Quantity
 
 
 class ObjectiveModel:
     route = "plain"
+    engine = Engine()
     is_exact = True
     deadline = math.inf
     roughest = Accuracy.FULL

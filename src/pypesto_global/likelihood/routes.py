@@ -8,10 +8,13 @@ from typing import Any
 
 import pypesto
 
+from ..errors import InputError, RunError
+from ..models.generated.expressions import Declined
 from ..models.objective import amici_parts
 from ..simulation.objectives import ADJOINT_SIZE
 from .adjoint_model import AdjointModel
-from .evaluation import Model
+from .compiled import CompiledModel
+from .evaluation import AMICI, GENERATED, Engine, Model
 from .fast_path import FastModel
 from .objective_model import LooseModel, ObjectiveModel
 from .parts import parts_of
@@ -23,6 +26,7 @@ class Route:
     shortcuts: bool = True  # loose tolerances, closed forms and logarithmic coordinates
     constraints: tuple[Any, ...] = ()
     threads: int | None = None
+    simulator: str = "auto"
 
 
 class Trust(IntEnum):
@@ -35,13 +39,46 @@ class Trust(IntEnum):
 
 
 def model_for(problem: pypesto.Problem, route: Route, trust: Trust = Trust.ALL) -> Model:
-    amici = amici_parts(problem.objective)
-    if not amici or trust >= Trust.NO_FAST_PATH:
+    if not (amici := amici_parts(problem.objective)):
+        if route.simulator == GENERATED:
+            raise InputError("simulator='generated' needs an AMICI objective.")
+        return ObjectiveModel(problem)
+    try:
+        return _on_generated_code(problem, route, trust)
+    except Declined as reason:
+        if route.simulator == GENERATED and trust == Trust.ALL:
+            raise InputError(f"simulator='generated' cannot be used: {reason}.") from None
+        model = _on_amici(problem, route, trust, route.threads or amici[0].n_threads)
+        model.engine = Engine(AMICI, str(reason))
+        return model
+
+
+def _on_generated_code(problem: pypesto.Problem, route: Route, trust: Trust) -> Model:
+    if route.simulator == AMICI:
+        raise Declined("it was asked for")
+    if not route.shortcuts:
+        raise Declined("preset='paper' uses AMICI")
+    if trust >= Trust.NO_GENERATED_CODE:
+        raise Declined("the generated simulator failed the self-check")
+    found = [(summand, parts_of(summand)) for summand in summand_problems(problem)]
+    covered = [(summand, parts) for summand, parts in found if parts]
+    if len(covered) < len(found):
+        raise Declined("the objective is not a likelihood that the fast path covers")
+    try:
+        if len(covered) > 1:
+            return SumModel(problem, [CompiledModel(*pair, False) for pair in covered])
+        model = CompiledModel(*covered[0], not route.constraints)
+        return model if len(model.searched) else CompiledModel(*covered[0], False)
+    except RunError as error:  # no compiler, or no cache to write to
+        raise Declined(f"it could not be built ({error})") from None
+
+
+def _on_amici(problem: pypesto.Problem, route: Route, trust: Trust, threads: int) -> Model:
+    if trust >= Trust.NO_FAST_PATH:
         plain = ObjectiveModel(problem)
         plain.has_gradient &= trust < Trust.NO_DERIVATIVES
         return plain
-    threads = route.threads or amici[0].n_threads
-    if len(amici) > 1:
+    if len(amici_parts(problem.objective)) > 1:
         models = _fast_summands(problem, route.shortcuts, threads)
         fits = models and max(model.sensitivity_size for model in models) <= ADJOINT_SIZE
         return SumModel(problem, models) if fits else ObjectiveModel(problem)

@@ -52,6 +52,7 @@ class SumModel:
             models[0].searched,
             models[0].roughest,
         )
+        self.engine = models[0].engine
         self.derivative_work = max(model.derivative_work for model in models)
         for model in models:
             model.plain.full = self.plain.full

@@ -15,8 +15,8 @@ from petab.v1.models.sbml_model import SbmlModel
 from pypesto.objective.amici import AmiciObjectBuilder
 
 from ..reading.study import Experiment, Study
+from .amici_module import load_module, model_name
 from .amici_private import private
-from .cache import load_module, model_name
 from .censoring import CensoredRows
 from .lowering import Setting, lower
 from .outputs import Outputs

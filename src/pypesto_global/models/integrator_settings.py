@@ -37,10 +37,14 @@ def configure(
     solver: Any, model: Any, edatas: list[Any], study: Study, given: dict[str, Any]
 ) -> None:
     solver.set_relative_tolerance(given.get("rtol", solver.get_relative_tolerance()))
-    atol = given.get("atol") or _RESOLVED * _smallest_value(solver, model, edatas, study)
-    solver.set_absolute_tolerance(
-        atol if "atol" in given else min(atol, solver.get_absolute_tolerance())
-    )
+    if "atol" in given:
+        solver.set_absolute_tolerance(given["atol"])
+    else:
+        smallest = _smallest_value(solver, model, edatas, study)
+        solver.set_absolute_tolerance(min(_RESOLVED * smallest, solver.get_absolute_tolerance()))
+        if not all(model.get_id_list()):
+            # After an event, rounding in an algebraic rule keeps sensitivities from converging.
+            solver.set_absolute_tolerance_fsa(_RESOLVED * smallest)
     # Each time point ends a step.
     steps = int(np.clip(_STATE_STEPS / (model.nx_solver + 1), 1e4, 1e6)) + 5 * max(
         e.nt() for e in edatas

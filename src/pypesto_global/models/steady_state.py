@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 
 Outcome = TypeVar("Outcome")
 TIGHTER, TIGHTEST = 1e-4, 1e-7  # than the solver's own tolerances for steady states
-_SETTLED, _DRIFTING = 1e-3, 0.05
+SETTLED, _DRIFTING = 1e-3, 0.05
 _TRIAL_STEPS = 20_000
 
 
@@ -33,7 +33,7 @@ def settled(simulate: Callable[[Any], tuple[Outcome, list[Any]]], solver: Any) -
         outcome, rdatas = simulate(trial := _tightened(solver, factor))
         if any(rdata.status < 0 for rdata in rdatas):
             break  # Rounding in very fast reactions can keep the rates above the tolerance.
-        drifting = _worst(rdatas, trial, _SETTLED if factor == TIGHTER else _DRIFTING)
+        drifting = _worst(rdatas, trial, SETTLED if factor == TIGHTER else _DRIFTING)
         if drifting is None:
             return outcome
     else:

@@ -168,7 +168,10 @@ class GlobalOptimizer(pypesto.optimize.Optimizer):
             self._own if number is None else self._island_options(number, problem.dim),
             settings.local_solver,
             Route(
-                settings.preset != "paper", tuple(as_list(settings.constraints)), settings.threads
+                settings.preset != "paper",
+                tuple(as_list(settings.constraints)),
+                settings.threads,
+                settings.simulator or "auto",
             ),
             budget,
             seed,

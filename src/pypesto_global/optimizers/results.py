@@ -33,8 +33,11 @@ def joint(outcomes: list[Outcome]) -> Outcome:
         raise RunError(f"No worker gave a result: {', '.join(lost)}.")
     record = total([outcome.record for outcome in outcomes])
     seconds = max(outcome.seconds for outcome in outcomes)
-    route = next((outcome.route for outcome in outcomes if outcome.route), "")
-    return Outcome(record, reason, seconds, outcomes[0].history, lost=", ".join(lost), route=route)
+    # An island that has given up the generated simulator speaks for the run.
+    told = max(outcomes, key=lambda outcome: (bool(outcome.route), bool(outcome.engine.reason)))
+    return Outcome(
+        record, reason, seconds, outcomes[0].history, {}, ", ".join(lost), told.route, told.engine
+    )
 
 
 def require_a_value(problem: pypesto.Problem, record: RunRecord) -> None:
@@ -85,6 +88,8 @@ def result_of(
         history=outcome.history,
         stop_reason=reason.value,
         route=outcome.route,
+        simulator=outcome.engine.name or "",
+        simulator_reason=outcome.engine.reason or "",
         self_check=record.self_check,
         n_failures=record.n_failures,
         n_descents=record.n_descents,

@@ -15,7 +15,10 @@ from ..cost.budget import Budget
 from ..cost.constraints import as_list
 from ..descent.solvers import SOLVERS
 from ..errors import InputError, did_you_mean
+from ..likelihood.evaluation import AMICI, GENERATED
 from ..search.options import is_count, is_number
+
+SIMULATORS = ("auto", AMICI, GENERATED)
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,7 @@ class Settings:
     constraints: Any = None
     preset: str | None = "default"
     local_solver: Any = "auto"
+    simulator: str | None = "auto"
     batch_workers: int = 1
     threads: int | None = None
     checkpoint: str | os.PathLike[str] | None = None
@@ -47,6 +51,9 @@ class Settings:
         self._require("preset", self.preset in ("default", "paper"), "'default' or 'paper'")
         self._require("checkpoint", isinstance(self.checkpoint, str | os.PathLike), "a file's path")
         self._require("resume", isinstance(self.resume, bool), "True or False")
+        self._require("simulator", self.simulator in SIMULATORS, "'auto', 'amici' or 'generated'")
+        if self.simulator == GENERATED and self.preset == "paper":
+            raise InputError("preset='paper' uses AMICI, so it cannot have simulator='generated'.")
         names = ["auto", *SOLVERS]
         self._require(
             "local_solver",

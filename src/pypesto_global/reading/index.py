@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 import re
 from dataclasses import dataclass
@@ -39,6 +40,9 @@ class Index:
     tables: dict[str, list[Path]]
 
 
+logger = logging.getLogger(__name__)
+
+
 def bundled_problems() -> dict[str, Path]:
     root = Path(str(resources.files("pypesto_global.petab_problems")))
     return {file.parent.name: file for file in sorted(root.glob("*/*.yaml"))}
@@ -67,6 +71,10 @@ def find_yaml(source: str | os.PathLike[str]) -> Path:
     if not found:
         raise InputError(f"{path} has no YAML file. Add one that lists the problem's files.")
     problems = found if len(found) == 1 else [file for file in found if _is_petab(file)]
+    namesakes = [file for file in problems if file.stem == path.resolve().name]
+    if len(problems) > 1 and len(namesakes) == 1:  # as the benchmark collection names its files
+        logger.warning("%s has several YAML files, of which %s is read.", path, namesakes[0].name)
+        problems = namesakes
     if len(problems) != 1:
         names = ", ".join(file.name for file in problems or found)
         raise InputError(f"{path} has several YAML files: {names}. Pass the one to use.")

@@ -34,6 +34,8 @@ def summarize(problem: pypesto.Problem, result: pypesto.Result, command: str) ->
         "message": run.message,
         **best_fit(problem, result),
         "feasible": run.feasible,
+        "simulator": run.simulator or None,
+        "simulator_reason": run.simulator_reason or None,
         "self_check": run.self_check,
         "n_evals": run.n_fval,
         "n_derivative_evals": run.n_grad,

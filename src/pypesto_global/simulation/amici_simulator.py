@@ -1,8 +1,4 @@
-"""Runs AMICI for all data points, and asks it for no more than they need.
-
-Conditions with the same dynamics share a simulation, those with the same pre-equilibration share
-a steady state, and each simulation has sensitivities only for the parameters that reach it.
-"""
+"""Runs AMICI for all data points, and asks it for no more than they need."""
 
 from __future__ import annotations
 
@@ -16,47 +12,23 @@ import numpy as np
 from ..arrays import Array, Indices
 from ..models.amici_private import run_bare, view
 from ..models.steady_state import NoSteadyState, equilibrates, settled
-from .design import Condition, Design
+from .design import Design
 from .interface import Accuracy, Demand, Simulation, SimulationFailed
+from .runs import Run, plan_runs
 from .tolerances import FOR_SLOPES, loosened, time_limit, typical_size, why_failed
 
 # A point that needs more is usually about to fail, and failing is dear.
 STEP_LIMITS = {Accuracy.ROUGH: 1500, Accuracy.FINE: 10_000, Accuracy.FULL: math.inf}
 _RUNAWAY_SECONDS = 10.0
 _RECENT = 4
-_SETUP = (
-    "fixed_parameters_pre_equilibration",
-    "fixed_parameters_presimulation",
-    "reinitialization_state_idxs_sim",
-    "reinitialization_state_idxs_presim",
-    "reinitialize_fixed_parameter_initial_states",
-    "t_presim",
-    "t_start",
-    "t_start_preeq",
-    "x0",
-    "sx0",
-)
 
 
 class _Run:
-    """One call of the integrator."""
-
-    def __init__(self, condition: Condition, needed: np.ndarray, dynamics: object) -> None:
-        self.edata, self.rows, self.dynamics = condition.edata, condition.rows, dynamics
-        self.source, self.constants = condition.source.copy(), condition.constants.copy()
-        self.needed = needed.copy()
+    def __init__(self, run: Run) -> None:
+        self.edata, self.rows, self.dynamics = run.edata, run.rows, run.dynamics
+        self.source, self.constants, self.needed = run.source, run.constants, run.needed
         self.leader: _Run | None = None  # the run whose steady state this one starts from
         self.leads = False
-
-    def absorb(self, other: _Run) -> bool:
-        both, new = self.needed & other.needed, other.needed & ~self.needed
-        differ = (self.source != other.source) | (self.constants != other.constants)
-        if differ[both].any():
-            return False
-        self.source[new], self.constants[new] = other.source[new], other.constants[new]
-        self.needed |= new
-        self.rows = np.concatenate([self.rows, other.rows])
-        return True
 
     def prepare(self, design: Design, plist: Indices, columns: Indices) -> None:
         times, self.at = np.unique(design.times[self.rows], return_inverse=True)
@@ -213,23 +185,7 @@ class AmiciSimulator:
 
 
 def _plan(design: Design, demand: Demand) -> list[_Run]:
-    groups: dict[object, list[_Run]] = {}
-    for condition, needed in zip(design.conditions, demand.needed, strict=True):
-        if not len(condition.rows):
-            continue
-        setup = [np.array(getattr(condition.edata, name), dtype=float).tobytes() for name in _SETUP]
-        dynamic = (
-            values[demand.is_dynamic].tobytes()
-            for values in (condition.source, condition.constants)
-        )
-        run = _Run(condition, needed, (*setup, *dynamic))
-        for index, value in demand.neutral.items():
-            neutral = run.source == index
-            run.source[neutral], run.constants[neutral] = -1, value
-        group = groups.setdefault((run.dynamics, tuple(run.edata.fixed_parameters)), [])
-        if not any(other.absorb(run) for other in group):
-            group.append(run)
-    runs = [run for group in groups.values() for run in group]
+    runs = list(map(_Run, plan_runs(design, demand)))
     leaders: dict[object, _Run] = {}
     for run in runs:
         if _continues_from_steady_state(design, run.edata):

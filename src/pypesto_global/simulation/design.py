@@ -12,7 +12,7 @@ from amici.sim.sundials.petab.v1 import fill_in_parameters
 from ..arrays import Array, Indices
 from ..models.calculator import PetabCalculator, censored_rows
 from ..models.outputs import Channel, Outputs, outputs_of
-from ..models.sources import is_in_dynamics
+from ..models.sources import is_in_dynamics, source_folder
 
 _LOG_OF_BASE = {0: 0.0, 1: 1.0, 2: np.log(10.0)}  # by AMICI's parameter scale; 0 is linear
 
@@ -41,6 +41,7 @@ class Design:
         )
         if self.model.nz or len(objective.x_ids) != len(full):
             raise Unsupported
+        self.sources = source_folder(objective.amici_model)
         self.is_dynamic = np.array(is_in_dynamics(objective.amici_model), dtype=bool)
         self.outputs: Outputs | None = outputs_of(objective)
         self.log_of_base = np.zeros(len(full))

@@ -1,0 +1,1 @@
+"""Generates and builds an integrator for one model, from the equations that AMICI derived."""
