@@ -16,7 +16,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..likelihood.compiled import CompiledModel
-from ..likelihood.evaluation import Evaluation, Model, Quantity
+from ..likelihood.evaluation import GENERATED, Evaluation, Model, Quantity
 from ..simulation.interface import Accuracy
 from .box import Box
 from .budget import Budget, Stop, StopReason
@@ -27,6 +27,7 @@ from .record import NOWHERE, Optimum, Point, RunRecord, merged
 from .self_check import SelfCheck
 
 Answer = TypeVar("Answer")
+_VERIFYING_WORK = 3000  # AMICI at its own tolerances costs about 100 generated evaluations.
 _TICK_SECONDS = 0.05
 _CHECK_ROOM = 2 * len(STEPS) + 6  # the most evaluations that a self-check takes
 
@@ -39,6 +40,7 @@ class Cost:
         self.record, self.n_free = RunRecord(), model.n_free
         self.roughest = model.roughest
         self.began = time.monotonic()
+        self._defers = model.engine.name == GENERATED
         self.workspace: Any = None  # of the compiled descent
         self.pool: Pool | None = None
         self.self_check: SelfCheck | None = None
@@ -277,6 +279,7 @@ class Cost:
         if not self.record.n_evals:
             self.record.first = self.point(evaluation)
         self.count(1)
+        self.record.work_at_verifying = self.record.work
         is_best = self.merit(evaluation) < self.record.verified.merit
         self._register(evaluation, Quantity.VALUE)
         if is_best and self.self_check and self.record.n_evals + _CHECK_ROOM < self._last_eval:
@@ -285,6 +288,13 @@ class Cost:
                 self.record.slope_checked = True
                 self.self_check.compare_slope(evaluation)
         return self.point(evaluation)
+
+    def is_tame(self, z: Array) -> bool:
+        """Whether a rough simulation succeeds there. It is too cheap to count."""
+        return (
+            self.model.evaluate(self.box.outward(z), Quantity.VALUE, Accuracy.ROUGH).value
+            < math.inf
+        )
 
     def evaluate_start(self, x: Array) -> Point:
         self._admit(1)
@@ -306,17 +316,34 @@ class Cost:
         self.record.before_descent = self.record.best
         return min(self.record.best.merit, self.best_elsewhere), self.record.work
 
+    @property
+    def _to_beat(self) -> float:
+        record = self.record
+        return min(record.verified.merit, record.before_descent.merit if self._defers else math.inf)
+
+    def _is_due(self) -> bool:
+        """A new best waits until verifying it is a small share of the work since the last one."""
+        record = self.record
+        is_waiting = record.before_descent.merit < record.verified.merit - 1e-3 * record.best.unit
+        return is_waiting and record.work - record.work_at_verifying >= _VERIFYING_WORK
+
     def end_descent(
         self, end: Point, converged: bool, independent: bool, polished: bool
     ) -> tuple[float, float]:
         """The merit of the end point, and the work so far."""
-        record = self.record
-        if not end.exact and end.merit < record.verified.merit - 1e-3 * end.unit * (not polished):
+        record, kept = self.record, self.record.before_descent
+        if not end.exact and end.merit < self._to_beat - 1e-3 * end.unit * (not polished):
             self._admit(1)
-            end = self.verify(end)
+            if self._defers and not polished:
+                end = self.point(self.read(self.position(end.x), Quantity.VALUE, Accuracy.FULL))
+                kept = min(end, kept, key=lambda point: point.merit)
+            else:
+                end = self.verify(end)
+        if self._defers and kept.merit < record.verified.merit and self._is_due():
+            self._admit(1)
+            kept = self.verify(kept)
         # Loose values on the way down may be too low; the end of the descent speaks for them.
-        candidates = (record.verified, record.before_descent)
-        record.best = min(candidates, key=lambda point: point.merit)
+        record.best = min(record.verified, kept, key=lambda point: point.merit)
         record.before_descent, self._target_margin = NOWHERE, 0.0
         record.merit_at_gain = max(record.merit_at_gain, record.best.merit)
         if polished:

@@ -46,6 +46,7 @@ class RunRecord:
     n_independent: int = 0
     work: float = 0.0  # in evaluations of the value
     work_at_gain: float = 0.0
+    work_at_verifying: float = 0.0
     descents_at_gain: int = 0
     merit_at_gain: float = math.inf
     failed_derivatives: int = 0  # since the last one that worked

@@ -19,12 +19,13 @@ from ..cost.pool import Pool
 from ..cost.record import NOWHERE, SAME_VALUE, Optimum, Point, RunRecord, merged
 from ..cost.self_check import FALLBACKS, Disagreement
 from ..cost.setup import SMALLEST_FAST_BUDGET, bounds_of, cost_for
-from ..likelihood.evaluation import Evaluation, Quantity
+from ..descent.compiled import is_compiled
+from ..likelihood.evaluation import GENERATED, Evaluation, Quantity
 from ..likelihood.routes import Trust, model_for
 from ..models.objective import amici_parts
 from ..search.adaptive_ess import ELITE_SIZE
 from ..search.base import Landscape
-from ..simulation.quiet import lean_host
+from ..simulation.quiet import lean_host, one_blas_thread
 from .checkpoint import code_revision
 from .messages import Link, Message, Notice, Progress, SavedState, StopRequest
 from .plan import Outcome, Plan
@@ -32,6 +33,7 @@ from .resume import RESTART_NOTICE, restart_points
 from .stopping import gain_is_unlikely
 
 _POLISH_SHARE = 0.03
+_FIRST_DRAWS = 20
 _REPORT_SECONDS = 0.5
 
 
@@ -50,7 +52,7 @@ class Companion(Protocol):
 def run_search(problem: pypesto.Problem, plan: Plan, link: Link) -> Outcome:
     with contextlib.ExitStack() as stack:
         if amici_parts(problem.objective):
-            stack.enter_context(lean_host())
+            stack.enter_context(lean_host(uses_blas=False))
         history = plan.make_history(resumes=plan.saved is not None) if plan.make_history else None
         while True:
             driver = Driver(problem, plan, link, history)
@@ -88,8 +90,11 @@ class Driver:
         if plan.batch_workers > 1 and cost.budget.max_evals >= SMALLEST_FAST_BUDGET:
             make_model = functools.partial(model_for, self.problem, plan.route, self.trust)
             cost.pool = Pool(make_model, plan.batch_workers)
+        # Finding the BLAS libraries takes as long as a small model's whole fit.
+        uses_blas = cost.model.engine.name and not is_compiled(cost)
         try:
-            yield
+            with one_blas_thread() if uses_blas else contextlib.nullcontext():
+                yield
         finally:
             if cost.pool:
                 cost.pool.close()
@@ -166,7 +171,14 @@ class Driver:
         starts = list(self.plan.starts)
         if not starts:
             drawn = lower + (upper - lower) * search.rng.random(len(lower))
-            drawn[cost.model.searched] = cost.box.outward(self.land.uniform(search.rng, 1)[0])
+            for _ in range(_FIRST_DRAWS):
+                z = self.land.uniform(search.rng, 1)[0]
+                # At its own tolerances, AMICI can take minutes to give up on a wild point.
+                if cost.model.engine.name != GENERATED or cost.remember(
+                    functools.partial(cost.is_tame, z)
+                ):
+                    break
+            drawn[cost.model.searched] = cost.box.outward(z)
             cost.remember(lambda: cost.evaluate_start(drawn))
             return
         merits = [cost.remember(functools.partial(cost.evaluate_start, x))[0] for x in starts]
@@ -266,6 +278,8 @@ class Driver:
             "member": self.member.state() if self.member else None,
             "population": {"points": cost.in_problem_coordinates(points), "values": values.copy()},
         }
+        if not self.snapshot:
+            return {"portable": portable, "exact": None}
         exact = self.snapshot | {
             "revision": self._revision(),
             "journal": [*cost.journal, *cost.replay],

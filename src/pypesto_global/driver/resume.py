@@ -83,7 +83,7 @@ def _regrouped(islands: dict[str, Any], size: int) -> dict[str, Any]:
 def restart_points(cost: Cost, population: dict[str, Any]) -> tuple[Array, Array]:
     """The stored best point, optima and population in search coordinates, best first."""
     record, box = cost.record, cost.box
-    known = [record.verified, *(optimum.point for optimum in record.optima)]
+    known = [record.verified, record.best, *(optimum.point for optimum in record.optima)]
     found = [(point.merit, cost.position(point.x)) for point in known if point.x.size]
     if "points" in population:
         middle = (box.lower + box.upper) / 2

@@ -14,6 +14,7 @@ import petab.v1 as petab
 from petab.v1.models.sbml_model import SbmlModel
 from pypesto.objective.amici import AmiciObjectBuilder
 
+from ..arrays import Indices
 from ..reading.study import Experiment, Study
 from .amici_module import load_module, model_name
 from .amici_private import private
@@ -31,6 +32,8 @@ class StudyBuilder(AmiciObjectBuilder):
         self.outputs = Outputs(channels, "<event " in self._blueprint.sbml)
         self.integrator = integrator  # the settings that the user gave
         self.censored: dict[str, CensoredRows] = {}  # by experiment; filled with the data
+        # Per experiment, which measurement of the study each cell of its data is, or -1.
+        self.numbers: dict[str, Indices] = {}
 
     def __deepcopy__(self, memo: dict[int, object]) -> StudyBuilder:
         return self
@@ -62,11 +65,13 @@ class StudyBuilder(AmiciObjectBuilder):
         columns = {name: column for column, name in enumerate(model.get_observable_ids())}
         values, sigmas = np.full((2, len(times), len(columns)), np.nan)
         censored = []
+        self.numbers[experiment.id] = numbers = np.full(values.shape, -1)
         placed: Counter[tuple[float, str]] = Counter()
         for index, channel, sigma in setting.rows:
             time = measurements[index].time
             cell = first[time] + placed[time, channel], columns[channel]
             placed[time, channel] += 1
+            numbers[cell] = index
             values[cell], sigmas[cell] = measurements[index].value, sigma
             if ends := measurements[index].censoring:
                 values[cell] = math.nan

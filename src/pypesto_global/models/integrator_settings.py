@@ -16,6 +16,7 @@ from .amici_private import run_bare, view
 
 KEYWORDS = ("rtol", "atol", "max_steps")
 _STATE_STEPS = 2e7  # steps times states; a simulation that needs more has most likely run away
+_LEAST_STEPS = 30_000
 _LARGEST_PILOT = 200  # states
 _RESOLVED = 1e-8  # the absolute tolerance, as a share of the smallest value that matters
 
@@ -37,22 +38,27 @@ def configure(
     solver: Any, model: Any, edatas: list[Any], study: Study, given: dict[str, Any]
 ) -> None:
     solver.set_relative_tolerance(given.get("rtol", solver.get_relative_tolerance()))
+    # Each time point ends a step.
+    for_outputs = 5 * max(edata.nt() for edata in edatas)
+    most = int(np.clip(_STATE_STEPS / (model.nx_solver + 1), 1e4, 1e6))
+    solver.set_max_steps(given.get("max_steps", most + for_outputs))
+    is_small = 0 < model.nx_solver <= _LARGEST_PILOT
+    pilot = list(run_bare(solver.clone(), edatas, model.clone())) if is_small else []
     if "atol" in given:
         solver.set_absolute_tolerance(given["atol"])
     else:
-        smallest = _smallest_value(solver, model, edatas, study)
+        smallest = _smallest_value(_state_size(pilot, model, study), study)
         solver.set_absolute_tolerance(min(_RESOLVED * smallest, solver.get_absolute_tolerance()))
         if not all(model.get_id_list()):
             # After an event, rounding in an algebraic rule keeps sensitivities from converging.
             solver.set_absolute_tolerance_fsa(_RESOLVED * smallest)
-    # Each time point ends a step.
-    steps = int(np.clip(_STATE_STEPS / (model.nx_solver + 1), 1e4, 1e6)) + 5 * max(
-        e.nt() for e in edatas
-    )
-    solver.set_max_steps(given.get("max_steps", steps))
+    if pilot and "max_steps" not in given:
+        # A simulation that runs away fails only at the limit, so a needlessly high one is dear.
+        needed = max(max(rdata.numsteps, default=0) for rdata in pilot)
+        solver.set_max_steps(min(max(_LEAST_STEPS, 30 * needed), most) + for_outputs)
 
 
-def _smallest_value(solver: Any, model: Any, edatas: list[Any], study: Study) -> float:
+def _smallest_value(state_size: float, study: Study) -> float:
     """By the data and by the states, whose units may differ. On a log scale, all values matter."""
     data: dict[str, list[float]] = defaultdict(list)
     for measurement in study.measurements:
@@ -63,15 +69,15 @@ def _smallest_value(solver: Any, model: Any, edatas: list[Any], study: Study) ->
         if values:
             smallest = min(smallest, min(values) if is_logged else max(values))
             span = min(span, min(values) / max(values) if is_logged else 1.0)
-    return max(min(smallest, span * _state_size(solver, model, edatas, study)), 1e-60)
+    return max(min(smallest, span * state_size), 1e-60)
 
 
-def _state_size(solver: Any, model: Any, edatas: list[Any], study: Study) -> float:
+def _state_size(pilot: list[Any], model: Any, study: Study) -> float:
     """In the model's units, from one simulation. Without an observed state, their median."""
-    if not model.nx_solver or model.nx_solver > _LARGEST_PILOT:
+    if not pilot:
         return 1.0
     peaks = np.zeros(model.nx_rdata)
-    for rdata in run_bare(solver.clone(), edatas[:: 1 + len(edatas) // 3], model.clone()):
+    for rdata in pilot:
         for states in (view(rdata.x0), view(rdata.x)):
             peaks = np.fmax(
                 peaks, np.fmax.reduce(np.abs(states).reshape(-1, len(peaks)), initial=0.0)

@@ -89,11 +89,13 @@ class AdaptiveESS(ESS):
         before = self.elite_values[0]
         end = self.land.refine(self.elites[0].copy(), 1e-4, PATIENCE * self.refinements)
         self.until_refining = math.inf
-        if end.merit < before:
-            self.elites[0], self.elite_values[0] = end.z, end.merit
-            self.note(end.z, end.merit)
-            if before - end.merit > 1e-3 * end.unit:
-                self.until_refining = REFINE_AFTER * end.work
+        self.elites[0], self.elite_values[0] = end.z, end.merit
+        self.note(end.z, end.merit)
+        if before - end.merit > 1e-3 * end.unit:
+            self.until_refining = REFINE_AFTER * end.work
+        order = self.elite_values.argsort(kind="stable")  # Its loose value may have been too low.
+        self.elites, self.elite_values = self.elites[order], self.elite_values[order]
+        self.elite_tries = self.elite_tries[order]
 
     def _most_owed_move(self) -> int:
         return int(np.where(self._possible(), self.owed + 1e-9 * PRIOR_SHARE, -np.inf).argmax())

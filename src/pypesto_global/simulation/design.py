@@ -62,6 +62,7 @@ class Design:
             if censored := censored_rows(objective, edata):
                 ends[:, censored.at, censored.channel] = censored.ends
             at, channel = np.nonzero(~np.isnan(data) | ~np.isnan(ends[0]))
+            numbers = getattr(objective.amici_object_builder, "numbers", {}).get(edata.id)
             sigmas = np.reshape(edata.get_noise_scales(), shape)[at, channel]
             columns.append(
                 (
@@ -70,14 +71,16 @@ class Design:
                     data[at, channel],
                     sigmas,
                     *ends[:, at, channel],
+                    numbers[at, channel] if np.shape(numbers) == shape else np.full(len(at), -1),
                 )
             )
             rows = np.arange(count, count := count + len(at))
             name = edata.id or str(len(self.conditions))
             self.conditions.append(Condition(name, edata, *self._trace(marked, marks), rows))
-        self.times, self.channels, self.data, self.given_sigmas, low, high = map(
+        self.times, self.channels, self.data, self.given_sigmas, low, high, numbers = map(
             np.concatenate, zip(*columns, strict=True)
         )
+        self.measurement_numbers = numbers  # among the study's, for a problem from load_petab
         # For these rows the data are NaN, and the ends are on the scale of the noise.
         self.censored = np.flatnonzero(~np.isnan(low))
         self.censoring_ends = np.array([low, high])[:, self.censored]

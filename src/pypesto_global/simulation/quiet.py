@@ -6,6 +6,7 @@ import contextlib
 import functools
 import logging
 from collections.abc import Iterator
+from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
@@ -15,8 +16,12 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+def one_blas_thread() -> Any:
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
 @contextlib.contextmanager
-def lean_host(*also_quiet: str) -> Iterator[None]:
+def lean_host(*also_quiet: str, uses_blas: bool = True) -> Iterator[None]:
     """Failed simulations are routine in a search, and its matrices are too small for threads."""
     prefixes = ("amici", "pypesto.objective.amici", *also_quiet)
     loggers = [
@@ -26,7 +31,7 @@ def lean_host(*also_quiet: str) -> Iterator[None]:
     try:
         for logger in loggers:
             logger.disabled = True
-        with _thread_pools().limit(limits=1, user_api="blas"):
+        with one_blas_thread() if uses_blas else contextlib.nullcontext():
             yield
     finally:
         for logger, disabled in zip(loggers, were_disabled, strict=True):

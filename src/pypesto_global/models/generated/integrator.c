@@ -96,7 +96,7 @@ static int is_at_rest(const Flow *flow, const Step *step, double elapsed) {
 /* Integrates to the time `last` and observes on the way, or to a steady state if that is inf. */
 static Status advance(Flow *flow, double last, Cursor *at) {
     const double begin = flow->t;
-    const int checks_inside = HAS_TIME || flow->tolerances.slopes;
+    const int checks_inside = HAS_TIME || flow->tolerances.relative < 1e-4;
     double growth = GROWTH, last_h = 0, last_error = 0;
     Step step;
     flow->h = last < INFINITY ? 0.02 * (last - begin) : 1;
@@ -156,7 +156,12 @@ static Status start(Flow *flow, int first_formula) {
     EACH_STATE x[i] = chain(flow, first_formula + i, flow->x, flow->s, flow->s_next + i, N_STATES);
     memcpy(flow->x, x, sizeof x);
     memcpy(flow->s, flow->s_next, size);
+    /* An effect counts from where doubling the parameter would change a state by a tenth. */
     memset(flow->largest, 0, flow->n_vectors * sizeof(Lanes));
+    for (int j = 0; j < N_PARAMETERS && flow->n_vectors; j++) {
+        const double least = 0.1 / (flow->tolerances.relative * (flow->c[j] ? flow->c[j] : 1));
+        if (reaches_states[j] && flow->column[j] >= 0) ((double *)flow->largest)[flow->column[j]] = least * least;
+    }
     flow->n_steps = 0;
     return fire_events(flow, -1);
 }
