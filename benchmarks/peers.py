@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import logging
 import math
+import re
 import time
 from pathlib import Path
 from typing import Any
@@ -16,10 +17,12 @@ import pypesto
 import pypesto.optimize
 import pypesto.petab
 
+from pypesto_global.reading.index import find_yaml
+
 
 def plain_problem(folder: Path) -> pypesto.Problem:
     """The problem as plain pyPESTO imports it, with every setting at its default."""
-    tables = petab.Problem.from_yaml(next(folder.glob("*.yaml")))
+    tables = petab.Problem.from_yaml(find_yaml(folder))
     if petab.lint.measurement_table_has_timepoint_specific_mappings(
         tables.measurement_df,
         allow_scalar_numeric_noise_parameters=not (
@@ -27,8 +30,9 @@ def plain_problem(folder: Path) -> pypesto.Problem:
         ),
     ):
         petab.flatten_timepoint_specific_output_overrides(tables)
-    output = platformdirs.user_cache_path("pypesto-global-peers") / folder.name
-    importer = pypesto.petab.PetabImporter(tables, str(output), folder.name, validate_petab=False)
+    name = re.split("[-_]", folder.name)[0]  # A problem's variants share its compiled model.
+    output = platformdirs.user_cache_path("pypesto-global-peers") / name
+    importer = pypesto.petab.PetabImporter(tables, str(output), name, validate_petab=False)
     return importer.create_problem(verbose=False)
 
 
@@ -53,21 +57,7 @@ def pyscat_ess(problem: pypesto.Problem, seed: int) -> None:
     ).minimize(problem)
 
 
-def cma_with_restarts(problem: pypesto.Problem, seed: int) -> None:
-    import cma
-
-    lower, width = problem.lb, problem.ub - problem.lb
-
-    def value(unit: np.ndarray) -> float:
-        fval = problem.objective(lower + width * unit)
-        return fval if np.isfinite(fval) else 1e300
-
-    options = {"bounds": [0, 1], "seed": seed + 1, "verbose": -9}
-    while True:
-        cma.fmin2(value, lambda: np.random.rand(problem.dim), 0.25, options, restarts=9)
-
-
-PEERS = {"fides": fides_multistart, "pyscat": pyscat_ess, "cma": cma_with_restarts}
+PEERS = {"fides": fides_multistart, "pyscat": pyscat_ess}
 
 
 def run_peer(

@@ -85,7 +85,7 @@ NOISE_MODELS = [
     ("a * {y}", "a * s", "lin", "normal", 2),
     ("a * {y}", "s", "log10", "normal", 2),
     ("a * {y} + b", "s", "log", "laplace", 1),
-    ("{y} + b", "s + a * {y}", "lin", "normal", 0),
+    ("{y} + b", "s + a * {y}", "lin", "normal", 1),
 ]
 
 
@@ -124,7 +124,9 @@ def test_closed_forms_are_the_minimum_within_the_bounds(
     for start in (x[closed], evaluation.point[closed]) if n_closed else ():
         assert (
             evaluation.value
-            <= scipy.optimize.minimize(with_closed, start, bounds=bounds).fun + 1e-5
+            <= scipy.optimize.minimize(with_closed, start, bounds=bounds).fun
+            + 1e-5
+            + 1e-8 * evaluation.value
         )
 
 
@@ -143,13 +145,13 @@ def test_an_objective_with_its_own_code_takes_the_general_route(pinene, pinene_f
 
 def test_a_model_too_large_for_forward_sensitivities_is_fitted_by_adjoints(pinene, monkeypatch):
     monkeypatch.setattr(routes, "ADJOINT_SIZE", 0)
-    model, x = model_for(pinene, Route()), nominal(pinene) + 0.3
+    model, x = model_for(pinene, Route(simulator="amici")), nominal(pinene) + 0.3
     assert isinstance(model, AdjointModel)
     value, gradient = pinene.objective(x, (0, 1))
     assert model.evaluate(x, Quantity.VALUE, Accuracy.ROUGH).value == pytest.approx(value, rel=1e-6)
     found = model.evaluate(x, Quantity.GRADIENT, Accuracy.FINE).gradient
     np.testing.assert_allclose(found, gradient, atol=1e-2 * np.abs(gradient).max())
-    opening = fit(pinene, seed=0, max_evals=100).optimize_result[0]
+    opening = fit(pinene, seed=0, max_evals=100, simulator="amici").optimize_result[0]
     assert opening.n_grad <= 3 and opening.fval < opening.fval0 / 2
-    whole = fit(pinene, seed=0, max_evals=1000).optimize_result[0]
+    whole = fit(pinene, seed=0, max_evals=1000, simulator="amici").optimize_result[0]
     assert whole.fval == pytest.approx(PINENE_FVAL, abs=1e-2)

@@ -16,10 +16,11 @@ from ..arrays import Array
 from ..cost.setup import box_of, checked_bounds
 from ..errors import InputError, RunError
 from ..islands.world import from_root
+from ..likelihood.compiled import CompiledModel
 from ..likelihood.evaluation import Engine, Evaluation, Model, Quantity
 from ..likelihood.fast_path import FastModel
 from ..likelihood.objective_model import ObjectiveModel
-from ..likelihood.routes import transparent_models
+from ..likelihood.routes import Route, Trust, model_for, transparent_models
 from ..likelihood.sum_model import SumModel
 from ..optimizers.engine import checked_workers, run_independently
 from ..search.options import is_count
@@ -27,7 +28,7 @@ from ..simulation.interface import Accuracy
 from .ensemble import ensemble_of
 from .fisher import identifiability
 from .information import agrees_with_objective, best_point
-from .refit import refit
+from .refit import refit, trust_at
 from .scales import free_names, to_linear
 
 logger = logging.getLogger(__name__)
@@ -48,7 +49,7 @@ class _Resampled:
     route, engine = "plain", Engine()
     roughest, calls_for_residuals, deadline = Accuracy.FULL, 1, math.inf
 
-    def __init__(self, problem: pypesto.Problem, x: Array) -> None:
+    def __init__(self, problem: pypesto.Problem, x: Array, trust: Trust) -> None:
         self._fast = transparent_models(problem)
         self._model: Model = (
             SumModel(problem, self._fast) if self._fast else ObjectiveModel(problem)
@@ -61,6 +62,11 @@ class _Resampled:
         self.has_jacobian = self.has_gradient = self._model.has_jacobian
         self.n_free = problem.dim
         self._shift: Array | float = 0.0
+        self.steering: Model = self
+        if len(self._fast) == 1 and isinstance(
+            own := model_for(problem, Route(), trust), CompiledModel
+        ):
+            self.steering = own
         if any(fast.design.censored.size for fast in self._fast):
             raise InputError(
                 "A bootstrap cannot tell which simulated values would be censored. Use profiles."
@@ -82,6 +88,8 @@ class _Resampled:
         for fast, prediction in zip(self._fast, self._predictions, strict=True):
             noise = size * rng.standard_normal(len(prediction.y))
             _simulate_data(fast, prediction.y, prediction.sd, noise, rng)
+        if isinstance(self.steering, CompiledModel):
+            self.steering.use_data(self._fast[0].design.data)
 
     def value_at(self, point: Array, accuracy: Accuracy) -> float:
         return self.verify(point).value
@@ -112,16 +120,22 @@ def _simulate_data(
 
 
 def _refits(
-    problem: pypesto.Problem, x: Array, seed: int, numbers: range, chi2: float | None, dof: int
+    problem: pypesto.Problem,
+    x: Array,
+    trust: Trust,
+    seed: int,
+    numbers: range,
+    chi2: float | None,
+    dof: int,
 ) -> list[Array]:
-    model, found = _Resampled(problem, x), []
-    box = box_of(problem, model.searched)
+    model, found = _Resampled(problem, x, trust), []
+    box = box_of(problem, model.steering.searched)
     for number in numbers:
         rng = np.random.default_rng([seed, number])
         # A variance taken from the residuals is itself uncertain, as in Student's t.
         model.draw(rng, 1.0 if chi2 is None else math.sqrt(chi2 / rng.chisquare(dof)))
-        end = refit(model, box, x, 1e-5).verified
-        found += [end.x] * (end.value < math.inf)
+        end = refit(model.steering, box, x, 1e-5).verified
+        found += [end.x] if end.value < math.inf else []
     return found
 
 
@@ -149,7 +163,10 @@ def bootstrap(
         raise InputError("The residuals leave no variance to estimate. Use noise='known'.")
     chosen = from_root(lambda: np.random.randint(2**31) if seed is None else seed)
     chunks = [range(int(n_samples))[at : at + _CHUNK] for at in range(0, int(n_samples), _CHUNK)]
-    work = [functools.partial(_refits, problem, x, chosen, chunk, chi2, dof) for chunk in chunks]
+    trust = from_root(lambda: trust_at(problem, x))
+    work = [
+        functools.partial(_refits, problem, x, trust, chosen, chunk, chi2, dof) for chunk in chunks
+    ]
     found = run_independently(list(work), checked_workers(workers) or 1)
     points = np.array([point for chunk in found for point in chunk])
     if len(points) < 2:

@@ -16,9 +16,8 @@ from ..errors import InputError, RunError
 from ..likelihood.evaluation import Model, Quantity
 from ..likelihood.fast_path import FastModel
 from ..likelihood.objective_model import ObjectiveModel
-from ..likelihood.parts import parts_of
+from ..likelihood.parts import parts_of, with_objective
 from ..likelihood.routes import transparent_models
-from ..likelihood.sum_model import with_objective
 from ..models.objective import amici_part, summands
 from ..simulation.interface import Accuracy, SimulationFailed
 

@@ -14,6 +14,7 @@ from ..cost.record import RunRecord
 from ..cost.self_check import FALLBACKS, Disagreement
 from ..cost.setup import cost_for
 from ..descent.base import DescentSettings
+from ..descent.limits import meet_limits
 from ..descent.solvers import choose, descend
 from ..likelihood.evaluation import Model
 from ..likelihood.routes import Route, Trust
@@ -25,6 +26,7 @@ logger = logging.getLogger(__name__)
 def refit(model: Model, box: Box, start: Array, tolerance: float) -> RunRecord:
     """The end point is the record's `verified`. `start` has all free parameters."""
     cost = Cost(model, box, Budget())
+    cost.meet_limits = meet_limits if getattr(model, "limits", None) else None
     if len(model.searched):
         settings = DescentSettings(polish=True, tolerance=tolerance)
         descend(cost, cost.position(start), choose(cost, "auto"), settings)

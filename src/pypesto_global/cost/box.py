@@ -37,6 +37,7 @@ class Box:
         logarithmic = is_wide(lower, upper, scales) & take_logs
         self.is_linear = (np.array(scales, dtype=str) == "lin") & ~logarithmic
         self.is_log, self._logs = logarithmic, np.flatnonzero(logarithmic)
+        self.decades = np.where(np.array(scales, dtype=str) == "log", 1 / _LN10, 1.0)  # per unit
         self.lower, self.upper = self.inward(lower), self.inward(upper)
         self.width = self.upper - self.lower
         self.safe_width = np.where(self.width > 0, self.width, 1.0)  # to divide by
@@ -58,6 +59,16 @@ class Box:
         steps = np.where(self.is_linear, np.maximum(np.abs(x), 1e-3 * self.width), 1.0)
         steps[self._logs] = x[self._logs]
         return steps
+
+    def typical(self) -> Array:
+        """The middle, but with all logarithms at their common mean.
+
+        One parameter's bounds say little, and in a model's units its constants are alike in size.
+        """
+        point, is_log = (self.lower + self.upper) / 2, ~self.is_linear
+        if is_log.any():
+            point[is_log] = np.mean((point * self.decades)[is_log]) / self.decades[is_log]
+        return np.clip(point, self.lower + 0.15 * self.width, self.upper - 0.15 * self.width)
 
     def unit(self, z: Array) -> Array:
         return (z - self.lower) / self.safe_width

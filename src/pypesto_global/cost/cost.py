@@ -24,7 +24,7 @@ from .constraints import INFEASIBLE, TOLERANCE, Constraints
 from .differences import STEPS
 from .pool import Pool
 from .record import NOWHERE, Optimum, Point, RunRecord, merged
-from .self_check import SelfCheck
+from .self_check import Disagreement, SelfCheck
 
 Answer = TypeVar("Answer")
 _VERIFYING_WORK = 3000  # AMICI at its own tolerances costs about 100 generated evaluations.
@@ -41,7 +41,11 @@ class Cost:
         self.roughest = model.roughest
         self.began = time.monotonic()
         self._defers = model.engine.name == GENERATED
+        # Moves a point from the soft limits that a search sees to the true ones.
+        self.meet_limits: Callable[[Cost, Point], Point] | None = None
+        self.verifies = True  # False for a descent whose values are not the user's objective
         self.workspace: Any = None  # of the compiled descent
+        self.spare_workspace: Any = None  # of one that runs within it
         self.pool: Pool | None = None
         self.self_check: SelfCheck | None = None
         self.on_evaluation: Callable[[Evaluation, Quantity], None] | None = None
@@ -137,11 +141,10 @@ class Cost:
         return self.constraints.project(z, self.box.lower, self.box.upper, self.box.outward)
 
     def merit(self, evaluation: Evaluation) -> float:
+        violation = evaluation.violation
         if self.constraints and evaluation.value < math.inf:
-            violation = self.constraints.violation(evaluation.point)
-            if violation > TOLERANCE:
-                return INFEASIBLE * violation
-        return evaluation.value
+            violation = max(violation, self.constraints.violation(evaluation.point))
+        return INFEASIBLE * violation if violation > TOLERANCE else evaluation.value
 
     def read(
         self,
@@ -182,7 +185,6 @@ class Cost:
         if record.second_opinions >= 5 + 10 * record.rescues + record.n_evals / 2000:
             return None
         record.second_opinions += 1
-        model.on_amici.deadline = self.deadline
         found = model.on_amici.evaluate(self.box.outward(z), quantity, max(accuracy, self.roughest))
         record.rescues += not _has_failed(found, quantity)
         return found
@@ -252,7 +254,9 @@ class Cost:
                 record.note_verified(point, self.seconds)
             if point.merit <= self.budget.target:
                 raise Stop(StopReason.TARGET)
-        elif (near_target or record.verified.merit == math.inf) and self.has_room():
+        elif (
+            (near_target or record.verified.merit == math.inf) and self.has_room() and self.verifies
+        ):
             error = self.verify(point).value - point.value
             if near_target and error < math.inf:
                 self._target_margin = error
@@ -271,6 +275,8 @@ class Cost:
 
     def verify(self, point: Point) -> Point:
         """The user's own objective there. The caller makes sure that the budget allows it."""
+        if self.meet_limits and point.value < math.inf:
+            point = self.meet_limits(self, point)
         start = time.monotonic()
         evaluation = self.model.verify(point.x)
         self._note_duration(start)
@@ -285,9 +291,20 @@ class Cost:
         if is_best and self.self_check and self.record.n_evals + _CHECK_ROOM < self._last_eval:
             self.self_check.compare_value(evaluation, point.value)
             if not self.record.slope_checked and time.monotonic() < self.deadline:
-                self.record.slope_checked = True
-                self.self_check.compare_slope(evaluation)
+                self._check_slope(self.self_check, evaluation)
         return self.point(evaluation)
+
+    def _check_slope(self, check: SelfCheck, evaluation: Evaluation) -> None:
+        """Generated sensitivities may be rough at a random start, so they get a second point."""
+        record = self.record
+        try:
+            check.compare_slope(evaluation)
+        except Disagreement:
+            if record.slope_doubted or not self._defers:
+                raise
+            record.slope_doubted = True
+        else:
+            record.slope_checked = True
 
     def is_tame(self, z: Array) -> bool:
         """Whether a rough simulation succeeds there. It is too cheap to count."""
@@ -328,13 +345,16 @@ class Cost:
         return is_waiting and record.work - record.work_at_verifying >= _VERIFYING_WORK
 
     def end_descent(
-        self, end: Point, converged: bool, independent: bool, polished: bool
+        self, end: Point, converged: bool, independent: bool, polished: bool, is_final: bool
     ) -> tuple[float, float]:
         """The merit of the end point, and the work so far."""
         record, kept = self.record, self.record.before_descent
+        if not self.verifies:
+            record.best = end
+            return end.merit, record.work
         if not end.exact and end.merit < self._to_beat - 1e-3 * end.unit * (not polished):
             self._admit(1)
-            if self._defers and not polished:
+            if self._defers and not (polished and is_final):
                 end = self.point(self.read(self.position(end.x), Quantity.VALUE, Accuracy.FULL))
                 kept = min(end, kept, key=lambda point: point.merit)
             else:
@@ -345,7 +365,8 @@ class Cost:
         # Loose values on the way down may be too low; the end of the descent speaks for them.
         record.best = min(record.verified, kept, key=lambda point: point.merit)
         record.before_descent, self._target_margin = NOWHERE, 0.0
-        record.merit_at_gain = max(record.merit_at_gain, record.best.merit)
+        if not self.meet_limits:  # Under soft limits, the same optimum looks better each time.
+            record.merit_at_gain = max(record.merit_at_gain, record.best.merit)
         if polished:
             return end.merit, record.work
         record.note_good(end)

@@ -54,8 +54,10 @@ class RunRecord:
     self_check: str = ""  # how the fast path disagreed with the user's objective, if it did
     distrust: int = 0  # how many of the shortcuts were given up for that
     slope_checked: bool = False
+    slope_doubted: bool = False
     second_opinions: int = 0  # points that the generated simulator failed at, and AMICI was given
     rescues: int = 0  # those among them that AMICI could simulate
+    is_cheap: bool = False  # whether evaluations come from a generated simulator
     last_failure: str = ""
     roughest: int = 0  # the lowest accuracy in use
     best: Point = NOWHERE  # perhaps by loose tolerances
@@ -129,9 +131,9 @@ def _gains(before: float, point: Point) -> bool:
 
 def merged(optima: tuple[Optimum, ...], new: Optimum) -> tuple[Optimum, ...]:
     """Optima with the same value count as one: along a flat direction they share no point."""
-    others = []
+    others, near = [], max(SAME_VALUE * new.point.unit, 1e-2)
     for old in optima:
-        if is_same(old.point, new.point):
+        if abs(old.point.merit - new.point.merit) <= near and is_same(old.point, new.point):
             better = min(old.point, new.point, key=lambda point: point.merit)
             new = Optimum(better, old.hits + new.hits, old.independent_hits + new.independent_hits)
         else:

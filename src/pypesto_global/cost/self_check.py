@@ -10,13 +10,14 @@ import pypesto
 
 from ..likelihood.evaluation import GENERATED, Evaluation, Model, Quantity
 from ..likelihood.objective_model import ObjectiveModel
+from ..likelihood.parts import with_objective
 from ..likelihood.routes import Trust
-from ..likelihood.sum_model import with_objective
 from ..simulation.interface import Accuracy
 from ..simulation.objectives import tightened
 from .box import Box
 from .differences import STEPS, slope_agrees
 
+_POOR_FIT = 10.0  # a mean squared residual
 _LOOSE_SHARE = 1e-3  # Values that agree this well need no closer look.
 FALLBACKS = {
     Trust.NO_GENERATED_CODE: "The work goes on with AMICI's simulator, which is slower.",
@@ -46,6 +47,8 @@ class SelfCheck:
     def compare_value(self, own: Evaluation, loose: float) -> None:
         """`loose` is what the search was told at that point, or inf."""
         allowed = _allowed(own)
+        if self._next_trust == Trust.NO_GENERATED_CODE and own.unit > _POOR_FIT:
+            allowed += 1e-2 * abs(own.value)  # Two integrators differ most where rates are wild.
         if not own.value < math.inf or abs(loose - own.value) <= allowed:
             return
         self._count()

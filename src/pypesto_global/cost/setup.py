@@ -48,7 +48,7 @@ def cost_for(
 ) -> Cost:
     free = np.array(problem.x_free_indices, dtype=np.intp)
     lower, upper = checked_bounds(problem)
-    tiny = budget.max_evals < SMALLEST_FAST_BUDGET or not problem.dim
+    tiny = (budget.max_evals < SMALLEST_FAST_BUDGET and not route.limits) or not problem.dim
     model = ObjectiveModel(problem) if tiny else model_for(problem, route, trust)
     constraints = None
     if route.constraints:

@@ -21,6 +21,7 @@ _SCIPY_STEP = 1e-8  # of its finite differences
 class DescentSettings:
     rival: float = math.inf  # A descent that cannot catch up with this value may be dropped.
     polish: bool = False  # Converge tightly, at the user's own tolerances.
+    is_final: bool = True  # Before the end, a generated simulator is fine enough below that.
     tolerance: float = 1e-6  # for the polish, in the unit of an evaluation
     patience: float = math.inf  # Gauss-Newton ends after this many iterations of crawling.
     published: bool = False  # Use scipy's default settings, as the iEACOP paper does.

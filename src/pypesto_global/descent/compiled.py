@@ -44,7 +44,9 @@ def is_compiled(cost: Cost) -> bool:
 
 def compiled_gauss_newton(cost: Cost, z: Array, settings: DescentSettings) -> tuple[Point, bool]:
     def run() -> tuple[Point, int]:
-        state = _state(cost, z, Accuracy.FULL if settings.polish else cost.roughest)
+        finest = Accuracy.FULL if settings.polish and settings.is_final else Accuracy.FINE
+        state = _state(cost, z, max(finest * settings.polish, cost.roughest))
+        state.finest = finest
         state.radius = reference.FIRST_RADIUS / (10 if settings.polish else 1)
         state.rival, state.patience = settings.rival, settings.patience
         state.polish, state.max_iterations = (
@@ -72,7 +74,7 @@ def compiled_settle(cost: Cost, z: Array, tether: Tether) -> Array:
     return cost.remember(run)
 
 
-def _state(cost: Cost, z: Array, accuracy: Accuracy) -> Any:
+def _state(cost: Cost, z: Array, accuracy: int) -> Any:
     model: Any = cost.model
     box, n = cost.box, len(z)
     if (state := cost.workspace) is None:

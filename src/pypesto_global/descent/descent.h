@@ -24,6 +24,7 @@ typedef struct {
     double rival;
     double polish;            /* its tolerance, or 0 */
     double patience;
+    int finest;               /* accuracy */
     const double *anchor;
     const double *springs;    /* over the sum of squared residuals */
     double strength;          /* that of most springs; 0 if there is no tether */

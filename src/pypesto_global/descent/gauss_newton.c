@@ -200,7 +200,7 @@ static Ending judge(Iteration *it, double tolerance, double scale) {
         const int can_win = d->accuracy == ROUGH
                                 ? it->has_failed || (gap < d->contender * scale && fabs(gap) > 0.02 * scale)
                                 : d->accuracy == FINE && gap < -0.01 * scale;
-        if (!can_win) return CONVERGED;
+        if (!can_win || d->accuracy >= d->finest) return CONVERGED;
         d->accuracy++, d->n_values = 0, d->radius = fmax(d->radius, 1e-2);
         return RUNNING;
     }

@@ -56,10 +56,11 @@ def descend(
     drop: bool = False,
     independent: bool = False,
     tether: Tether | None = None,
+    rival: float | None = None,
 ) -> Descent:
-    rival, work_before = cost.remember(cost.begin_descent)
+    best, work_before = cost.remember(cost.begin_descent)
     if drop:
-        settings = replace(settings, rival=min(rival, settings.rival))
+        settings = replace(settings, rival=best if rival is None else rival)
     if is_compiled(cost) and solver is gauss_newton:
         solver = compiled_gauss_newton
     if tether:
@@ -71,6 +72,6 @@ def descend(
         other, converged = slsqp(cost, cost.repaired(start), settings)
         end = min(end, other, key=lambda point: point.merit)
     merit, work = cost.remember(
-        lambda: cost.end_descent(end, converged, independent, settings.polish)
+        lambda: cost.end_descent(end, converged, independent, settings.polish, settings.is_final)
     )
     return Descent(cost.position(end.x) if end.x.size else z, merit, end.unit, work - work_before)

@@ -20,6 +20,7 @@ from ..cost.record import NOWHERE, SAME_VALUE, Optimum, Point, RunRecord, merged
 from ..cost.self_check import FALLBACKS, Disagreement
 from ..cost.setup import SMALLEST_FAST_BUDGET, bounds_of, cost_for
 from ..descent.compiled import is_compiled
+from ..descent.limits import meet_limits
 from ..likelihood.evaluation import GENERATED, Evaluation, Quantity
 from ..likelihood.routes import Trust, model_for
 from ..models.objective import amici_parts
@@ -78,10 +79,12 @@ class Driver:
         self.snapshot: dict[str, Any] = {}
         if self.history is not None and type(self.history) is not pypesto.CountHistory:
             cost.on_evaluation = self._write_history
+        cost.meet_limits = meet_limits if plan.route.limits else None
         cost.began, cost.on_tick = began - plan.late, self.tick
         if plan.saved:
             self._restore(**plan.saved)
-        cost.hold_back(_POLISH_SHARE if self.search.polishes else 0.0)
+        cost.record.is_cheap = cost.model.engine.name == GENERATED
+        cost.hold_back(_POLISH_SHARE * (self.search.polishes + 3 * bool(plan.route.limits)))
         self._next_report, self._next_save = 0.0, 0.0 if plan.save_every else math.inf
 
     @contextlib.contextmanager
@@ -171,12 +174,13 @@ class Driver:
         starts = list(self.plan.starts)
         if not starts:
             drawn = lower + (upper - lower) * search.rng.random(len(lower))
-            for _ in range(_FIRST_DRAWS):
-                z = self.land.uniform(search.rng, 1)[0]
-                # At its own tolerances, AMICI can take minutes to give up on a wild point.
-                if cost.model.engine.name != GENERATED or cost.remember(
-                    functools.partial(cost.is_tame, z)
-                ):
+            for attempt in range(_FIRST_DRAWS):
+                if cost.model.engine.name != GENERATED:
+                    z = self.land.uniform(search.rng, 1)[0]
+                    break
+                # At a wild point, AMICI takes longer than the whole fit of a small model.
+                z = self.land.near_typical(search.rng, 1, 1.0 + attempt / 4)[0]
+                if cost.remember(functools.partial(cost.is_tame, z)):
                     break
             drawn[cost.model.searched] = cost.box.outward(z)
             cost.remember(lambda: cost.evaluate_start(drawn))

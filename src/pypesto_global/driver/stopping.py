@@ -13,11 +13,14 @@ def gain_is_unlikely(record: RunRecord, dim: int) -> bool:
     """
     descents = record.n_descents - record.descents_at_gain
     hits = record.optima[0].independent_hits if record.optima else 0
+    caution = (
+        3 if record.is_cheap else 1
+    )  # Then about five rounds of the default search are waited.
     if hits >= 20 and hits >= 0.6 * record.n_independent and descents >= 40:
         return True  # The landscape has shown next to nothing else.
-    if descents >= max(100 + 20 * dim, 2 * record.descents_at_gain):
+    if descents >= max(caution * (100 + 20 * dim), 2 * record.descents_at_gain):
         return True
     # for methods that seldom descend
     work = record.work - record.work_at_gain
     is_sparse = work > 500 * (dim + 1) * descents / 5
-    return is_sparse and work >= max(2000 * (dim + 1), 2 * record.work_at_gain)
+    return is_sparse and work >= max(caution * 2000 * (dim + 1), 2 * record.work_at_gain)

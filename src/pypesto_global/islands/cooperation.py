@@ -12,7 +12,7 @@ from typing import Any
 
 from ..driver.messages import Message
 from ..search.options import choice, count, share
-from .messages import Exchange, GoOn, Lagging, Mail, NewSettings, Solution
+from .messages import Exchange, GoOn, Lagging, Mail, News, NewSettings, Solution
 
 _ISLAND_THRESHOLD = 1e-3
 
@@ -76,6 +76,8 @@ class Coordinator:
             case Solution(point, value, settings):
                 self.settings[island] = settings or {}
                 return self._judge(island, Solution(point, value), seconds)
+            case News():
+                return [(other, message) for other in sorted(self.active - {island})]
             case Exchange(solution):
                 self.waiting[island] = solution
                 return self._release()

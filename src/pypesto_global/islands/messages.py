@@ -19,6 +19,15 @@ class Solution(Message):
 
 
 @dataclass(frozen=True)
+class News(Message):
+    """One of the best optima of a round that the islands share."""
+
+    round: int
+    point: Array
+    value: float
+
+
+@dataclass(frozen=True)
 class Exchange(Message):
     """CeSS: the island waits until it gets `GoOn`."""
 

@@ -9,16 +9,20 @@ from typing import Any
 from ..driver.loop import Driver
 from ..driver.messages import Message
 from .cooperation import Cooperation, Member
-from .messages import Exchange, GoOn, Lagging, NewSettings, Solution
+from .messages import Exchange, GoOn, Lagging, News, NewSettings, Solution
 
 
 class Neighbour:
-    def __init__(self, rules: Cooperation) -> None:
-        self._member = Member(rules)
+    def __init__(self, rules: Cooperation, number: int, n_islands: int) -> None:
+        self._member, self._place = Member(rules), (number, n_islands)
 
     def exchange(self, driver: Driver) -> None:
         member, search, n_evals = self._member, driver.search, driver.cost.record.n_evals
         rules, dim = member.rules, search.land.dim
+        if rules.cooperation == "async":
+            search.share_rounds(*self._place)
+            for point, value in search.news:
+                driver.link.send(News(search.round, point, value))
         is_due = n_evals - member.evals_when_sent >= (rules.exchange_every or 100 * dim)
         if rules.cooperation == "sync" and is_due:
             member.note_sent(search.best_value, n_evals)
@@ -39,6 +43,8 @@ class Neighbour:
                 search.receive(point, value)
                 if driver.plan.route.shortcuts:
                     driver.cost.best_elsewhere = value
+            case News(round_number, point, value):
+                search.hear(round_number, point, value)
             case NewSettings(new, leader) if (old := search.settings()) != new:
                 search.reconfigure(new)
                 change = {"n_evals": n_evals, "from_island": leader, "old": old, "new": new}

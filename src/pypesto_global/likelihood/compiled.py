@@ -68,11 +68,13 @@ class CompiledModel(FastModel):
         self._rooms = threading.local()
 
     @cached_property
+    def _amici(self) -> Simulator:
+        return super()._simulator_for(self._inner.demand(self._outer))
+
+    @property
     def on_amici(self) -> FastModel:
-        """The same model, for a second opinion."""
         twin = object.__new__(FastModel)
-        vars(twin).update(vars(self))
-        twin.simulator = twin._simulator_for(self._inner.demand(self._outer))
+        vars(twin).update(vars(self), simulator=self._amici)
         return twin
 
     @property
@@ -85,6 +87,11 @@ class CompiledModel(FastModel):
             self._rooms.result = structure(HEADER, "Evaluation")(
                 point=np.empty(self.n_free), deviations=np.empty(len(self._target))
             )
+        room = self._rooms.likelihood.held
+        room["full"][:] = self.plain.full  # A profile moves a fixed parameter.
+        if self.design.limited.size:
+            rows = self._position[self.design.limited]
+            room["low"][rows], room["high"][rows], room["observations"].held["c"][rows] = self.walls
         return self._rooms.likelihood
 
     def evaluate(self, x: Array, quantity: Quantity, accuracy: Accuracy) -> Evaluation:
@@ -106,7 +113,8 @@ class CompiledModel(FastModel):
             evaluation.failure = "an observable, a noise scale or a prior is not defined"
         elif quantity == Quantity.RESIDUALS:
             evaluation.deviations = result.held["deviations"][self._position]
-            evaluation.weights = self._is_weighed / room["sd"][self._position]
+            evaluation.weights = 1.0 / room["sd"][self._position]
+            evaluation.weights[self.design.censored] = 0.0
         elif result.has_slopes:
             evaluation.gradient = room["gradient"][:n].copy()
             evaluation.hessian = room["hessian"][:n, :n].copy()
@@ -152,6 +160,7 @@ class CompiledModel(FastModel):
         low[design.censored], high[design.censored] = design.censoring_ends
         kind = design.is_laplace.astype(int)
         kind[design.censored] += 2
+        kind[design.limited] = 4
         rows = {
             "kind": kind,
             "data": design.data,
@@ -165,7 +174,11 @@ class CompiledModel(FastModel):
             "is_tied": inner.tied,
         } | dict.fromkeys(("y", "sd", "weight"), np.zeros(count))
         rows = {name: values[self.simulator.order] for name, values in rows.items()}
-        return rows | {"n_rows": count, "n_data": count, "constant": self._constant}
+        return rows | {
+            "n_rows": count,
+            "n_data": count - len(design.limited),
+            "constant": self._constant,
+        }
 
     def _blocks(self) -> dict[str, Any]:
         inner, simulator, size = self._inner, self.simulator, len(self._columns)

@@ -24,6 +24,7 @@ class Evaluation:
     point: Array  # all free parameters, with those that were solved in closed form
     exact: bool = False  # whether the user's own objective gave the value
     failure: str = ""
+    violation: float = 0.0  # of limits on the outputs; known only where the value is exact
     # The mean squared residual. A change of the value that is well below it means nothing.
     variance: float = math.nan
     deviations: Array | None = None  # simulation minus data

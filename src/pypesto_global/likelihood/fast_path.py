@@ -63,7 +63,7 @@ class FastModel:
             self._lower, self._upper = map(design.linear, self._bounds)
         allowed = set(free.tolist()) - {prior["index"] for prior in self.priors}
         for owner in (inner.scale, inner.offset, inner.sigma):
-            allowed -= set(owner[design.censored])
+            allowed -= set(owner[np.isnan(design.data)])
         self._closed = ClosedForms(
             design, inner, allowed if closed_forms else set(), self._lower, self._upper
         )
@@ -79,6 +79,14 @@ class FastModel:
             _cells(owner, self._columns) for owner in (inner.scale, inner.offset, inner.sigma)
         )
         self._prepare_data()
+        self.limits, self._has_own_data = parts.limits, False
+        # Per limited row: the ends beyond which a penalty begins, and the excess that costs 1/2.
+        self.walls = parts.limits.walls() if parts.limits else np.empty((3, 0))
+
+    @property
+    def on_amici(self) -> FastModel:
+        """The same model, with AMICI as its simulator."""
+        return self
 
     def _simulator_for(self, demand: Demand) -> Simulator:
         return AmiciSimulator(self.design, demand, self._threads)
@@ -87,13 +95,12 @@ class FastModel:
         design, inner = self.design, self._inner
         self._logged = np.flatnonzero(design.transformation != "lin")
         self._censored, is_exact = design.censored, ~np.isnan(design.data)
-        self._is_weighed = is_exact.astype(float)
         self._laplace = np.flatnonzero(design.is_laplace & is_exact)
         self._per_log = np.where(design.transformation == "log10", 1 / np.log(10), 1.0)[
             self._logged
         ]
         self._target = self.transformed(design.data).copy()
-        self._target[self._censored] = 0.0
+        self._target[~is_exact] = 0.0
         self._constant = (
             0.5 * math.log(2 * math.pi) * (is_exact.sum() - len(self._laplace))
             + math.log(2) * len(self._laplace)
@@ -106,8 +113,8 @@ class FastModel:
         self._tied_cells = _cells(np.where(inner.tied, inner.scale, inner.one), self._columns)
 
     def use_data(self, data: Array) -> None:
-        """Fit other measurements. `verify` still has the problem's own."""
-        self.design.data[:] = data
+        """Fit other measurements, for which AMICI's simulation is then the reference."""
+        self.design.data[:], self._has_own_data = data, True
         self._prepare_data()
 
     def transformed(self, y: Array) -> Array:
@@ -117,7 +124,23 @@ class FastModel:
         return y
 
     def verify(self, point: Array) -> Evaluation:
-        return self.plain.verify(point)
+        if self._has_own_data:
+            return Evaluation(self.on_amici.value_at(point, Accuracy.FULL), point, exact=True)
+        evaluation = self.plain.verify(point)
+        if self.limits and evaluation.value < math.inf:
+            evaluation.violation = self.limits.violation(self.on_amici.outputs(point))
+        return evaluation
+
+    def outputs(self, point: Array) -> Array:
+        """Those of the limited rows, or NaN, at a vector of all free parameters."""
+        with np.errstate(all="ignore"):
+            try:
+                full = self.plain.full_vector(point)
+                return self.predict(full, False, Accuracy.FULL, self._unsolved).y[
+                    self.design.limited
+                ]
+            except SimulationFailed:
+                return np.full(len(self.design.limited), np.nan)
 
     def evaluate(self, x: Array, quantity: Quantity, accuracy: Accuracy) -> Evaluation:
         full = self.plain.full.copy()
@@ -130,13 +153,14 @@ class FastModel:
             return self._evaluation(full, prediction, quantity)
 
     def value_at(self, point: Array, accuracy: Accuracy) -> float:
-        """At a vector of all free parameters, with none of them solved."""
+        """At a vector of all free parameters, with none of them solved and no penalty."""
         full = self.plain.full_vector(point)
         with np.errstate(all="ignore"):
             try:
                 prediction = self.predict(full, False, accuracy, self._unsolved)
             except SimulationFailed:
                 return math.inf
+            prediction.deviations[self.design.limited] = 0.0
             return self._evaluation(full, prediction, Quantity.VALUE).value
 
     def predict(
@@ -163,7 +187,10 @@ class FastModel:
             full[members] = np.fmin(
                 np.fmax(solved, self._bounds[0][members]), self._bounds[1][members]
             )
-        return Prediction(values, simulation, y, deviations, base * values[inner.sigma])
+        sd = base * values[inner.sigma]
+        if (rows := self.design.limited).size:
+            deviations[rows], sd[rows] = y[rows] - np.clip(y[rows], *self.walls[:2]), self.walls[2]
+        return Prediction(values, simulation, y, deviations, sd)
 
     def _evaluation(self, full: Array, prediction: Prediction, quantity: Quantity) -> Evaluation:
         weights = 1.0 / prediction.sd
@@ -174,8 +201,9 @@ class FastModel:
                 np.sum(self.censored_terms(prediction).value + np.log(weights[self._censored]))
             )
             r[self._censored] = weights[self._censored] = 0.0
-        squares = float(r @ r)
-        value += 0.5 * squares
+        squares, excess = float(r @ r), r[self.design.limited]
+        value += 0.5 * squares - float(np.log(self.walls[2]).sum())
+        squares = max(squares - float(excess @ excess), 0.0)
         if self._laplace.size:
             size = np.abs(r[self._laplace])
             value += float(size.sum() - 0.5 * size @ size)
@@ -183,7 +211,7 @@ class FastModel:
             value -= float(prior["density_fun"](full[prior["index"]]))
         if not math.isfinite(value):
             return Evaluation(math.inf, full[self._free], failure=self._why_undefined(prediction))
-        evaluation = Evaluation(value, full[self._free], variance=squares / len(r))
+        evaluation = Evaluation(value, full[self._free], variance=squares / (len(r) - len(excess)))
         if evaluation.variance < 1e-3:  # Below this floor, integration error is all that is left.
             evaluation.variance += 1e-11 * float(np.mean((self._target * weights) ** 2))
         evaluation.deviations, evaluation.weights = prediction.deviations, weights
@@ -243,6 +271,8 @@ class FastModel:
         gradient = (pull * weights) @ jacobian
         if self._censored.size:
             weights[self._censored] *= np.sqrt(terms.curvature)
+        if (rows := self.design.limited).size:
+            weights[rows] *= (r[rows] != 0) | (self.walls[0] == self.walls[1])
         if self._laplace.size:
             weights[self._laplace] /= np.sqrt(np.maximum(np.abs(r[self._laplace]), 1e-3))
         jacobian *= weights[:, None]

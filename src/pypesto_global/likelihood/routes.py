@@ -16,6 +16,7 @@ from .adjoint_model import AdjointModel
 from .compiled import CompiledModel
 from .evaluation import AMICI, GENERATED, Engine, Model
 from .fast_path import FastModel
+from .limits import Limits
 from .objective_model import LooseModel, ObjectiveModel
 from .parts import parts_of
 from .sum_model import SumModel, summand_problems
@@ -27,6 +28,8 @@ class Route:
     constraints: tuple[Any, ...] = ()
     threads: int | None = None
     simulator: str = "auto"
+    limits: Limits | None = None
+    closed_forms: bool = True
 
 
 class Trust(IntEnum):
@@ -60,20 +63,22 @@ def _on_generated_code(problem: pypesto.Problem, route: Route, trust: Trust) -> 
         raise Declined("preset='paper' uses AMICI")
     if trust >= Trust.NO_GENERATED_CODE:
         raise Declined("the generated simulator failed the self-check")
-    found = [(summand, parts_of(summand)) for summand in summand_problems(problem)]
+    found = [(summand, parts_of(summand, route.limits)) for summand in summand_problems(problem)]
     covered = [(summand, parts) for summand, parts in found if parts]
     if len(covered) < len(found):
         raise Declined("the objective is not a likelihood that the fast path covers")
     try:
         if len(covered) > 1:
             return SumModel(problem, [CompiledModel(*pair, False) for pair in covered])
-        model = CompiledModel(*covered[0], not route.constraints)
+        model = CompiledModel(*covered[0], route.closed_forms and not route.constraints)
         return model if len(model.searched) else CompiledModel(*covered[0], False)
     except RunError as error:  # no compiler, or no cache to write to
         raise Declined(f"it could not be built ({error})") from None
 
 
 def _on_amici(problem: pypesto.Problem, route: Route, trust: Trust, threads: int) -> Model:
+    if route.limits and (trust >= Trust.NO_FAST_PATH or not parts_of(problem, route.limits)):
+        raise RunError("Limits need the fast path, which does not reproduce this objective.")
     if trust >= Trust.NO_FAST_PATH:
         plain = ObjectiveModel(problem)
         plain.has_gradient &= trust < Trust.NO_DERIVATIVES
@@ -82,11 +87,12 @@ def _on_amici(problem: pypesto.Problem, route: Route, trust: Trust, threads: int
         models = _fast_summands(problem, route.shortcuts, threads)
         fits = models and max(model.sensitivity_size for model in models) <= ADJOINT_SIZE
         return SumModel(problem, models) if fits else ObjectiveModel(problem)
-    if (parts := parts_of(problem)) is None:
+    if (parts := parts_of(problem, route.limits)) is None:
         return LooseModel(problem, threads) if route.shortcuts else ObjectiveModel(problem)
-    closed_forms = route.shortcuts and not route.constraints
+    closed_forms = route.shortcuts and route.closed_forms and not route.constraints
     model = FastModel(problem, parts, route.shortcuts, closed_forms, threads)
-    is_huge, n_searched = model.sensitivity_size > ADJOINT_SIZE, len(model.searched)
+    is_huge = model.sensitivity_size > ADJOINT_SIZE and not route.limits
+    n_searched = len(model.searched)
     if not n_searched or (is_huge and n_searched < problem.dim):
         model = FastModel(problem, parts, route.shortcuts, False, threads)
     return AdjointModel(problem, model, threads) if is_huge else model

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from typing import Any
 
@@ -16,12 +15,7 @@ from ..simulation.interface import Accuracy
 from .evaluation import Evaluation, Quantity
 from .fast_path import FastModel
 from .objective_model import ObjectiveModel
-
-
-def with_objective(problem: pypesto.Problem, objective: Any) -> pypesto.Problem:
-    other = copy.copy(problem)
-    other.objective = objective
-    return other
+from .parts import with_objective
 
 
 def summand_problems(problem: pypesto.Problem) -> list[pypesto.Problem]:
@@ -67,7 +61,7 @@ class SumModel:
         parts: list[Any] = []
         for model in self.models:
             model.deadline = self.deadline
-            parts.append(model.evaluate(x, quantity, accuracy))
+            parts.append(model.evaluate(x, Quantity(quantity | Quantity.RESIDUALS), accuracy))
             if parts[-1].value == math.inf:
                 return parts[-1]
         total = Evaluation(sum(part.value for part in parts), parts[0].point)

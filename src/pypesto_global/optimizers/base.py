@@ -178,7 +178,6 @@ class GlobalOptimizer(pypesto.optimize.Optimizer):
             stream=(0 if is_first else zlib.crc32(str(start.id).encode()), number or 0),
             starts=starts_for(problem, start.x0, settings.seed is not None, is_first),
             batch_workers=int(settings.batch_workers or 1),
-            make_member=None if number is None else functools.partial(Neighbour, self._rules),
             save_every=None if settings.checkpoint is None else settings.checkpoint_every or 30.0,
             make_history=functools.partial(open_history, start.id, names, history),
         )
@@ -236,7 +235,9 @@ class GlobalOptimizer(pypesto.optimize.Optimizer):
                     stream=(first.stream[0], number),
                     starts=first.starts[number::size],
                     make_history=None,
-                    make_member=first.make_member if size > 1 else None,
+                    make_member=functools.partial(Neighbour, self._rules, number, size)
+                    if size > 1
+                    else None,
                 )
                 for number in range(size)
             ]

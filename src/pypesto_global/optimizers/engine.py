@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import pickle
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import pypesto.engine
@@ -17,6 +18,7 @@ from ..driver import signals
 from ..driver.messages import Link
 from ..errors import InputError
 from ..islands.hub import Hub, Job
+from ..islands.neighbour import Neighbour
 from ..islands.team import run_islands, team_for
 from ..islands.world import from_root, is_root
 from ..models.objective import dumps
@@ -68,6 +70,13 @@ class MPIIslandEngine(pypesto.engine.Engine):
                     raise InputError("The shared max_evals must be at least the number of starts.")
                 seed = optimizer._seed()
                 plans = [optimizer._plan(problem, s, seed, n) for n, s in enumerate(starts)]
+                plans = [
+                    replace(
+                        plan,
+                        make_member=functools.partial(Neighbour, optimizer._rules, n, len(plans)),
+                    )
+                    for n, plan in enumerate(plans)
+                ]
                 plans, islands = run_islands(
                     problem, plans, team, optimizer._rules, optimizer._saving(None), caught
                 )

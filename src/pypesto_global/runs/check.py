@@ -49,7 +49,7 @@ def check(problem: pypesto.Problem, with_gradient: bool) -> dict[str, Any]:
             gradient = compare_gradient(problem, x) if with_gradient else None
     return {
         "fval": sum(
-            prior.call_unprocessed(full, (0,), MODE_FUN)[FVAL]
+            prior.call_unprocessed(full, (0,), MODE_FUN, True)[FVAL]
             for prior in summands(problem.objective)[1:]
         )
         - llh,

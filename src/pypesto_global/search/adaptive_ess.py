@@ -1,22 +1,22 @@
-"""The default eSS: descents first, and a budget that goes to the moves that pay.
+"""The default eSS: rounds of descents, most of them from changes to the round's best optima.
 
-Each step makes one move, and ends in a descent:
+Each step makes one move, which ends in a descent:
 
-    fresh     from the best of a few random points
-    tethered  the same, after some steps with a spring toward the middle of the box
+    fresh     from the better of two random points
     slide     from a good optimum, after some steps with a spring toward a random point
     jump      from a good optimum with one parameter thrown far, and held there for some steps
     kick      from a good optimum, shaken or with some of its parameters drawn anew
     cross     from a mix of two good optima
     scatter   a generation of the published eSS, with its local search
 
-A move earns a reward when its descent finds a new optimum among the best known. Its share of the
-work follows its recent reward per work, and never falls to zero. Descents give up crawling early,
-and only the best optimum is refined, once it has stood for a while.
+Each move has a fixed share of the work. A round ends when its best value has long stood still, and
+the next one forgets its optima: no move leads out of some funnels. Descents give up crawling early,
+and only a round's best optimum is refined, once it has stood for a while.
 """
 
 from __future__ import annotations
 
+import bisect
 import math
 
 import numpy as np
@@ -28,143 +28,124 @@ from ..descent.tether import Tether
 from .ess import ESS
 from .operators import between, dds, dds_moves, reflect
 
-MOVES = ("fresh", "tethered", "slide", "jump", "kick", "cross", "scatter")
-PRIOR_SHARE = np.array([0.19, 0.15, 0.28, 0.2, 0.1, 0.05, 0.03])
-ELITES_NEEDED = np.array([0, 0, 1, 1, 1, 2, 0])
-NEEDS_RESIDUALS = np.isin(MOVES, ("tethered", "slide", "jump"))
-SLIDE, JUMP = MOVES.index("slide"), MOVES.index("jump")
-STRENGTHS = 0.7, 4.0  # the range of the tethers' springs
+# Springs need residuals. Without them descents are dear, and the generations of eSS pay.
+SHARES = {"fresh": 1.0, "slide": 2.0, "jump": 2.0, "kick": 1.0, "cross": 1.0}
+SHARES_WITHOUT_RESIDUALS = {"fresh": 4.0, "kick": 3.0, "cross": 1.0, "scatter": 1.0}
+STRENGTHS = 0.7, 4.0  # the range of the slides' springs
 JUMP_STRENGTH = 0.1  # of the springs that keep the other parameters near
 SHORTEST_JUMP = 0.15  # in the unit box
 ELITE_SIZE = 10
+OPENING = 4  # fresh descents at the start of a round
 FRESH_SAMPLES = 2  # The best of many is too often a flat model, from which no descent leads on.
 KICK_SAMPLES = 3
-PATIENCE = 8  # iterations of crawling per descent
+PATIENCE = 3  # iterations of crawling per descent
 REFINE_AFTER = 8  # times the work of the last descent into the best optimum
 DEAR_GRADIENT = 30  # in evaluations of the value
-CENTRAL = 0.6
-MEMORY = 0.97  # of rewards and work, per step
+ROUND, ROUND_GROWTH = 10, 1.15  # moves without a gain per parameter; and from round to round
 
 
 class AdaptiveESS(ESS):
     def prepare(self) -> None:
         super().prepare()
-        self.elites, self.elite_values = np.empty((0, self.land.dim)), np.empty(0)
-        self.elite_tries = np.empty(0)  # kicks and slides since each was found
-        self.jumps: list[int] = []  # still to come in this sweep: twice the parameter, +1 for up
-        self.work, self.reward, self.owed = np.zeros((3, len(MOVES)))
-        self.starts_used = self.refinements = 0
-        self.until_refining = math.inf  # in work
+        self.island, self.n_islands = 0, 1  # where islands share their rounds
+        self.starts_used = 0
         self.unit = 0.0  # a difference in value that matters, near the best point
+        self.spent = dict.fromkeys(self._shares, 0.0)  # work over share
+        self._begin_round(0)
+
+    @property
+    def _shares(self) -> dict[str, float]:
+        return SHARES if self.land.has_residuals else SHARES_WITHOUT_RESIDUALS
+
+    def _begin_round(self, number: int) -> None:
+        self.round, self.moves, self.moves_in_vain, self.refinements = number, 0, 0, 0
+        self.elites: list[Array] = []
+        self.elite_values: list[float] = []
+        self.jumps: list[int] = []  # still to come in this sweep: twice the parameter, +1 for up
+        self.until_refining = math.inf  # in work
 
     def step(self) -> None:
+        self.news = []
         if self.starts_used < min(len(self.starts), ELITE_SIZE):
             start = self.start_values.argsort(kind="stable")[self.starts_used]
             self.starts_used += 1
             self._admit(self.land.descend(self.starts[start].copy(), independent=True))
-            return
-        if self.until_refining <= 0:
+        elif self.until_refining <= 0:
             self._refine_best()
-            return
-        urgent = self._urgent_move()
-        move = self._most_owed_move() if urgent is None else urgent
-        descent, work = getattr(self, f"_{MOVES[move]}")()
-        reward = self._admit(descent) if descent else 0.0
-        work += descent.work if descent else 0.0
+        elif self.moves_in_vain * self.n_islands > ROUND * self.land.dim * ROUND_GROWTH**self.round:
+            self._begin_round(self.round + 1)
+        else:
+            self._move()
+
+    def _move(self) -> None:
+        is_opening = not self.elites or self.moves * self.n_islands < OPENING
+        name = "fresh" if is_opening else min(self.spent, key=self.spent.__getitem__)
+        descent, work = getattr(self, f"_{name}")()
+        self.moves, self.moves_in_vain = self.moves + 1, self.moves_in_vain + 1
+        if descent:
+            self._admit(descent)
+            work += descent.work
         self.until_refining -= work
-        self.work *= MEMORY
-        self.reward *= MEMORY
-        self.work[move] += work
-        self.reward[move] += reward
-        if urgent is None:
-            shares = self._shares() * self._possible()
-            self.owed += work * shares / shares.sum()
-            self.owed[move] -= work
+        if not is_opening:
+            self.spent[name] += max(work, 1.0) / self._shares[name]
 
     def descend(self, start: Array, independent: bool, tether: Tether | None = None) -> Descent:
-        return self.land.descend(start, None, independent, tether, PATIENCE)
+        rival = self.elite_values[0] if self.elites else math.inf
+        return self.land.descend(start, None, independent, tether, PATIENCE, rival)
 
     def _refine_best(self) -> None:
         self.refinements += 1
-        before = self.elite_values[0]
-        end = self.land.refine(self.elites[0].copy(), 1e-4, PATIENCE * self.refinements)
-        self.until_refining = math.inf
-        self.elites[0], self.elite_values[0] = end.z, end.merit
+        before, start = self.elite_values[0], self.elites[0]
+        end = self.land.refine(start.copy(), 1e-4, 8 * self.refinements)
+        del self.elites[0], self.elite_values[0]  # Its loose value may have been too low.
         self.note(end.z, end.merit)
-        if before - end.merit > 1e-3 * end.unit:
-            self.until_refining = REFINE_AFTER * end.work
-        order = self.elite_values.argsort(kind="stable")  # Its loose value may have been too low.
-        self.elites, self.elite_values = self.elites[order], self.elite_values[order]
-        self.elite_tries = self.elite_tries[order]
-
-    def _most_owed_move(self) -> int:
-        return int(np.where(self._possible(), self.owed + 1e-9 * PRIOR_SHARE, -np.inf).argmax())
-
-    def _urgent_move(self) -> int | None:
-        """One that is made out of turn."""
-        is_possible = self._possible()
-        if is_possible[SLIDE] and not self.elite_tries[0]:
-            return SLIDE  # The first slide from a new best optimum is the likeliest to gain.
-        if not self.work.any() or not len(self.elites):
-            move = MOVES.index(("tethered", "fresh")[self.iteration % 2])
-            return move if is_possible[move] else MOVES.index("fresh")
-        return None
-
-    def _possible(self) -> np.ndarray:
-        return (len(self.elites) >= ELITES_NEEDED) & (self.land.has_residuals | ~NEEDS_RESIDUALS)
-
-    def _shares(self) -> Array:
-        mean_rate = (self.reward.sum() + 0.5) / self.work.sum()
-        rate = (self.reward + 1.0) / (self.work * mean_rate + 1.0)
-        prior = PRIOR_SHARE.copy()
-        if len(self.elites):  # Slides from one optimum soon repeat themselves, and jumps take over.
-            prior[SLIDE] *= 0.2 + 0.6 * self._elite_weights().sum()
-            prior[JUMP] *= 2.0 - 1.7 / (1 + self.elite_tries[0] / 5)
-        shares = prior * rate**2
-        return 0.7 * shares / shares.sum() + 0.3 * prior / prior.sum()
+        self._add_elite(end.z, end.merit, end.unit)
+        gain = before - end.merit
+        self.until_refining = REFINE_AFTER * end.work if gain > 1e-3 * end.unit else math.inf
+        if gain > SAME_VALUE * end.unit:
+            self.news.append((end.z, end.merit))
 
     def _from_best_of(
-        self, points: Array, independent: bool, tether: Tether | None = None, n_dds: int = 0
+        self, points: Array, independent: bool, n_dds: int = 0
     ) -> tuple[Descent | None, float]:
         values = self.evaluate(points)
-        if values.min() == np.inf:
+        land, start = self.land, (points[best := values.argmin()], values[best])
+        if start[1] == math.inf:
             return None, len(points)
-        land, start = self.land, (points[values.argmin()], values.min())
         if n_dds:  # Far from any fit, random steps gain more than the few gradients that they cost.
             moves = dds_moves(self.rng, np.arange(n_dds) + 1, n_dds, 0.2 * land.width)
             start = dds(land.value, start, moves, land.lower, land.upper)
-        return self.descend(start[0], independent, tether), len(points) + n_dds
+        return self.descend(start[0], independent), len(points) + n_dds
 
-    def _central(self, count: int, spread: float) -> Array:
-        """Modellers put their bounds around what they think plausible, so the middle pays."""
-        unit = 0.5 + spread * (self.rng.random((count, self.land.dim)) - 0.5)
-        return self.land.lower + self.land.width * unit
-
-    def _tether(self, spread: float) -> Tether:
-        strength = float(np.exp(self.rng.uniform(*np.log(STRENGTHS))))
-        return Tether(self._central(1, spread)[0], strength)
+    def _anywhere_or_typical(self, count: int, chance: float, decades: float) -> Array:
+        if self.rng.random() < chance:
+            return self.land.uniform(self.rng, count)
+        return self.land.near_typical(self.rng, count, decades)
 
     def _fresh(self) -> tuple[Descent | None, float]:
-        land, spread = self.land, self.rng.choice((CENTRAL, 1.0), p=(0.6, 0.4))
+        land, points = (
+            self.land,
+            self._anywhere_or_typical(FRESH_SAMPLES, 0.3, self.rng.uniform(1, 4)),
+        )
         is_dear = not land.has_residuals and land.derivative_work >= DEAR_GRADIENT
-        n_dds = int(3 * land.derivative_work) * is_dear
-        return self._from_best_of(self._central(FRESH_SAMPLES, spread), True, None, n_dds)
+        return self._from_best_of(points, True, int(3 * land.derivative_work) * is_dear)
 
-    def _tethered(self) -> tuple[Descent | None, float]:
-        # These starts all lean one way, so their agreement is no independent evidence.
-        return self._from_best_of(self._central(FRESH_SAMPLES, CENTRAL), False, self._tether(0.3))
+    def _elite(self) -> int:
+        """Each is half as likely as the one before."""
+        return min(int(self.rng.geometric(0.5)), len(self.elites)) - 1
 
     def _slide(self) -> tuple[Descent | None, float]:
-        chosen = self._pick_elite() if self.elite_tries[0] else 0
-        self.elite_tries[chosen] += 1
-        tether = self._tether(self.rng.choice((0.5, 1.0), p=(0.75, 0.25)))
-        return self.descend(self.elites[chosen].copy(), False, tether), 0.0
+        strength = STRENGTHS[0] * (STRENGTHS[1] / STRENGTHS[0]) ** self.rng.random()
+        tether = Tether(self._anywhere_or_typical(1, 0.5, 2.0)[0], strength)
+        return self.descend(self.elites[self._elite()].copy(), False, tether), 0.0
 
     def _jump(self) -> tuple[Descent | None, float]:
         """A parameter may act only near one of its bounds, so all take turns toward both."""
-        land, rng = self.land, self.rng
-        elite = self.elites[0 if rng.random() < 0.6 else self._pick_elite()]
-        self.jumps = self.jumps or rng.permutation(2 * land.dim).tolist()
+        land, rng, count = self.land, self.rng, 2 * self.land.dim
+        elite = self.elites[0 if rng.random() < 0.6 else self._elite()]
+        if not self.jumps:  # Islands divide a sweep, so that they do not repeat each other.
+            own = np.arange(self.island % count, count, self.n_islands)
+            self.jumps = rng.permutation(own).tolist()
         index, is_up = divmod(self.jumps.pop(), 2)
         way = (land.upper if is_up else land.lower)[index] - elite[index]
         if abs(way) <= SHORTEST_JUMP * land.width[index]:
@@ -176,33 +157,22 @@ class AdaptiveESS(ESS):
                 return self.descend(start, False, Tether(start, JUMP_STRENGTH, index)), work
         return None, work
 
-    def _elite_weights(self) -> Array:
-        """The better the likelier; less so the more often it has been tried in vain."""
-        return 0.5 ** np.arange(len(self.elites)) / (1 + self.elite_tries / 5)
-
-    def _pick_elite(self) -> int:
-        weights = self._elite_weights()
-        return int(self.rng.choice(len(weights), p=weights / weights.sum()))
-
     def _kick(self) -> tuple[Descent | None, float]:
-        land, rng, chosen = self.land, self.rng, self._pick_elite()
-        self.elite_tries[chosen] += 1
-        elite, drawn, coin = self.elites[chosen], land.uniform(rng, KICK_SAMPLES), rng.random()
-        if coin < 0.5:  # Some parameters anew: an optimum is often wrong in one part of the model.
-            is_new = rng.random(drawn.shape) < rng.uniform(0.1, 0.4)
-            is_new[np.arange(KICK_SAMPLES), rng.integers(land.dim, size=KICK_SAMPLES)] = True
-            points = np.where(is_new, drawn, elite)
-        elif coin < 0.75:  # This draws parameters back from the bounds, where they have no effect.
-            points = elite + rng.uniform(0.2, 0.6) * (drawn - elite)
-        else:
-            noise = rng.uniform(0.03, 0.15) * land.width * rng.standard_normal(drawn.shape)
-            points = reflect(elite + noise, land.lower, land.upper)
-        return self._from_best_of(points, False)
+        land, rng, elite = self.land, self.rng, self.elites[self._elite()]
+        shape = KICK_SAMPLES, land.dim
+        if land.has_residuals or rng.random() < 0.4:  # There, jumps draw parameters anew.
+            noise = rng.uniform(0.03, 0.15) * land.width * rng.standard_normal(shape)
+            return self._from_best_of(reflect(elite + noise, land.lower, land.upper), False)
+        is_new = rng.random(shape) < rng.uniform(0.1, 0.4)
+        is_new[np.arange(KICK_SAMPLES), rng.integers(land.dim, size=KICK_SAMPLES)] = True
+        return self._from_best_of(np.where(is_new, land.uniform(rng, KICK_SAMPLES), elite), False)
 
     def _cross(self) -> tuple[Descent | None, float]:
-        land, rng, first = self.land, self.rng, self._pick_elite()
-        second = (first + rng.integers(1, len(self.elites))) % len(self.elites)
-        one, other = (np.tile(self.elites[i], (KICK_SAMPLES, 1)) for i in (first, second))
+        if len(self.elites) < 2:
+            return self._fresh()
+        land, rng, first = self.land, self.rng, self._elite()
+        second = (first + int(rng.integers(1, len(self.elites)))) % len(self.elites)
+        one, other = (np.array([self.elites[i]] * KICK_SAMPLES) for i in (first, second))
         if rng.random() < 0.5:
             points = between(rng, one, other, land.lower, land.upper)
         else:
@@ -214,36 +184,48 @@ class AdaptiveESS(ESS):
             self.build_reference_set()
         return self.generation(), self.size**2
 
-    def _admit(self, descent: Descent) -> float:
-        """Keep the end of a descent if it is among the best. Returns the reward."""
-        if descent.merit == np.inf:
-            return 0.0
-        if descent.merit < self.elite_values.min(initial=math.inf) - SAME_VALUE * descent.unit:
-            self.until_refining, self.refinements = (1 + REFINE_AFTER) * descent.work, 0
+    def _admit(self, descent: Descent) -> None:
+        if descent.merit == math.inf:
+            return
         if self.note(descent.z, descent.merit) or not self.unit:
             self.unit = descent.unit
-        self.add_to_archive(descent.z)
-        return self._add_elite(descent.z, descent.merit, descent.unit)
+        if not self.elites or descent.merit < self.elite_values[0] - SAME_VALUE * descent.unit:
+            self.until_refining, self.refinements = (1 + REFINE_AFTER) * descent.work, 0
+        if not self.land.has_residuals:
+            self.add_to_archive(descent.z)
+        if self._add_elite(descent.z, descent.merit, descent.unit) < ELITE_SIZE / 2:
+            self.news.append((descent.z, descent.merit))
 
     def _add_elite(self, point: Array, value: float, unit: float) -> float:
-        alike = np.abs(self.elite_values - value) <= 5 * SAME_VALUE * unit
-        if alike.any():
-            index = alike.argmax()
-            if value <= self.elite_values[index] + SAME_VALUE * unit:
-                # Moving along a flat valley gives the next kicks a new place to start from.
-                self.elites[index] = point
-                self.elite_values[index] = min(value, self.elite_values[index])
-            return 0.0
-        rank = int(np.searchsorted(self.elite_values, value))
-        self.elites = np.insert(self.elites, rank, point, axis=0)[:ELITE_SIZE]
-        self.elite_values = np.insert(self.elite_values, rank, value)[:ELITE_SIZE]
-        self.elite_tries = np.insert(self.elite_tries, rank, 0.0)[:ELITE_SIZE]
-        return 0.4**rank * min(1.0, (len(self.elites) - 1) / 4)  # Among few, any ranks high.
+        """Returns its rank, or inf if it is nothing new."""
+        values = self.elite_values
+        if not values or value < values[0] - unit:
+            self.moves_in_vain = 0
+        rank = bisect.bisect_left(values, value - 5 * SAME_VALUE * unit)
+        if rank < len(values) and values[rank] <= value + 5 * SAME_VALUE * unit:
+            if value <= values[rank] + SAME_VALUE * unit:
+                # Moving along a flat valley gives the next moves a new place to start from.
+                self.elites[rank], values[rank] = point, min(value, values[rank])
+            return math.inf
+        self.elites.insert(rank, point)
+        values.insert(rank, value)
+        del self.elites[ELITE_SIZE:], values[ELITE_SIZE:]
+        return rank
 
     def population(self) -> tuple[Array, Array]:
-        return np.vstack([self.elites, self.members]), np.r_[self.elite_values, self.values]
+        return np.vstack([*self.elites, self.members]), np.r_[self.elite_values, self.values]
 
     def receive(self, point: Array, value: float) -> None:
         super().receive(point, value)
         self.note(point, value)
-        self._add_elite(point, value, self.unit)
+        if self.n_islands == 1:  # Else it has come, or will, with the number of its round.
+            self._add_elite(point, value, self.unit)
+
+    def share_rounds(self, island: int, n_islands: int) -> None:
+        self.island, self.n_islands = island, n_islands
+
+    def hear(self, round_number: int, point: Array, value: float) -> None:
+        if round_number > self.round:
+            self._begin_round(round_number)
+        if round_number == self.round and self._add_elite(point, value, self.unit) == 0:
+            self.until_refining = math.inf  # Its finder refines it.

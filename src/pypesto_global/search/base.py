@@ -24,6 +24,7 @@ class Landscape:
         self._cost, self._shortcuts = cost, shortcuts
         self.lower, self.upper, self.width = cost.box.lower, cost.box.upper, cost.box.width
         self.dim, self.is_linear = len(self.lower), cost.box.is_linear
+        self._typical = cost.box.typical()
         self.max_evals = cost.budget.max_evals
         self.has_residuals = cost.model.has_residuals
         self.has_derivatives = cost.model.has_gradient or cost.model.has_residuals
@@ -48,18 +49,34 @@ class Landscape:
         independent: bool = False,
         tether: Tether | None = None,
         patience: float = math.inf,
+        rival: float | None = None,
     ) -> Descent:
-        """`independent` says that the start owes nothing to earlier descents."""
+        """`independent` says that the start owes nothing to earlier descents.
+
+        It may be dropped if it cannot reach the `rival`, which is by default the best value.
+        """
         chosen = choose(self._cost, solver) if solver else self.solver
         settings = DescentSettings(patience=patience, published=not self._shortcuts)
-        return descend(self._cost, start, chosen, settings, self._shortcuts, independent, tether)
+        return descend(
+            self._cost, start, chosen, settings, self._shortcuts, independent, tether, rival
+        )
 
     def refine(self, start: Array, tolerance: float, patience: float = math.inf) -> Descent:
-        settings = DescentSettings(polish=True, tolerance=tolerance, patience=patience)
+        """Without a limit on its patience, it is the run's last."""
+        settings = DescentSettings(
+            polish=True, is_final=patience == math.inf, tolerance=tolerance, patience=patience
+        )
         return descend(self._cost, start, self.solver, settings)
 
     def uniform(self, rng: np.random.Generator, count: int) -> Array:
         return self.lower + self.width * rng.random((count, self.dim))
+
+    def near_typical(self, rng: np.random.Generator, count: int, decades: float) -> Array:
+        """Logarithms within that many decades, and linear parameters anywhere."""
+        reach = np.where(self.is_linear, self.width, decades / self._cost.box.decades)
+        low = np.maximum(self._typical - reach, self.lower)
+        high = np.minimum(self._typical + reach, self.upper)
+        return low + (high - low) * rng.random((count, self.dim))
 
     def unit(self, points: Array) -> Array:
         return self._cost.box.unit(points)
@@ -79,6 +96,9 @@ class Search(ABC, Generic[Options]):
         self.best, self.best_value = (land.lower + land.upper) / 2, math.inf
         # Starts that the user gave, and their values. The first step takes them in.
         self.starts, self.start_values = np.empty((0, land.dim)), np.empty(0)
+        # For other islands: the search's round, and the good optima that the last step found.
+        self.round = 0
+        self.news: list[tuple[Array, float]] = []
         self.prepare()
 
     @abstractmethod
@@ -91,6 +111,12 @@ class Search(ABC, Generic[Options]):
     @abstractmethod
     def receive(self, point: Array, value: float) -> None:
         """Take in a solution from another island. Called only after the first step."""
+
+    def share_rounds(self, island: int, n_islands: int) -> None:
+        """From now on, it hears the news of that many islands."""
+
+    def hear(self, round_number: int, point: Array, value: float) -> None:
+        """Take in another island's news."""
 
     @property
     def polishes(self) -> bool:

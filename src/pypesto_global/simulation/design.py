@@ -84,6 +84,7 @@ class Design:
         # For these rows the data are NaN, and the ends are on the scale of the noise.
         self.censored = np.flatnonzero(~np.isnan(low))
         self.censoring_ends = np.array([low, high])[:, self.censored]
+        self.limited: Indices = np.empty(0, dtype=np.intp)
         self.settles = isinstance(objective.calculator, PetabCalculator)
         if not count:
             raise Unsupported
@@ -99,6 +100,12 @@ class Design:
         with np.errstate(all="ignore"):
             linear = np.where(logs > 0, np.exp(values * logs), values)
         return np.where(mapped, nearest, -1), np.where(mapped, 0.0, linear)
+
+    def limit_rows_from(self, first: int) -> None:
+        """The study's measurements from this one on are no data, but outputs under a limit."""
+        self.limited = rows = np.argsort(self.measurement_numbers)[first:]
+        self.data[rows], self.given_sigmas[rows] = np.nan, 1.0
+        self.transformation[rows], self.is_laplace[rows] = "lin", False
 
     def place(self, row: int) -> str:
         condition = next(condition for condition in self.conditions if row in condition.rows)

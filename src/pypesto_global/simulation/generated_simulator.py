@@ -174,11 +174,10 @@ def _tolerances(design: Design) -> Any:
     size = typical_size(design.model, [condition.edata for condition in design.conditions])
     size, levels = min(size, smallest_resolved(own)), (kind * len(LEVELS))()
     for accuracy, (relative, slopes, steps) in LEVELS.items():
-        level, is_full = levels[accuracy], accuracy == Accuracy.FULL
+        level = levels[accuracy]
         level.relative, level.slopes = max(relative, own.get_relative_tolerance()), slopes
-        level.absolute = max(
-            relative * size * ABSOLUTE_SHARE ** (1 + is_full / 2), own.get_absolute_tolerance()
-        )
+        loose = 0.0 if accuracy == Accuracy.FULL else relative * size * ABSOLUTE_SHARE
+        level.absolute = max(loose, own.get_absolute_tolerance())
         level.max_steps = int(min(steps, own.get_max_steps()))
         level.steady_rate = own.get_relative_tolerance_steady_state() * (
             TIGHTER if design.settles else 1

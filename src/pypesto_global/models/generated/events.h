@@ -53,7 +53,7 @@ static inline int first_turned(const Flow *flow, double t, const double *x, doub
 static int find_turn(const Flow *flow, const Step *step, double *end) {
     double before[N_EVENTS + 1], after[N_EVENTS + 1], g[N_EVENTS + 1], x[N_STATES];
     double low = step->t, high = *end;
-    interpolate(step, high, x);
+    interpolate(step, step->h, x);
     int turned = first_turned(flow, high, x, after);
     if (turned < 0) return -1;
     roots(low, step->x0, flow->c, before);
@@ -65,7 +65,7 @@ static int find_turn(const Flow *flow, const Step *step, double *end) {
             if (has_turned(flow, after, e)) share = smaller(before[e] / (before[e] - after[e]), share);
         if (attempt % 4 == 0) share = 0.5;
         const double t = smaller(larger(low + share * (high - low), low + margin), high - margin);
-        interpolate(step, t, x);
+        interpolate(step, t - step->t, x);
         const int found = first_turned(flow, t, x, g);
         memcpy(found < 0 ? before : after, g, sizeof g);
         *(found < 0 ? &low : &high) = t;

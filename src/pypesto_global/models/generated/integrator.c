@@ -10,6 +10,7 @@
 #include "events.h"
 
 #define GROWTH 6.0
+#define SHORTEST 1e-24 /* step, as a share of the time */
 #define LONGEST_WAIT 1e15
 
 /* The rows of one run that are still to be observed. */
@@ -69,7 +70,7 @@ static void observe_within(const Flow *flow, Cursor *at, const Step *step, doubl
     for (double t, x[N_STATES]; (t = next_time(at)) < end;) {
         const double u = (t - step->t) / h, late = u * u * (3 - 2 * u);
         const double hermite[] = {1 - late, h * u * (1 - u) * (1 - u), late, h * u * u * (u - 1)};
-        interpolate(step, t, x);
+        interpolate(step, t - step->t, x);
         observe(flow, at, t, x, hermite);
     }
 }
@@ -83,7 +84,7 @@ static double fastest_rate(const Flow *flow) {
 
 /* The sensitivities can have a fast transient where the states have none. */
 static void shorten_step(Flow *flow) {
-    flow->h = larger(smaller(flow->h, 0.5 / fastest_rate(flow)), 1e-12 * fabs(flow->t));
+    flow->h = larger(smaller(flow->h, 0.5 / fastest_rate(flow)), 1e3 * SHORTEST * fabs(flow->t));
 }
 
 static int is_at_rest(const Flow *flow, const Step *step, double elapsed) {
@@ -106,22 +107,25 @@ static Status advance(Flow *flow, double last, Cursor *at) {
         if (flow->t >= last) return FINISHED;
         if (flow->t > LONGEST_WAIT && last == INFINITY) return NO_STEADY_STATE;
         if (++flow->n_steps > flow->tolerances.max_steps) return TOO_MANY_STEPS;
-        double end = flow->t + 1.02 * flow->h < last ? flow->t + flow->h : last, x[N_STATES];
-        const double h = end - flow->t;
+        /* A fast transient may take steps that are too short to move the clock. */
+        const int is_last = flow->t + 1.02 * flow->h >= last;
+        const double h = is_last ? last - flow->t : flow->h, planned = is_last ? last : flow->t + h;
+        double end = planned, span = h, x[N_STATES];
         double error = rodas(flow, h, &step);
         int turned = -1;
         if (error <= 1 && checks_inside && next_time(at) < end)
             error = larger(error, interpolation_error(flow, &step));
         if (error <= 1) {
             if (N_EVENTS) turned = find_turn(flow, &step, &end);
-            interpolate(&step, end, x);
+            if (end < planned) span = end - flow->t;
+            interpolate(&step, span, x);
             if (!linearize_at(flow, end, x, flow->next)) error = INFINITY;
         }
-        if (error <= 1 && flow->n_vectors) error = larger(esdirk(flow, &step, end - flow->t), error);
+        if (error <= 1 && flow->n_vectors) error = larger(esdirk(flow, &step, span), error);
         double change = 0.9 / sqrt(sqrt(error + 1e-10));
         if (!(error <= 1)) {
-            flow->h = (end - flow->t) * larger(change, 0.15);
-            if (!(flow->h > 4e-16 * fabs(flow->t) + 1e-200)) return STEP_TOO_SMALL;
+            flow->h = span * larger(change, 0.15);
+            if (!(flow->h > SHORTEST * fabs(flow->t) + 1e-200)) return STEP_TOO_SMALL;
             growth = 1;
             continue;
         }

@@ -32,8 +32,8 @@ typedef struct {
 static inline double larger(double a, double b) { return a > b ? a : b; }
 static inline double smaller(double a, double b) { return a < b ? a : b; }
 
-static inline void interpolate(const Step *step, double t, double *restrict x) {
-    const double u = (t - step->t) / step->h;
+static inline void interpolate(const Step *step, double elapsed, double *restrict x) {
+    const double u = elapsed / step->h;
     EACH_STATE x[i] = step->x0[i] + u * (step->change[i] + (1 - u) * (step->bend[i] + u * step->twist[i]));
 }
 
@@ -110,7 +110,7 @@ static double rodas(const Flow *flow, double h, Step *restrict step) {
  * between. So this measures the defect of the interpolant in the middle. */
 static double interpolation_error(const Flow *flow, const Step *step) {
     double x[N_STATES], defect[N_STATES];
-    interpolate(step, step->t + step->h / 2, x);
+    interpolate(step, step->h / 2, x);
     rates(step->t + step->h / 2, x, flow->c, defect);
     EACH_STATE defect[i] -= (step->change[i] + step->twist[i] / 4) / step->h;
     solve(step->lu, defect);
@@ -141,7 +141,7 @@ static double esdirk(Flow *flow, const Step *step, double h) {
     const double a43 = (-6 * g * g + 6 * g - 1) / ((6 * g - 3) * g);
     double x[N_STATES], lu_inner[N_FACTORS], lu_end[N_FACTORS], worst = 0;
     Linearization inner;
-    interpolate(step, step->t + 2 * g * h, x);
+    interpolate(step, 2 * g * h, x);
     linearize_fully(step->t + 2 * g * h, x, flow->c, inner.f, inner.by_state, inner.by_time,
                     inner.by_parameter);
     factor(inner.by_state, shift, lu_inner);
