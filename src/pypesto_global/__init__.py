@@ -9,8 +9,10 @@ from .version import __version__ as __version__
 
 if TYPE_CHECKING:
     from .analysis.bootstrap import bootstrap
+    from .analysis.comparison import compare
     from .analysis.ensemble import prediction_bands, search_ensemble
     from .analysis.fisher import identifiability
+    from .analysis.prediction import predict
     from .analysis.profiles import profile
     from .errors import InputError, RunError
     from .models.load import load_petab
@@ -36,9 +38,11 @@ __all__ = [
     "SSmOptimizer",
     "SaCeSSOptimizer",
     "bootstrap",
+    "compare",
     "fit",
     "identifiability",
     "load_petab",
+    "predict",
     "prediction_bands",
     "profile",
     "search_ensemble",
@@ -47,6 +51,8 @@ __all__ = [
 # Importing pyPESTO takes seconds, which `--help` must not pay: names load on first use.
 _HOMES = {
     "bootstrap": "analysis.bootstrap",
+    "compare": "analysis.comparison",
+    "predict": "analysis.prediction",
     "prediction_bands": "analysis.ensemble",
     "search_ensemble": "analysis.ensemble",
     "identifiability": "analysis.fisher",

@@ -6,6 +6,7 @@ import contextlib
 import os
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 
 @contextlib.contextmanager
@@ -25,3 +26,21 @@ def replacing(path: Path) -> Iterator[Path]:
 def write_whole(path: Path, text: str) -> None:
     with replacing(path) as partial:
         partial.write_text(text, encoding="utf-8")
+
+
+def as_text(cell: Any) -> Any:
+    """A spreadsheet would run a cell that starts like a formula."""
+    if not isinstance(cell, str) or not cell.lstrip().startswith(("=", "+", "-", "@")):
+        return cell
+    try:
+        [float(part) for part in cell.split(";")]
+    except ValueError:
+        return f"'{cell}"
+    return cell
+
+
+def spreadsheet_safe(table: Any) -> Any:
+    texts = [column for column in table if table[column].dtype.kind not in "fiub"]
+    safe = table.copy()
+    safe[texts] = safe[texts].map(as_text)
+    return safe.rename(columns=as_text)

@@ -17,6 +17,7 @@ import pypesto.profile
 from pypesto.result import OptimizerResult
 
 from ..arrays import Array
+from ..cost.record import NOWHERE
 from ..cost.setup import box_of
 from ..likelihood.evaluation import Quantity
 from ..likelihood.routes import Route, Trust, model_for
@@ -30,7 +31,13 @@ _FAILED = 1e6  # what pyPESTO is told where no simulation works, to end the walk
 
 class _Steps(pypesto.optimize.Optimizer):
     def __init__(
-        self, problem: pypesto.Problem, column: int, fval: float, rise: float, trust: Trust
+        self,
+        problem: pypesto.Problem,
+        column: int,
+        fval: float,
+        rise: float,
+        route: Route,
+        trust: Trust,
     ) -> None:
         super().__init__()
         self.column, self._fval, self._stretch = column, fval, RISE / rise
@@ -40,7 +47,7 @@ class _Steps(pypesto.optimize.Optimizer):
         held = copy.copy(problem)
         held.x_fixed_indices = [*problem.x_fixed_indices, self._index]
         held.x_fixed_vals = [*problem.x_fixed_vals, problem.lb[column]]
-        self._model: Any = model_for(held, Route(), trust)
+        self._model: Any = model_for(held, route, trust)
         self._box = box_of(held, self._model.searched)
         self.fitted: dict[float, tuple[Array, float]] = {}  # by the unit value of the parameter
         self.n_evals = self.n_derivative_evals = self._failures = 0
@@ -73,8 +80,9 @@ class _Steps(pypesto.optimize.Optimizer):
             record = refit(self._model, self._box, others, 1e-3 / self._stretch)
             self.n_evals += record.n_evals
             self.n_derivative_evals += record.n_derivative_evals
-            if best is None or record.verified.value < best.value:
-                best = record.verified
+            end = record.verified if record.verified.merit == record.verified.value else NOWHERE
+            if best is None or end.value < best.value:
+                best = end
             if self._seen_by_pypesto(best.value) < RISE or len(u) == 1:
                 break
         assert best is not None
@@ -104,13 +112,14 @@ def walk(
     fval: float,
     rise: float,
     half_width: float,
+    route: Route,
     trust: Trust,
 ) -> dict[str, Any]:
     """The points of the profile in order, with inf where nothing could be simulated.
 
     `column` counts free parameters. `half_width` is a guess, on the parameter's own scale.
     """
-    steps = _Steps(problem, column, fval, rise, trust)
+    steps = _Steps(problem, column, fval, rise, route, trust)
     u, nudged = steps.to_unit(x), x.copy()
     nudged[column] += min(half_width, 1e300) * (1 if u[column] < 0.5 else -1)
     step = float(np.clip(abs(steps.to_unit(nudged)[column] - u[column]) / 4, 1e-12, 0.01))

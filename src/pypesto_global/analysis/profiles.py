@@ -21,6 +21,7 @@ from ..cost.setup import box_of, checked_bounds
 from ..driver import checkpoint as checkpoints
 from ..errors import InputError, did_you_mean
 from ..islands.world import from_root, is_root
+from ..likelihood.added_rows import stored_limits
 from ..likelihood.routes import Route, Trust, model_for
 from ..optimizers.engine import checked_workers, run_independently
 from .fisher import identifiability
@@ -63,6 +64,7 @@ def profile(
     for name in set(wanted) - set(names):
         raise InputError(f"'{name}' is no estimated parameter.{did_you_mean(name, names)}")
     workers = checked_workers(workers) or 1
+    route = Route(limits=stored_limits(problem, result))
     for _ in range(_MAX_ROUNDS):
         x, fval = from_root(
             lambda: (best_point(problem, result), float(result.optimize_result[0].fval))
@@ -79,7 +81,8 @@ def profile(
         missing = [name for name in wanted if name not in store.walks]
         columns = [names.index(name) for name in missing]
         work = [
-            functools.partial(walk, problem, c, x, fval, rise, guesses[c], trust) for c in columns
+            functools.partial(walk, problem, c, x, fval, rise, guesses[c], route, trust)
+            for c in columns
         ]
         done = len(wanted) - len(missing)
         with tqdm(
@@ -89,11 +92,12 @@ def profile(
             store.walks |= dict(
                 zip(missing, run_independently(list(work), workers, on_result), strict=True)
             )
-        if not _keep_better_optimum(problem, result, store.walks, fval, rise, trust):
+        if not _keep_better_optimum(problem, result, store.walks, fval, rise, route, trust):
             break
     _add_to_result(problem, result, store.walks, fval)
+    obstacle = "the limits cannot be met" if route.limits else "simulations fail"
     rows = {
-        n: _interval(problem, names.index(n), store.walks[n], x, fval, rise)
+        n: _interval(problem, names.index(n), store.walks[n], x, fval, rise, obstacle)
         for n in names
         if n in store.walks
     }
@@ -142,6 +146,7 @@ def _keep_better_optimum(
     walks: Walks,
     fval: float,
     rise: float,
+    route: Route,
     trust: Trust,
 ) -> bool:
     name = min(walks, key=lambda name: walks[name]["fval"].min(), default=None)
@@ -149,11 +154,11 @@ def _keep_better_optimum(
         return False
     start, model = (
         walks[name]["x"][walks[name]["fval"].argmin()],
-        model_for(problem, Route(), trust),
+        model_for(problem, route, trust),
     )
     record = refit(model, box_of(problem, model.searched), start, 1e-7)
     x, value = record.verified.x, record.verified.value
-    if value > walks[name]["fval"].min():
+    if record.verified.merit > walks[name]["fval"].min():
         x, value = start, walks[name]["fval"].min()
     message = f"The profile of {name} found a better optimum: {value:.8g}, not {fval:.8g}."
     logger.warning("%s It is now the best fit.", message)
@@ -184,7 +189,13 @@ def _add_to_result(
 
 
 def _interval(
-    problem: pypesto.Problem, column: int, path: dict[str, Any], x: Array, fval: float, rise: float
+    problem: pypesto.Problem,
+    column: int,
+    path: dict[str, Any],
+    x: Array,
+    fval: float,
+    rise: float,
+    obstacle: str,
 ) -> dict[str, Any]:
     box = box_of(problem, np.arange(problem.dim))
     positions, rises = [box.inward(point)[column] for point in path["x"]], path["fval"] - fval
@@ -203,7 +214,7 @@ def _interval(
             reached = to_linear(problem, path["x"][last])[column]
             failed = 0 <= beyond < len(rises)
             notes.append(
-                f"simulations fail beyond {reached:.4g}" if failed else f"reaches the {word} bound"
+                f"{obstacle} beyond {reached:.4g}" if failed else f"reaches the {word} bound"
             )
     return {
         "value": to_linear(problem, x)[column],

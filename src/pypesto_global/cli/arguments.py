@@ -58,6 +58,9 @@ def parser() -> argparse.ArgumentParser:
     fit.add_argument(
         "--simulator", choices=("auto", "amici", "generated"), help="which one steers the search"
     )
+    fit.add_argument(
+        "--limits", metavar="TABLE", help="lower and upper limits on simulated outputs"
+    )
     fit.add_argument("--workers", type=whole_number, metavar="N", help="islands on local processes")
     fit.add_argument(
         "--threads", type=whole_number, metavar="N", help="AMICI threads in each island"
@@ -89,7 +92,8 @@ def parser() -> argparse.ArgumentParser:
 
     profile = command("profile", "add profile likelihoods to a result folder")
     report = command("report", "write a result folder's report again")
-    for revisit in (profile, report):
+    predict = command("predict", "simulate the fitted model, with intervals if asked")
+    for revisit in (profile, report, predict):
         revisit.add_argument("folder", type=Path, metavar="DIR")
         revisit.add_argument("--problem", help="where the problem is now, if it has moved")
     profile.add_argument("--parameters", nargs="+", metavar="ID", help="default: all")
@@ -97,5 +101,17 @@ def parser() -> argparse.ArgumentParser:
     report.add_argument(
         "--bands", action="store_true", help="draw bands from the search's good points"
     )
+    predict.add_argument("table", nargs="?", metavar="TABLE", help="default: dense time courses")
+    for kind in ("conditions", "observables"):
+        predict.add_argument(
+            f"--{kind}", action="append", metavar="FILE", help=f"a PEtab table of new {kind}"
+        )
+    predict.add_argument("--intervals", action="store_true", help="add 95 %% limits from profiles")
+    predict.add_argument("--workers", type=whole_number, metavar="N", default=1)
+    predict.add_argument("--out", type=Path, metavar="FILE", help="default: DIR/predictions.tsv")
+
+    compare = command("compare", "rank fits of the same data by AIC, AICc and BIC")
+    compare.add_argument("folders", type=Path, nargs="+", metavar="DIR")
+    compare.add_argument("--json", action="store_true", help="print JSON")
     command("list", "list the methods and the bundled problems")
     return top

@@ -11,6 +11,8 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..errors import InputError
 from ..islands.world import from_root, is_root, world
 from ..models.integrator_settings import KEYWORDS
@@ -18,7 +20,7 @@ from ..reading.index import bundled_problems, find_yaml
 from ..runs import folder as folders
 from ..runs.check import check
 from ..runs.fit import Run, load
-from ..runs.revisit import add_profiles, write_report
+from ..runs.revisit import add_profiles, compare_folders, write_predictions, write_report
 from ..runs.summary import strict_json
 from .arguments import METHODS
 
@@ -29,6 +31,7 @@ _OPTIONS = (
     "seed",
     "preset",
     "simulator",
+    "limits",
     "threads",
     "checkpoint_every",
     *KEYWORDS,
@@ -59,6 +62,8 @@ def run_fit(arguments: Namespace) -> str:
         given = {"method": run.method} | run.options | run.integrator | {"seed": seed}
         if run.team.size > 1 and not world():
             given["workers"] = run.team.size
+        if not isinstance(given.get("limits", ""), str):  # taken over from the checkpoint
+            given["limits"] = out / folders.LIMITS
         flags = [
             f"--{name.replace('_', '-')}={value}"
             for name, value in given.items()
@@ -132,6 +137,29 @@ def run_profile(arguments: Namespace) -> str:
 def run_report(arguments: Namespace) -> str:
     write_report(arguments.folder, arguments.problem, arguments.bands)
     return f"The report is {arguments.folder / folders.REPORT}."
+
+
+def run_predict(arguments: Namespace) -> str:
+    names = "table", "conditions", "observables", "intervals", "workers"
+    options = {name: getattr(arguments, name) for name in names}
+    return write_predictions(arguments.folder, arguments.problem, arguments.out, **options)
+
+
+def run_compare(arguments: Namespace) -> str:
+    table = compare_folders(arguments.folders).rename_axis("folder")
+    if arguments.json:
+        return strict_json(table.reset_index().to_dict("records")).rstrip()
+    shown = table.loc[:, :"bic_weight"].drop(
+        columns="nllh" if np.allclose(table["nllh"], table["fval"]) else []
+    )
+    lines = [shown.to_string(float_format="{:.6g}".format, index_names=False), ""]
+    for name, row in table.dropna(subset="nested_in").iterrows():
+        lines.append(
+            row["note"]
+            or f"{name} is {row['nested_in']} with {row['lr_dof']:.0f} parameters fixed. "
+            f"Likelihood-ratio test: statistic {row['lr_statistic']:.4g}, p = {row['p_value']:.3g}."
+        )
+    return "\n".join([*lines, f"By AIC, {table.index[0]} is the best."])
 
 
 def run_list(arguments: Namespace) -> str:

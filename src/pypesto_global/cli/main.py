@@ -24,7 +24,11 @@ def _import_commands() -> Any:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = parser().parse_args(argv)
+    arguments, rest = parser().parse_known_args(argv)
+    if len(rest) == 1 and getattr(arguments, "table", "") is None and not rest[0].startswith("-"):
+        arguments.table = rest.pop()  # argparse overlooks an optional word that follows a flag
+    if rest:
+        parser().error(f"unrecognized arguments: {' '.join(rest)}")
     speaks = True
     try:
         with waiting("loading pyPESTO and AMICI"):

@@ -122,7 +122,9 @@ def check_match(
         if saved["problem"].get(name) != run["problem"].get(name):
             raise InputError(f"{path} is a checkpoint of another problem: the {name} differ.")
     for name, value in run["method"].items():
-        if (old := saved["method"].get(name)) != value:
+        if (old := saved["method"].get(name)) != value and name == "limits":
+            raise InputError(f"{path} was written with other limits.")
+        if old != value:
             raise InputError(f"{path} was written with {name}={old!r}, not {value!r}.")
     records = [island["portable"]["record"] for island in saved["islands"].values()]
     points = [Point(*record["verified"]) for record in records]

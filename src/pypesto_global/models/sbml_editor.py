@@ -19,7 +19,14 @@ from . import mathml
 
 
 class SbmlEditor:
-    def __init__(self, facts: ModelFacts, reserved: Iterable[str], set_by_tables: set[str]) -> None:
+    def __init__(
+        self,
+        facts: ModelFacts,
+        reserved: Iterable[str],
+        set_by_tables: set[str],
+        as_it_is: bool = False,
+    ) -> None:
+        """Unless `as_it_is`, the model is also made ready for AMICI."""
         self._document = facts.document()
         for reaction in self._document.getModel().getListOfReactions():
             if reaction.isSetFast() and reaction.getFast():  # Converting would drop the mark.
@@ -27,7 +34,7 @@ class SbmlEditor:
         for converter in (
             libsbml.SBMLLocalParameterConverter,
             libsbml.SBMLFunctionDefinitionConverter,
-        ):
+        ) * (not as_it_is):
             options = converter().getDefaultProperties()
             options.addOption("performValidation", False)
             self._document.convert(options)
@@ -38,7 +45,8 @@ class SbmlEditor:
         self._taken = {element.get("id") for element in root.iterfind(".//*[@id]")} | {*reserved}
         self._time_is_taken = TIME in facts.entities
         self._priority = self._next_event_priority()
-        self._mark_constants(facts, set_by_tables, root)
+        if not as_it_is:
+            self._mark_constants(facts, set_by_tables, root)
 
     def _mark_constants(self, facts: ModelFacts, set_by_tables: set[str], root: Any) -> None:
         """Exporters mark at will. What nothing changes is constant, and all else has a start."""
@@ -117,6 +125,27 @@ class SbmlEditor:
             choice.addChild(self._math(symbol(selector) < index + 0.5))
         choice.addChild(formulas[-1])
         self._assign_initially(name, choice if len(formulas) > 1 else choice.getChild(0).deepCopy())
+
+    def start_at(self, name: str, value: sp.Expr) -> None:
+        entity = self._model.getElementBySId(name) or self._create(name, 0.0)
+        if not value.is_number:
+            self._assign_initially(name, self._math(value))
+            return
+        self._model.removeInitialAssignment(name)
+        if isinstance(entity, libsbml.Species):
+            is_amount = entity.getHasOnlySubstanceUnits()
+            (entity.setInitialAmount if is_amount else entity.setInitialConcentration)(float(value))
+        else:
+            (entity.setSize if isinstance(entity, libsbml.Compartment) else entity.setValue)(
+                float(value)
+            )
+
+    def add_output(self, name: str, formula: sp.Expr) -> None:
+        if name not in self._taken and re.fullmatch(r"[A-Za-z_]\w*", name, re.A):
+            self._create(name, 0.0).setConstant(False)
+            rule = self._model.createAssignmentRule()
+            rule.setVariable(name)
+            rule.setMath(self._math(formula))
 
     def _assign_initially(self, name: str, formula: Any) -> None:
         assignment = self._model.getInitialAssignmentBySymbol(name)

@@ -31,8 +31,11 @@ from ..errors import InputError
 from ..islands.cooperation import Cooperation
 from ..islands.neighbour import Neighbour
 from ..islands.team import Team, run_islands
-from ..islands.world import is_root
+from ..islands.world import from_root, is_root
+from ..likelihood.added_rows import as_limits, limit_extension
+from ..likelihood.limits import Limits
 from ..likelihood.routes import Route
+from ..models.load import study_of
 from ..search import options as option_rules
 from ..search.base import Search
 from ..search.single_descent import SingleDescent
@@ -72,6 +75,7 @@ class GlobalOptimizer(pypesto.optimize.Optimizer):
     ) -> None:
         super().__init__()
         self._given = options
+        self._known_limits: tuple[Any, Limits] | None = None
         common = split_keywords(type(self).__name__, options, Settings, *self._option_kinds)[0]
         self._settings = Settings(
             max_evals,
@@ -91,9 +95,12 @@ class GlobalOptimizer(pypesto.optimize.Optimizer):
 
     def __repr__(self) -> str:
         shown = {
-            k: v for k, v in vars(self._settings).items() if v != getattr(Settings, k)
+            k: v
+            for k, v in vars(self._settings).items()
+            if k != "limits" and v != getattr(Settings, k)
         } | self._given
         shown.pop("constraints", None)
+        shown.pop("limits", None)
         return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in shown.items())})"
 
     def is_least_squares(self) -> bool:
@@ -172,6 +179,7 @@ class GlobalOptimizer(pypesto.optimize.Optimizer):
                 tuple(as_list(settings.constraints)),
                 settings.threads,
                 settings.simulator or "auto",
+                self._limits(problem),
             ),
             budget,
             seed,
@@ -181,6 +189,19 @@ class GlobalOptimizer(pypesto.optimize.Optimizer):
             save_every=None if settings.checkpoint is None else settings.checkpoint_every or 30.0,
             make_history=functools.partial(open_history, start.id, names, history),
         )
+
+    def _limits(self, problem: pypesto.Problem, alone: bool = True) -> Limits | None:
+        """Kept for one study, since each start and each step of a profile asks."""
+        if self._settings.limits is None:
+            return None
+        if self._known_limits is None or self._known_limits[0] is not study_of(problem):
+            # Only one rank needs the file.
+            read = functools.partial(limit_extension, problem, self._settings.limits)
+            self._known_limits = (
+                study_of(problem),
+                as_limits(problem, [read() if alone else from_root(read)]),
+            )
+        return self._known_limits[1]
 
     def _seed(self) -> int:
         """Without one, from numpy's global generator, as pyPESTO's own starts are."""
@@ -204,8 +225,12 @@ class GlobalOptimizer(pypesto.optimize.Optimizer):
             name: value
             for name, value in given.items()
             if isinstance(value, str | int | float | None)
-            and name not in ("checkpoint", "resume", "max_iter")
+            and name not in ("checkpoint", "resume", "max_iter", "limits")
         }
+        if self._known_limits:
+            method["limits"] = keywords["limits"] = self._known_limits[1].table
+        else:
+            method["limits"] = None
         return Saving(
             path, settings.resume, method | options, self.name, keywords, settings.seed is not None
         )
@@ -261,6 +286,8 @@ class GlobalOptimizer(pypesto.optimize.Optimizer):
     ) -> OptimizerResult:
         fields = {"id": start_id, "optimizer": repr(self), "method": self.name, "seed": seed}
         result = results.result_of(problem, outcome, islands, **fields)
+        if (limits := self._limits(problem)) and result.fval < math.inf:
+            results.add_limits(result, limits)
         has_room = result.n_fval < self._settings.budget.max_evals and result.fval < math.inf
         if isinstance(problem, HierarchicalProblem) and has_room:
             results.add_inner_parameters(problem, result)

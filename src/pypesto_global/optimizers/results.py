@@ -17,6 +17,8 @@ from ..cost.constraints import INFEASIBLE
 from ..cost.record import Optimum, Point, RunRecord, is_same, total
 from ..driver.plan import Outcome
 from ..errors import RunError
+from ..likelihood.added_rows import limit_rows
+from ..likelihood.limits import Limits
 from ..simulation.diagnosis import diagnose
 
 logger = logging.getLogger(__name__)
@@ -162,3 +164,14 @@ def add_inner_parameters(problem: pypesto.Problem, result: OptimizerResult) -> N
     output = problem.objective(result.x[problem.x_free_indices], return_dict=True)
     result.n_fval += 1
     result.update({key: output[key] for key in (INNER_PARAMETERS, SPLINE_KNOTS) if key in output})
+
+
+def add_limits(result: OptimizerResult, limits: Limits) -> None:
+    rows = limit_rows(limits, result.x)
+    result.limits, result.limit_states = limits.table, json.dumps(rows, default=float)
+    if broken := [row["row"] for row in rows if row["state"] == "not met"]:
+        text = "No point was found that meets the limits. The closest one breaks: "
+        text += "; ".join(broken[:10])
+        text += f"; and {len(broken) - 10} more." if len(broken) > 10 else "."
+        result.message += f" {text}"
+        logger.warning(text)

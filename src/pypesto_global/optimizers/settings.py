@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import pypesto.optimize
 
 from ..cost.budget import Budget
@@ -39,6 +40,7 @@ class Settings:
     checkpoint: str | os.PathLike[str] | None = None
     checkpoint_every: float = 30.0
     resume: bool = False
+    limits: Any = None
 
     def __post_init__(self) -> None:
         for name in ("max_evals", "max_iter", "batch_workers", "threads"):
@@ -59,6 +61,11 @@ class Settings:
             "local_solver",
             self.local_solver in names or isinstance(self.local_solver, pypesto.optimize.Optimizer),
             f"None, a pyPESTO optimizer, or one of {', '.join(map(repr, names))}",
+        )
+        self._require(
+            "limits",
+            isinstance(self.limits, str | os.PathLike | pd.DataFrame),
+            "a path or a DataFrame",
         )
         as_list(self.constraints)
         if self.resume and self.checkpoint is None:

@@ -43,7 +43,7 @@ class Findings:
         parts = (f"{what} ({', '.join(files)})" for what, files in self._tidied.items())
         return f"Tidied while reading, your files are unchanged: {'; '.join(parts)}."
 
-    def raise_errors(self, source: str) -> None:
+    def raise_errors(self, source: str, verdict: str = "is not a valid PEtab problem") -> None:
         if not self._errors:
             return
         lines = [
@@ -52,7 +52,7 @@ class Findings:
         ]
         if self._unlisted:
             lines.append(f"  ... and {self._unlisted} more")
-        raise InputError("\n".join([f"{source} is not a valid PEtab problem:", *lines]))
+        raise InputError("\n".join([f"{source} {verdict}:", *lines]))
 
 
 def _place(file: str, rows: list[int], column: str | None) -> str:

@@ -7,17 +7,23 @@ import math
 import os
 from collections.abc import Sequence
 
-import pandas as pd
-
+from ..errors import InputError
 from . import read_experiments, read_measurements, read_observables, read_parameters
 from .findings import Findings
 from .formulas import IDENTIFIER, names_in
 from .index import Index, find_yaml, read_index
 from .sbml import ModelFacts, read_model
 from .study import Study
-from .tables import Row, Table, is_missing, read_table
+from .tables import Row, Table, frame_of, is_missing, read_table
 
 logger = logging.getLogger(__name__)
+PLOT_COLUMNS = (
+    ["plotId"],
+    [
+        *("plotName", "plotTypeSimulation", "plotTypeData", "datasetId", "legendEntry"),
+        *(f"{axis}{what}" for axis in "xy" for what in ("Values", "Offset", "Label", "Scale")),
+    ],
+)
 
 
 def read_study(source: str | os.PathLike[str]) -> Study:
@@ -26,16 +32,45 @@ def read_study(source: str | os.PathLike[str]) -> Study:
     index = read_index(find_yaml(source), findings)
     model = read_model(index.model, findings)
     tables, complete = _read_tables(index, findings)
-    rows = {kind: [row for table in group for row in table.rows] for kind, group in tables.items()}
-    parameters = read_parameters.read_parameters(rows["parameter"], index.version, model)
     # Without a file, its identifiers are unknown and every use of them would be reported.
     if model is None or not complete:
-        for row in rows["measurement"]:
+        read_parameters.read_parameters(_rows(tables["parameter"]), index.version, model)
+        for row in _rows(tables["measurement"]):
             row.number("time", "the time")
             row.number("measurement", "the measured value, or delete the row")
         findings.raise_errors(str(index.path))
     assert model is not None
+    study = assemble(index, model, tables, findings)
+    findings.raise_errors(str(index.path))
+    if note := findings.tidying_note():
+        logger.warning(note)
+    if plots := _read_plots(index):
+        study.tables["visualization"] = frame_of(plots)
+    return study
 
+
+def _rows(tables: list[Table]) -> list[Row]:
+    return [row for table in tables for row in table.rows]
+
+
+def _read_plots(index: Index) -> list[Table]:
+    """They change no number, so a fault in them must not stop a fit."""
+    findings = Findings()
+    tables = [read_table(path, *PLOT_COLUMNS, findings) for path in index.tables["visualization"]]
+    try:
+        findings.raise_errors("It", "has faults")
+    except InputError as error:
+        logger.warning("The report will not follow the visualization table. %s", error)
+        return []
+    return [table for table in tables if table]
+
+
+def assemble(
+    index: Index, model: ModelFacts, tables: dict[str, list[Table]], findings: Findings
+) -> Study:
+    """Of use only if that leaves no error in `findings`."""
+    rows = {kind: _rows(group) for kind, group in tables.items()}
+    parameters = read_parameters.read_parameters(rows["parameter"], index.version, model)
     aliases = _read_aliases(rows["mapping"], model)
     in_formulas = _words(rows["observable"], "observableFormula", "noiseFormula")
     targets = (model.parameters | model.states | model.compartments | model.assigned).union(
@@ -83,28 +118,29 @@ def read_study(source: str | os.PathLike[str]) -> Study:
         observables,
         reader.experiments(),
         measurements,
-        {kind: _frame(group) for kind, group in tables.items() if group},
+        {kind: frame_of(group) for kind, group in tables.items() if group},
         {alias: name for alias, name in aliases.items() if alias in parameters},
-        index.tables["visualization"],
+        index,
     )
-    _check_values_exist(study, index, changed, findings)
-    findings.raise_errors(str(index.path))
-    if note := findings.tidying_note():
-        logger.warning(note)
+    _check_values_exist(study, tables["condition"], changed, findings)
     return study
 
 
-def _read_tables(index: Index, findings: Findings) -> tuple[dict[str, list[Table]], bool]:
-    columns: dict[str, tuple[Sequence[str], Sequence[str]]] = {
-        "parameter": read_parameters.columns(index.version),
+def columns_of(version: int) -> dict[str, tuple[Sequence[str], Sequence[str]]]:
+    """Per kind of table, the required ones and the optional ones."""
+    return {
+        "parameter": read_parameters.columns(version),
         "observable": read_observables.COLUMNS,
-        "condition": read_experiments.CONDITION_COLUMNS[index.version],
+        "condition": read_experiments.CONDITION_COLUMNS[version],
         "experiment": read_experiments.EXPERIMENT_COLUMNS,
-        "measurement": read_measurements.COLUMNS[index.version],
+        "measurement": read_measurements.COLUMNS[version],
         "mapping": (["petabEntityId"], ["modelEntityId", "name"]),
     }
+
+
+def _read_tables(index: Index, findings: Findings) -> tuple[dict[str, list[Table]], bool]:
     tables, complete = {}, True
-    for kind, (required, optional) in columns.items():
+    for kind, (required, optional) in columns_of(index.version).items():
         read = [read_table(path, required, optional, findings) for path in index.tables[kind]]
         tables[kind] = [table for table in read if table is not None]
         if len(tables[kind]) < len(read):
@@ -140,7 +176,9 @@ def _read_aliases(rows: list[Row], model: ModelFacts) -> dict[str, str]:
     return aliases
 
 
-def _check_values_exist(study: Study, index: Index, changed: set[str], findings: Findings) -> None:
+def _check_values_exist(
+    study: Study, conditions: list[Table], changed: set[str], findings: Findings
+) -> None:
     """AMICI would simulate a parameter without a value as zero or NaN."""
     document = study.model.document()
     model = document.getModel()
@@ -160,19 +198,13 @@ def _check_values_exist(study: Study, index: Index, changed: set[str], findings:
         lacking = [e.id for e in study.experiments.values() if name not in e.periods[0].changes]
         if lacking and name in changed:
             findings.error(
-                index.tables["condition"][0].name,
+                conditions[-1].name,
                 f"'{name}' has no value in '{lacking[0]}', and none in the model. Enter one.",
                 column=name,
             )
         elif lacking:
             findings.error(
-                index.model.name,
+                study.index.model.name,
                 f"the parameter '{name}' has no value. Give it one, or add it to the parameter "
                 "table.",
             )
-
-
-def _frame(tables: list[Table]) -> pd.DataFrame:
-    rows = [row.cells for table in tables for row in table.rows]
-    columns = dict.fromkeys(column for table in tables for column in table.columns)
-    return pd.DataFrame(rows, columns=list(columns), dtype=object).fillna("")

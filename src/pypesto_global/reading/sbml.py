@@ -31,6 +31,7 @@ class ModelFacts:
     in_math: frozenset[str]  # named anywhere in the model's own equations
     rate_ruled: frozenset[str]
     species: frozenset[str]
+    annotated: str  # the text with its notes and annotations
 
     def document(self) -> libsbml.SBMLDocument:
         return libsbml.readSBMLFromString(self.text)
@@ -50,7 +51,8 @@ def _attributes(root: Any, attribute: str, *tags: str) -> frozenset[str]:
 
 
 def model_facts(text: str) -> ModelFacts:
-    root = parse_xml(text)
+    root, declaration = parse_xml(text), '<?xml version="1.0" encoding="UTF-8"?>\n'
+    annotated = declaration + etree.tostring(root, encoding="unicode")
     etree.strip_elements(root, "{*}annotation", "{*}notes", with_tail=False)
     parameters = frozenset(p.get("id") for p in root.iterfind("./*/{*}listOfParameters/*"))
     compartments = _attributes(root, "id", "compartment")
@@ -59,7 +61,7 @@ def model_facts(text: str) -> ModelFacts:
     changed = _attributes(root, "variable", "rateRule", "eventAssignment")
     named = {(element.text or "").strip() for element in elements(root, "ci")}
     return ModelFacts(
-        text='<?xml version="1.0" encoding="UTF-8"?>\n' + etree.tostring(root, encoding="unicode"),
+        text=declaration + etree.tostring(root, encoding="unicode"),
         entities=parameters | compartments | species | _attributes(root, "id", "reaction"),
         parameters=parameters,
         compartments=compartments,
@@ -68,6 +70,7 @@ def model_facts(text: str) -> ModelFacts:
         in_math=frozenset(named) | _attributes(root, "conversionFactor", "model", "species"),
         rate_ruled=_attributes(root, "variable", "rateRule"),
         species=species,
+        annotated=annotated,
     )
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 import pandas as pd
 import sympy as sp
 
+from .index import Index
 from .sbml import ModelFacts
 
 Override = float | str  # a number, or the identifier of a parameter
@@ -84,7 +85,7 @@ class Study:
     measurements: list[Measurement]
     tables: dict[str, pd.DataFrame]  # the tidied cells, as text
     aliases: dict[str, str]  # parameters of the table that the model knows by another name
-    visualizations: list[Path]
+    index: Index
 
     def __deepcopy__(self, memo: dict[int, object]) -> Study:
         return self  # Never changed, and pyPESTO copies problems often.

@@ -12,6 +12,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
+import pandas as pd
+
 from .findings import Findings, quoted
 from .text import read_text
 
@@ -166,34 +168,38 @@ class Row:
 def read_table(
     path: Path, required: Sequence[str], optional: Sequence[str], findings: Findings
 ) -> Table | None:
-    """The table under its first header that has a required column, or None if unreadable."""
     text = read_text(path, MAX_MEGABYTES, findings)
-    if text is None:
-        return None
+    return None if text is None else parse_table(path.name, text, required, optional, findings)
+
+
+def parse_table(
+    name: str, text: str, required: Sequence[str], optional: Sequence[str], findings: Findings
+) -> Table | None:
+    """The table under its first header that has a required column, or None if unreadable."""
     if text.count("\n") > MAX_ROWS:
-        findings.error(path.name, f"the file has more than the limit of {MAX_ROWS} rows.")
+        findings.error(name, f"the file has more than the limit of {MAX_ROWS} rows.")
         return None
     found = _find_header(text, required)
     if found is None:
         findings.error(
-            path.name,
+            name,
             f"no header was found. The first row must name the columns {', '.join(required)}, "
             "separated by tabs.",
         )
         return None
     skipped, separator, body = found
     if label := _SEPARATORS[separator]:
-        findings.tidied(path.name, label)
+        findings.tidied(name, label)
     if text[: len(text) - len(body)].strip():
-        findings.tidied(path.name, "lines above the header")
-    table = Table(path.name, skipped + 1, [], findings)
+        findings.tidied(name, "lines above the header")
+    table = Table(name, skipped + 1, [], findings)
     try:
         records = _records(body, separator, table)
         if not _name_columns(table, next(records)[1], required, optional):
             return None
         _fill_rows(table, records)
     except csv.Error as error:
-        findings.error(path.name, str(error))
+        findings.error(name, str(error))
         return None
     return table
 
@@ -261,7 +267,7 @@ def _name_columns(
         if squash(column) in known:
             continue
         # Extra columns are allowed, so a misspelt optional one would be ignored in silence.
-        if near := misspelt(squash(column), absent):
+        if (near := misspelt(squash(column), absent)) and required[0] != "plotId":
             table.fail(column, f"unknown column. Did you mean '{absent[near]}'? Rename it.")
             usable = False
     for column in required:
@@ -291,3 +297,17 @@ def _fill_rows(table: Table, records: Iterator[tuple[int, list[str]]]) -> None:
             named = zip(table.columns, cells, strict=False)
             table.rows.append(Row(table, line, {key: cell for key, cell in named if key and cell}))
     table.columns = [column for column in table.columns if column]
+
+
+def frame_of(tables: list[Table]) -> pd.DataFrame:
+    """Their cells as text."""
+    rows = [row.cells for table in tables for row in table.rows]
+    columns = dict.fromkeys(column for table in tables for column in table.columns)
+    return pd.DataFrame(rows, columns=list(columns), dtype=object).fillna("")
+
+
+def table_of(name: str, frame: pd.DataFrame, findings: Findings) -> Table:
+    table = Table(name, 1, list(frame.columns), findings)
+    for line, cells in enumerate(frame.to_dict("records"), start=2):
+        table.rows.append(Row(table, line, {key: cell for key, cell in cells.items() if cell}))
+    return table

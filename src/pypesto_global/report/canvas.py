@@ -1,32 +1,52 @@
-"""Figures as images inside the page."""
+"""Figures as SVG inside the page, each with links to save it and its data."""
 
 from __future__ import annotations
 
-import base64
 import contextlib
 import html
 import io
+import re
 import warnings
 from collections.abc import Iterator
 from typing import Any
+from urllib.parse import quote
 
 import matplotlib
+import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
+from matplotlib.ticker import LogLocator, NullLocator
 
-COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
+from ..files import spreadsheet_safe
+
+COLOURS = (
+    "#0072b2",
+    "#d55e00",
+    "#009e73",
+    "#cc79a7",
+    "#e69f00",
+    "#56b4e9",
+    "#333333",
+    "#8c6d31",
+    "#7b3294",
+    "#999933",
+)
 _STYLE: Any = {
     "text.parse_math": False,  # A name with dollar signs stays a name.
     "text.usetex": False,
     "axes.formatter.use_mathtext": False,
+    "axes.formatter.limits": (-3, 5),
     "font.size": 9,
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.prop_cycle": cycler(color=COLOURS),
     "legend.frameon": False,
     "legend.fontsize": 7,
+    "svg.fonttype": "none",
+    "svg.hashsalt": "",
 }
-_DPI = 130
+_SAFE = ' /:=;,.()!"'  # in an address between single quotes
+_FONTS = "font-family:'DejaVu Sans',Verdana,sans-serif"
 
 
 @contextlib.contextmanager
@@ -40,22 +60,54 @@ def new_axes(width: float = 3.5, height: float = 2.7) -> Any:
     return Figure(figsize=(width, height), layout="constrained").subplots()
 
 
+def panel_axes(below: float) -> Any:
+    """With fixed margins, which take a third of the time. `below` is in inches."""
+    height = 2.1 + below
+    return Figure(figsize=(3.5, height)).add_axes((0.19, below / height, 0.77, 1.9 / height))
+
+
 def plain_log_labels(axis: Any) -> None:
     """matplotlib writes them as formulas, which this style does not render."""
     axis.set_major_formatter(lambda value, _: f"{value:g}")
-    axis.set_minor_formatter(lambda *_: "")
+    low, high = sorted(axis.get_view_interval())
+    if low > 0 and high < 30 * low:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high > 4 * low else "all"))
+    axis.set_minor_locator(NullLocator())
 
 
 def short(name: str, length: int = 34) -> str:
     return name if len(name) <= length else f"{name[: length // 2]}…{name[1 - length // 2 :]}"
 
 
-def image(axes: Any, caption: str) -> str:
-    buffer, text = io.BytesIO(), html.escape(caption)
-    axes.figure.savefig(buffer, format="png", dpi=_DPI)
-    source = "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+def svg_of(figure: Figure) -> str:
+    buffer = io.StringIO()
+    figure.savefig(
+        buffer, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type"))
+    )
+    text = buffer.getvalue()
+    text = text[text.index("<svg") :].replace("<svg ", f'<svg style="{_FONTS}" ', 1)
+
+    def lean(tag: re.Match[str]) -> str:
+        plain = re.sub(r"; font-family: [^;\"]*", "", " ".join(tag[0].split()))
+        return plain if "transform" in plain else re.sub(r"(\.\d\d)\d+", r"\1", plain)
+
+    text = re.sub(r'<g id="[^"]*"', "<g", re.sub(r">\s+<", "><", text))
+    return re.sub(r"<[^>]*>", lean, text)
+
+
+def _address(kind: str, text: str) -> str:
+    return f"data:{kind};charset=utf-8,{quote(text, safe=_SAFE)}"
+
+
+def image(axes: Any, caption: str, data: pd.DataFrame | None = None) -> str:
+    text, stem = html.escape(caption), re.sub(r"[^\w-]+", "_", caption)[:60]
+    source = _address("image/svg+xml", svg_of(axes.figure))
+    links = f"<a download='{stem}.svg' href='{source}'>SVG</a>"
+    if data is not None:
+        table = spreadsheet_safe(data).to_csv(sep="\t", index=False, float_format="%.6g")
+        links += f" <a download='{stem}.tsv' href='{_address('text/tab-separated-values', table)}'>data</a>"
     width = round(96 * axes.figure.get_figwidth())
     return (
-        f'<figure style="width:{width}px"><figcaption>{text}</figcaption><img alt="{text}" '
-        f'src="{source}"></figure>'
+        f'<figure style="width:{width}px"><figcaption>{text} <span>{links}</span></figcaption>'
+        f"<img alt=\"{text}\" src='{source}'></figure>"
     )

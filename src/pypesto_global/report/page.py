@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import logging
 from collections.abc import Callable
 from html import escape
@@ -14,24 +13,33 @@ import pandas as pd
 import pypesto
 
 from ..analysis.fisher import Identifiability
+from ..analysis.goodness import goodness, residual_table
 from ..analysis.information import best_point
 from ..analysis.profile_walk import RISE
 from ..analysis.scales import free_names, to_linear
 from ..likelihood.routes import transparent_models
+from ..models.load import study_of
+from ..simulation.interface import SimulationFailed
 from . import data_figures, search_figures
 from .canvas import style
-from .verdict import fit_sentences, parameter_sentences
+from .panels import inputs_of, panels_for
+from .verdict import fit_sentences, goodness_answer, is_best_answer, parameter_sentences
 
 logger = logging.getLogger(__name__)
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_FIT = "Dots are data and lines the best fit. The shade holds 95 % of the noise around it."
 _BANDS = (
-    "The bands span the predictions of the good points from the search and the profiles. These "
+    "Dashed lines span the predictions of the good points from the search and the profiles. These "
     "are not a posterior sample, and the true uncertainty can be wider."
 )
 
 
 def _text(*sentences: str) -> str:
     return "".join(f"<p>{escape(sentence)}</p>" for sentence in sentences)
+
+
+def _answer(question: str, answer: str, grounds: list[str]) -> str:
+    return f"<h3>{question} <em>{escape(answer)}</em></h3>{_text(' '.join(grounds))}"
 
 
 def _table(table: pd.DataFrame, index: bool = True) -> str:
@@ -59,17 +67,35 @@ def page(
     bands: pd.DataFrame | None,
     gaps: list[str],
 ) -> str:
-    x = best_point(problem, result)
-    sections = {
-        "Verdict": _text(*fit_sentences(summary), *parameter_sentences(fisher, profiles), *gaps)
-    }
+    x, sections = best_point(problem, result), {"Verdict": ""}
+    answers = [_answer("Is this the best fit?", is_best_answer(summary), fit_sentences(summary))]
     if len(models := transparent_models(problem)) == 1:
-        model = models[0]
-        table = functools.cache(lambda: data_figures.data_table(model, x))
-        sections["Data and fit"] = _text(
-            "Dots are data, lines the best fit.", *[_BANDS] * (bands is not None)
-        ) + _figures(lambda: data_figures.fits(problem, x, table(), bands))
-        sections["Residuals"] = _figures(lambda: data_figures.residuals(table()))
+        try:
+            rows = residual_table(models[0], x)
+        except SimulationFailed as error:
+            gaps = [*gaps, f"The data cannot be drawn: {error}."]
+        else:
+            study = study_of(problem)
+            sections["Data and fit"] = _text(_FIT, *[_BANDS] * (bands is not None)) + _figures(
+                lambda: data_figures.fits(
+                    problem,
+                    x,
+                    panels_for(rows, inputs_of(models[0], study, summary["parameters"]), study),
+                    bands,
+                )
+            )
+            noise = fisher.noise if fisher else "estimated"
+            is_counted = fisher and fisher.dof is not None
+            used = rows["residual"].count() - fisher.dof if fisher and is_counted else problem.dim
+            found = goodness(rows, used, noise)
+            answers.append(_answer("Does it describe the data?", *goodness_answer(found, noise)))
+            listed = "" if found.findings.empty else _table(found.findings[:30], False)
+            sections["Residuals"] = listed + _figures(lambda: data_figures.residuals(rows))
+    if sentences := parameter_sentences(fisher, profiles):
+        answers.append(_answer("Which parameters are determined?", "", sentences))
+    sections["Verdict"] = "".join(answers) + _text(*gaps)
+    if summary.get("limits"):
+        sections["Limits"] = _table(pd.DataFrame(summary["limits"]), False)
     sections["Convergence and optima"] = _search_section(result, summary)
     if fisher:
         sections["Parameters"] = (
@@ -93,9 +119,18 @@ def page(
     versions = ", ".join(f"{name} {version}" for name, version in summary["versions"].items())
     sections["Repeat the run"] = f"<pre>{escape(summary['command'])}</pre>" + _text(
         f"Seed {summary['seed']}. A serial run repeats exactly, unless the clock ended it.",
+        *filter(None, [_simulator_sentence(summary), summary.get("self_check")]),
         versions,
     )
     return _document(f"Fit of {Path(summary.get('problem') or 'a problem').stem}", sections)
+
+
+def _simulator_sentence(summary: dict[str, Any]) -> str:
+    if summary.get("simulator_reason"):
+        return f"The search ran on AMICI's simulator: {summary['simulator_reason']}."
+    return "A generated simulator steered the search; all values are AMICI's." * bool(
+        summary.get("simulator")
+    )
 
 
 def _parameter_table(problem: pypesto.Problem, fisher: Identifiability) -> pd.DataFrame:

@@ -6,6 +6,7 @@ import math
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pypesto
 
 from ..analysis.fisher import Identifiability
@@ -28,7 +29,13 @@ def convergence(summary: dict[str, Any]) -> list[str]:
     axes.set(xlabel="seconds", ylabel="above the best value", ylim=(-0.1, None))
     if 1 < len(islands) <= 12:
         axes.legend(ncols=2)
-    return [image(axes, "Best value so far")]
+    return [
+        image(
+            axes,
+            "Best value so far",
+            pd.DataFrame(trace, columns=["island", "seconds", "evaluations", "value"]),
+        )
+    ]
 
 
 def waterfall(result: Any) -> list[str]:
@@ -37,7 +44,7 @@ def waterfall(result: Any) -> list[str]:
     axes = new_axes(5.2, 3.0)
     pypesto.visualize.waterfall(result, ax=axes, scale_y="lin", offset_y=0.0)
     axes.set(title="", xlabel="distinct optimum", ylabel="value")
-    return [image(axes, "Distinct optima")]
+    return [image(axes, "Distinct optima", pd.DataFrame({"value": result.optimize_result.fval}))]
 
 
 def intervals(problem: pypesto.Problem, fisher: Identifiability) -> list[str]:
@@ -62,7 +69,13 @@ def intervals(problem: pypesto.Problem, fisher: Identifiability) -> list[str]:
         axes.set_yticks(rows, [short(name) for name in table.index[part]], fontsize=7)
         axes.set_xticks([0, 1], ["lower bound", "upper bound"])
         axes.set_ylim(len(rows) - 0.5, -0.5)
-        images.append(image(axes, "Values and intervals within the bounds (blue: determined)"))
+        images.append(
+            image(
+                axes,
+                "Values and intervals within the bounds (blue: determined)",
+                table[part].reset_index(),
+            )
+        )
     return images
 
 
@@ -71,13 +84,20 @@ def correlations(fisher: Identifiability) -> list[str]:
     side = min(4.0 + 0.12 * len(names), 11.0)
     axes = new_axes(side + 0.8, side)
     axes.figure.colorbar(
-        axes.imshow(fisher.correlation, cmap="RdBu_r", vmin=-1, vmax=1), shrink=0.5
+        axes.imshow(fisher.correlation, cmap="RdBu_r", vmin=-1, vmax=1, interpolation="none"),
+        shrink=0.5,
     )
     if len(names) <= 130:
         size = min(8.0, 600 / len(names))
         axes.set_xticks(range(len(names)), names, rotation=90, fontsize=size)
         axes.set_yticks(range(len(names)), names, fontsize=size)
-    return [image(axes, "Correlation of the estimates")]
+    return [
+        image(
+            axes,
+            "Correlation of the estimates",
+            fisher.correlation.round(3).reset_index() if len(names) <= 130 else None,
+        )
+    ]
 
 
 def profiles(problem: pypesto.Problem, result: pypesto.Result, rise: float) -> list[str]:
@@ -85,6 +105,8 @@ def profiles(problem: pypesto.Problem, result: pypesto.Result, rise: float) -> l
     for index, name in list(zip(problem.x_free_indices, free_names(problem), strict=True))[:150]:
         if (found := result.profile_result.list[-1][index]) is None:
             continue
+        if sum(map(len, images)) > 1e6:
+            return [*images, "<p>The other profiles are in result.hdf5.</p>"]
         axes, scale = new_axes(2.6, 1.9), problem.x_scales[index]
         axes.plot(
             found.x_path[index],
@@ -100,5 +122,7 @@ def profiles(problem: pypesto.Problem, result: pypesto.Result, rise: float) -> l
             ylabel="likelihood ratio",
             ylim=(0, 1.05),
         )
-        images.append(image(axes, name))
+        images.append(
+            image(axes, name, pd.DataFrame({name: found.x_path[index], "fval": found.fval_path}))
+        )
     return images

@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import pypesto
 
 from ..driver import checkpoint as checkpoints
@@ -14,6 +15,7 @@ from ..driver import signals
 from ..errors import InputError, RunError, did_you_mean
 from ..islands.team import team_for
 from ..islands.world import from_root, is_root, world
+from ..likelihood.added_rows import table_from_text
 from ..likelihood.parts import taking_apart_once
 from ..models.integrator_settings import KEYWORDS, checked_settings
 from ..models.load import problem_of_study
@@ -97,6 +99,8 @@ class Run:
                 saved["budget"] = {k: v for k, v in saved["budget"].items() if k == "target"}
             self.integrator = saved["integrator"] | self.integrator
             inherited = saved["keywords"] if method == saved["name"] else {}
+            if "limits" in inherited:
+                inherited["limits"] = table_from_text(inherited["limits"])
             self.options = inherited | saved["budget"] | self.options
         self.method = method or ("sacess" if (workers or 1) > 1 or world() else "ess")
         if not isinstance(self.method, str) or self.method.lower() not in OPTIMIZERS:
@@ -118,6 +122,7 @@ class Run:
         self, problem: pypesto.Problem, progress: bool, describe: Any
     ) -> tuple[pypesto.Result, str]:
         """The result, and what to tell the user. `describe` gives the command for a seed."""
+        self.optimizer._limits(problem, alone=False)  # Bad ones must leave an earlier run alone.
         if (folder := self.folder) and not self._resume:
             from_root(lambda: folders.claim(folder, self._overwrite))
         line = ProgressLine(self.optimizer._settings.budget, progress and is_root())
@@ -135,6 +140,8 @@ class Run:
 
     def _python_call(self, seed: int) -> str:
         given = {"method": self.method, "workers": self.team.size} | self.options | {"seed": seed}
+        if isinstance(given.get("limits"), pd.DataFrame):
+            given["limits"] = str(self.folder / folders.LIMITS) if self.folder else None
         return f"fit(problem, {', '.join(f'{key}={value!r}' for key, value in given.items())})"
 
 
@@ -150,8 +157,14 @@ def _settings_in(path: Path) -> dict[str, Any]:
 def _write(folder: Path, problem: pypesto.Problem, result: pypesto.Result, command: str) -> str:
     summary = summarize(problem, result, command)
     try:
+        (folder / folders.FITTED / "problem.yaml").unlink(missing_ok=True)
         folders.write_result(folder, problem, result, summary)
-        for outdated in (folders.PROFILE_INTERVALS, folders.INTERVALS, folders.REPORT):
+        for outdated in (
+            folders.PROFILE_INTERVALS,
+            folders.INTERVALS,
+            folders.REPORT,
+            folders.LIMITS,
+        ):
             (folder / outdated).unlink(missing_ok=True)
     except OSError as error:
         raise RunError(

@@ -19,7 +19,7 @@ import pypesto.store
 from ..analysis.scales import to_linear
 from ..driver import checkpoint as checkpoints
 from ..errors import InputError
-from ..files import replacing, write_whole
+from ..files import as_text, replacing, spreadsheet_safe, write_whole
 from ..models.load import study_of
 from .summary import FORMAT_VERSION, strict_json
 
@@ -27,7 +27,12 @@ logger = logging.getLogger(__name__)
 SUMMARY, RESULT, PARAMETERS, REPORT = "summary.json", "result.hdf5", "parameters.tsv", "report.html"
 CHECKPOINT, PROFILE_CHECKPOINT = "checkpoint.jsonl", "profiles.jsonl"
 INTERVALS, PROFILE_INTERVALS = "identifiability.tsv", "profiles.tsv"
+SIMULATIONS, FITTED, FITTED_MODEL = "simulations.tsv", "fitted", "fitted.xml"
+LIMITS, PREDICTIONS = "fitted_limits.tsv", "predictions.tsv"
 _OURS = (
+    SIMULATIONS,
+    FITTED,
+    FITTED_MODEL,
     SUMMARY,
     RESULT,
     PARAMETERS,
@@ -98,19 +103,17 @@ def parameter_table(problem: pypesto.Problem, x: np.ndarray) -> pd.DataFrame:
     return pd.DataFrame(columns, pd.Index(names, name="parameterId"))
 
 
-def _as_text(cell: Any) -> Any:
-    """A spreadsheet would run a cell that starts like a formula."""
-    if not isinstance(cell, str) or not cell.lstrip().startswith(("=", "+", "-", "@")):
-        return cell
-    try:
-        [float(part) for part in cell.split(";")]
-    except ValueError:
-        return f"'{cell}"
-    return cell
-
-
 def write_table(path: Path, table: pd.DataFrame) -> None:
-    safe = table.reset_index().map(_as_text).rename(columns=_as_text)
+    safe = spreadsheet_safe(table.reset_index())
+    write_whole(path, safe.to_csv(sep="\t", index=False, lineterminator="\n"))
+
+
+def write_petab_table(path: Path, table: pd.DataFrame) -> None:
+    """Identifiers and formulas must stay as they are, to be read again."""
+    free = [
+        c for c in table if not str(c).endswith(("Id", "Formula", "Value", "Values", "Parameters"))
+    ]
+    safe = table.assign(**{column: table[column].map(as_text) for column in free})
     write_whole(path, safe.to_csv(sep="\t", index=False, lineterminator="\n"))
 
 

@@ -20,6 +20,7 @@ from ..likelihood.routes import Route, model_for
 from ..report.page import page
 from ..report.verdict import fit_sentences
 from . import folder as folders
+from .export import export
 
 logger = logging.getLogger(__name__)
 
@@ -43,6 +44,7 @@ def publish(
             logger.warning(gaps[-1])
             return None
 
+    attempt("The fitted problem", lambda: export(folder, problem, result))
     fisher = attempt("The Fisher intervals", lambda: _affordable_fisher(problem, result))
     if fisher:
         attempt(

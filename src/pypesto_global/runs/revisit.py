@@ -5,22 +5,28 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import pypesto
 
+from ..analysis.comparison import compare
+from ..analysis.prediction import predict
 from ..analysis.profiles import profile
 from ..errors import InputError, RunError
+from ..files import write_whole
 from ..islands.world import from_root
+from ..report.prediction_figure import prediction_figure
 from . import folder as folders
 from .fit import load
 from .publish import publish
 from .summary import best_fit
 
 
-def _open(
+def open_fit(
     folder: Path, source: str | None
 ) -> tuple[pypesto.Problem, pypesto.Result, dict[str, Any]]:
     summary = folders.read_summary(folder)
-    stored = summary.get("problem")
+    stored, own = summary.get("problem"), folder / folders.FITTED / "problem.yaml"
+    stored = str(own) if own.exists() else stored
     if source is None and not (isinstance(stored, str) and Path(stored).exists()):
         raise InputError(f"The problem of {folder} is not at {stored}. Name it with --problem.")
     problem = load(source or str(stored), summary.get("integrator", {}))
@@ -28,7 +34,7 @@ def _open(
 
 
 def write_report(folder: Path, source: str | None, with_bands: bool) -> None:
-    problem, result, summary = _open(folder, source)
+    problem, result, summary = open_fit(folder, source)
 
     def write() -> None:
         report = folder / folders.REPORT
@@ -43,7 +49,7 @@ def write_report(folder: Path, source: str | None, with_bands: bool) -> None:
 def add_profiles(
     folder: Path, source: str | None, parameters: list[str] | None, workers: int
 ) -> str:
-    problem, result, summary = _open(folder, source)
+    problem, result, summary = open_fit(folder, source)
     result.profile_result.list.clear()  # Their checkpoint brings them back.
     checkpoint = folder / folders.PROFILE_CHECKPOINT
     table = profile(
@@ -72,3 +78,44 @@ def add_profiles(
         )
 
     return from_root(write)
+
+
+def write_predictions(folder: Path, source: str | None, out: Path | None, **options: Any) -> str:
+    problem, result, _ = open_fit(folder, source)
+    out = out or folder / folders.PREDICTIONS
+    inputs = [options["table"], *(options["conditions"] or ()), *(options["observables"] or ())]
+    if out.is_dir() or not out.absolute().parent.is_dir() or out.suffix == ".svg":
+        raise InputError(f"--out must name a table in a folder that exists, not {out}.")
+    if any(path and out.exists() and Path(path).exists() and out.samefile(path) for path in inputs):
+        raise InputError(f"{out} is an input, and would be lost. Name another file with --out.")
+    table = predict(problem, result, progress=True, **options)
+
+    def write() -> str:
+        folders.write_petab_table(out, table)
+        write_whole(figure := out.with_suffix(".svg"), prediction_figure(table))
+        lines = []
+        if len(table) <= 40:
+            shown = table.drop(columns=["noiseParameters", "datasetId"], errors="ignore")
+            text = shown.dropna(axis=1, how="all").to_string(
+                index=False, na_rep="", float_format="{:.5g}".format
+            )
+            lines += [text, ""]
+        if found := table.attrs.get("validation"):
+            lines.append(
+                f"Validation: chi2 = {found['chi2']:.5g} on {found['n']} measurements, of which "
+                f"{100 * found['share_inside']:.0f} % lie inside the 95 % prediction band, "
+                "noise included."
+            )
+        if "note" in table and (count := (table["note"] != "").sum()):
+            lines.append(
+                f"{count} of {len(table)} predictions are not bounded by the data; see their note."
+            )
+        return "\n".join([*lines, f"The predictions are in {out}, and drawn in {figure}."])
+
+    return from_root(write)
+
+
+def compare_folders(paths: list[Path]) -> pd.DataFrame:
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise InputError("A folder is named twice.")
+    return compare({str(path): open_fit(path, None)[:2] for path in paths})

@@ -36,6 +36,7 @@ def summarize(problem: pypesto.Problem, result: pypesto.Result, command: str) ->
         "feasible": run.feasible,
         "simulator": run.simulator or None,
         "simulator_reason": run.simulator_reason or None,
+        "limits": json.loads(run.get("limit_states", "[]")),
         "self_check": run.self_check,
         "n_evals": run.n_fval,
         "n_derivative_evals": run.n_grad,

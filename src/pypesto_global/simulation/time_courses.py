@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import contextlib
 import copy
 from collections.abc import Iterator
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import amici.sim.sundials as sundials
@@ -34,8 +34,10 @@ def simulated(objective: Any, edata: Any) -> Any:
         return None, last
 
     if isinstance(objective.calculator, PetabCalculator) and equilibrates(edata):
-        with contextlib.suppress(NoSteadyState):
+        try:
             settled(simulate, objective.amici_solver)
+        except NoSteadyState:
+            return SimpleNamespace(status=-1, y=np.full_like(last[0].y, np.nan), x0=last[0].x0)
     else:
         simulate(objective.amici_solver)
     return last[0]

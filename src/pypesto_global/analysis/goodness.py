@@ -1,0 +1,102 @@
+"""Whether the model describes the data: chi2, and where the residuals are large or have a trend."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from ..arrays import Array
+from ..likelihood.fast_path import FastModel
+from ..models.censoring import PER_LOG
+from ..simulation.interface import Accuracy
+
+_LEVEL = 0.01  # the chance that a model that is right gets any finding of one kind
+_LEAST_SERIES = 6  # time points in which a trend is looked for
+
+
+@dataclass(frozen=True)
+class Goodness:
+    chi2: float
+    dof: int
+    p_value: float  # of chi2; NaN unless the noise is given
+    # where, the number of points, their root mean square residual, and what is wrong
+    findings: pd.DataFrame
+
+
+def residual_table(model: FastModel, x: Array) -> pd.DataFrame:
+    """One row per data point. A residual has the variance 1 if the model is right."""
+    design = model.design
+    with np.errstate(all="ignore"):
+        prediction = model.predict(model.plain.full_vector(x), False, Accuracy.FULL)
+    channels = [design.observable_ids[channel] for channel in design.channels]
+    residuals = -prediction.deviations / prediction.sd / np.where(design.is_laplace, 2**0.5, 1)
+    return pd.DataFrame(
+        {
+            "observable": [channel.partition(" (copy")[0] for channel in channels],
+            "condition": [condition.id for condition in design.conditions for _ in condition.rows],
+            "time": design.times,
+            "data": design.data,
+            "fit": prediction.y,
+            "sigma": prediction.sd,
+            "residual": np.where(np.isnan(design.data), np.nan, residuals),
+            "channel": channels,
+            "per_log": [PER_LOG[name] for name in design.transformation],
+            "reach": prediction.sd
+            * np.where(design.is_laplace, math.log(20), stats.norm.ppf(0.975)),
+            "number": design.measurement_numbers,
+        }
+    )
+
+
+def goodness(rows: pd.DataFrame, n_determined: int, noise: str) -> Goodness:
+    """`noise` is that of `identifiability`."""
+    rows = rows.dropna(subset="residual")
+    chi2, dof = float(np.sum(rows["residual"] ** 2)), len(rows) - n_determined
+    if noise == "residuals" and dof > 0 and chi2 > 0:
+        rows = rows.assign(residual=rows["residual"] / math.sqrt(chi2 / dof))
+    findings = [*_too_large(rows, "observable"), *_too_large(rows, "condition"), *_trends(rows)]
+    table = pd.DataFrame(findings, columns=["where", "points", "rms residual", "finding", "p"])
+    p_value = float(stats.chi2.sf(chi2, dof)) if noise == "known" and dof > 0 else math.nan
+    return Goodness(chi2, dof, p_value, table.sort_values("p", kind="stable"))
+
+
+def _finding(where: str, residuals: Any, what: str, p: float) -> tuple[Any, ...]:
+    return where, len(residuals), math.sqrt(np.mean(residuals**2)), what, p
+
+
+def _too_large(rows: pd.DataFrame, by: str) -> Iterator[tuple[Any, ...]]:
+    groups = rows.groupby(by, sort=False)["residual"]
+    for name, residuals in groups if len(groups) > 1 else ():
+        if (p := stats.chi2.sf(np.sum(residuals**2), len(residuals))) < _LEVEL / len(groups):
+            yield _finding(f"{by} {name}", residuals, "misfit: larger than its noise", p)
+
+
+def _trends(rows: pd.DataFrame) -> Iterator[tuple[Any, ...]]:
+    """Against the series' own scatter, so that a wrong sigma is not taken for a trend."""
+    groups = rows.groupby(["observable", "condition"], sort=False)
+    for (observable, condition), own in groups:
+        residuals, where = own["residual"].to_numpy(), f"{observable} in {condition}"
+        if len(residuals) < _LEAST_SERIES or not np.mean(residuals**2) > 0.1:
+            continue
+        t = residuals.mean() / (stats.sem(residuals) + 1e-12)
+        series = own.groupby("time")["residual"].mean().to_numpy()
+        if (p := 2 * stats.t.sf(abs(t), len(residuals) - 1)) < _LEVEL / len(groups):
+            yield _finding(
+                where, residuals, f"trend: the data lie {'above' if t > 0 else 'below'} the fit", p
+            )
+        elif (p := neighbour_test(series)) < _LEVEL / len(groups):
+            yield _finding(where, residuals, "trend: the residuals follow a curve in time", p)
+
+
+def neighbour_test(series: Array) -> float:
+    """The chance that independent numbers follow their neighbours so closely (von Neumann)."""
+    if (n := len(series)) < _LEAST_SERIES or not (spread := n * series.var()) > 0:
+        return 1.0
+    likeness = 1 - np.sum(np.diff(series) ** 2) / (2 * spread)
+    return float(stats.norm.sf(likeness * math.sqrt((n * n - 1) / (n - 2))))

@@ -1,0 +1,212 @@
+"""The extremes of a prediction over all parameters within the likelihood threshold.
+
+A spring pulls the prediction toward a value, and the parameters are fitted again. Whatever the
+value, the end of that descent is a point of the prediction's profile likelihood (Kreutz, Raue and
+Timmer 2012), and the spring's force is the profile's slope there. The spring is a limit whose two
+ends coincide.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pypesto
+
+from ..arrays import Array
+from ..cost.budget import Budget
+from ..cost.cost import Cost
+from ..cost.record import NOWHERE
+from ..cost.setup import box_of
+from ..descent.base import DescentSettings
+from ..descent.limits import descend_aside, meet_limits
+from ..descent.solvers import choose, descend
+from ..descent.tether import Tether
+from ..errors import RunError
+from ..likelihood.evaluation import Quantity
+from ..likelihood.fast_path import FastModel
+from ..likelihood.limits import Limits
+from ..likelihood.routes import Route, Trust, model_for
+from ..simulation.interface import Accuracy
+from .profile_walk import crossing
+from .scales import free_names
+
+_PULLS = 40
+_SLACK = 0.15  # the spring's width, as a share of the distance from the fit
+_CLOSE = 0.01  # to the threshold, as a share of it
+_MOST_TRIES = 60  # to find other points within the threshold
+_HELD = 0.25  # the share of an end's distance by which wider bounds must move it, to be named
+
+
+class End(NamedTuple):
+    value: float
+    note: str  # empty if the data bound it
+
+
+class _Place(NamedTuple):
+    x: Array
+    y: float
+    rise: float  # of the objective, over the best fit
+    slope: float = 0.0  # of the rise by y
+
+
+class PredictionProfile:
+    """`limits` end with the rows to predict, which have no limit of their own."""
+
+    def __init__(
+        self, problem: pypesto.Problem, limits: Limits, x: Array, rise: float, trust: Trust
+    ) -> None:
+        model = model_for(problem, Route(limits=limits, closed_forms=False), trust)
+        assert isinstance(model, FastModel)
+        self._model, self._x, self._rise, self._names = model, x, rise, free_names(problem)
+        self._cost = Cost(model, box_of(problem, model.searched), Budget())
+        self._has_limits = bool(np.isfinite([limits.lower, limits.upper]).any())
+        self._best = model.value_at(x, Accuracy.FULL)
+
+    def other_fits(self, known: Sequence[Array]) -> list[Array]:
+        """Points within the threshold, far apart: a flat direction hides what a gradient needs."""
+        cost, box, rng = self._cost, self._cost.box, np.random.default_rng(0)
+        aside, found = Cost(self._model, box, Budget()), [self._x, *known]
+        aside.verifies = False
+        for throw in rng.permutation(2 * len(self._x))[:_MOST_TRIES]:
+            z, (index, is_up) = cost.position(self._x), divmod(int(throw), 2)
+            z[index] += rng.uniform(0.5, 1.0) * (
+                (box.upper if is_up else box.lower)[index] - z[index]
+            )
+            settings = DescentSettings(rival=self._best, patience=3)
+            end = descend(
+                aside,
+                z,
+                choose(aside, "auto"),
+                settings,
+                True,
+                tether=Tether(z, 1e-3, index),
+                rival=self._best,
+            )
+            if end.merit < self._best + self._rise:
+                found.append(self._feasible(box.outward(end.z)))
+        return [
+            x for x in found if self._model.value_at(x, Accuracy.FULL) < self._best + self._rise
+        ]
+
+    def _feasible(self, x: Array) -> Array:
+        return meet_limits(self._cost, NOWHERE._replace(x=x)).x if self._has_limits else x
+
+    def ends(self, row: int, fits: list[Array]) -> tuple[End, End]:
+        places = [self._place(row, x) for x in fits]
+        centre, ends = places[0].y, []
+        for side in (-1, 1):
+            end = self._follow(row, side, centre, places[0])
+            farthest = max(places, key=lambda place: side * place.y)
+            if side * (farthest.y - centre) > 0.3 * side * (end.value - centre):
+                other = self._follow(row, side, centre, farthest)
+                end = max(end, other, key=lambda end: side * end.value)
+            ends.append(end)
+        return ends[0], ends[1]
+
+    def _place(self, row: int, x: Array, model: FastModel | None = None) -> _Place:
+        model = model or self._model
+        return _Place(x, model.outputs(x)[row], model.value_at(x, Accuracy.FULL) - self._best)
+
+    def _pulled(self, row: int, start: _Place, aim: float, width: float) -> _Place | None:
+        walls = self._model.walls
+        free = walls[:, row].copy()
+        walls[:, row] = aim, aim, width
+        try:
+            if (
+                end := descend_aside(self._cost, start.x, 1e-4 * self._rise, False)
+            ).value == math.inf:
+                return None
+            place = self._place(row, self._feasible(end.x))
+        finally:
+            walls[:, row] = free
+        is_sound = math.isfinite(place.y + place.rise)
+        return place._replace(slope=(aim - place.y) / width**2) if is_sound else None
+
+    def _follow(self, row: int, side: int, centre: float, inner: _Place) -> End:
+        rise, outer, stalls, failures = self._rise, None, 0, 0
+        step, slack = self._first_step(row, centre), _SLACK
+        for _ in range(_PULLS):
+            aim = inner.y + side * step
+            width = slack * abs(aim - centre) / math.sqrt(2 * rise)
+            aim += side * width**2 * abs(inner.slope) * (not stalls)  # by which the spring gives
+            if not (found := self._pulled(row, inner, aim, width)):
+                step, failures = step / 4, failures + 1
+                if failures > 4:
+                    return End(inner.y, "not bounded by the data; simulations fail beyond it")
+                continue
+            if abs(found.rise - rise) < _CLOSE * rise:
+                return self._finish(row, centre, found)
+            gain = side * (found.y - inner.y)
+            if found.rise > rise:
+                outer = found
+            elif gain > 0.2 * step:
+                inner, stalls = found, 0
+            else:  # It does not follow, although the data let it. Pull harder.
+                inner, stalls, slack = found if gain > 0 else inner, stalls + 1, slack / 3
+                if stalls > 3 and gain < 1e-4 * abs(inner.y - centre) + 1e-300:
+                    break
+            if outer and side * (outer.y - inner.y) > 0:
+                step = abs(crossing((inner.y, inner.rise), (outer.y, outer.rise), rise) - inner.y)
+                if abs(outer.y - inner.y) < 1e-3 * abs(inner.y - centre):
+                    return self._finish(row, centre, inner._replace(slope=math.inf))  # a cliff
+            else:
+                outer, growth = None, math.sqrt(rise / max(inner.rise, 1e-6 * rise)) - 1
+                step = step if stalls else min(growth, 9.0) * max(abs(inner.y - centre), step / 10)
+        y = self._place(row, inner.x, self._model.on_amici).y
+        return End(y, "not bounded by the data; the model and the parameters' bounds hold it")
+
+    def _first_step(self, row: int, centre: float) -> float:
+        error = self.standard_errors[row] * math.sqrt(2 * self._rise)
+        return float(min(error, 0.5 * abs(centre) or math.inf)) or 1e-3 * (abs(centre) or 1.0)
+
+    @cached_property
+    def standard_errors(self) -> Array:
+        """By linearizing, with the width of the bounds where the data say nothing."""
+        model, box, x = self._model, self._cost.box, self._x
+        sizes = box.large_steps(x) * np.where(box.is_linear, 1.0, box.width)
+        sizes = np.where(box.is_linear, box.width, sizes)
+        with np.errstate(all="ignore"):
+            slopes = model.slopes(model.predict(model.plain.full_vector(x), True, Accuracy.FULL))[0]
+        hessian = model.evaluate(x, Quantity.GRADIENT, Accuracy.FULL).hessian
+        if hessian is None:
+            raise RunError("The sensitivities at the fit cannot be computed.")
+        curvatures, axes = np.linalg.eigh(hessian * sizes * sizes[:, None])
+        along = slopes[model.design.limited] * sizes @ axes
+        return np.sqrt(along**2 @ (1 / (np.maximum(curvatures, 0.0) + 12)))
+
+    def _finish(self, row: int, centre: float, found: _Place) -> End:
+        """AMICI has the last word, and the slope covers what is left to the threshold."""
+        exact = self._place(row, found.x, self._model.on_amici)
+        left = (self._rise - exact.rise) / found.slope if found.slope else 0.0
+        value = exact.y + (left if abs(left) < 0.05 * abs(exact.y - centre) else 0.0)
+        held = self._holding_bounds(row, centre, found) if 0 < abs(found.slope) < math.inf else []
+        return End(
+            value, f"not bounded by the data; the bounds of {', '.join(held)} hold it" * bool(held)
+        )
+
+    def _holding_bounds(self, row: int, centre: float, found: _Place) -> list[str]:
+        """Those that would move the end much, were they a decade or a quarter wider."""
+        model, box, x = self._model, self._cost.box, found.x
+        unit = box.unit(box.inward(x))
+        if not (at_bound := np.minimum(unit, 1 - unit) < 1e-3).any():
+            return []
+        with np.errstate(all="ignore"):
+            slopes = model.slopes(model.predict(model.plain.full_vector(x), True, Accuracy.FULL))[0]
+        gradient, at_fit = (
+            model.evaluate(p, Quantity.GRADIENT, Accuracy.FULL).gradient for p in (x, self._x)
+        )
+        if gradient is None or at_fit is None:
+            return []
+        # The fit itself may press on a bound, which then says nothing about this prediction.
+        force = gradient - at_fit - found.slope * slopes[model.design.limited[row]]
+        moves = np.abs(force / found.slope) * np.where(
+            box.is_linear, box.width / 4, box.large_steps(x)
+        )
+        return [
+            self._names[n]
+            for n in np.flatnonzero(at_bound & (moves > _HELD * abs(found.y - centre)))
+        ]

@@ -1,0 +1,61 @@
+"""What makes a result folder stand alone: the simulations, the fitted problem and its model."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pypesto
+import yaml
+
+from ..analysis.scales import to_linear
+from ..files import write_whole
+from ..likelihood.added_rows import stored_table
+from ..models.fitted_sbml import fitted_sbml
+from ..models.load import study_of
+from ..models.objective import amici_part
+from ..reading.study import Study
+from ..simulation.measurements import initial_states, simulated_rows
+from . import folder as folders
+
+_YAML, _MODEL = "problem.yaml", "model.xml"
+
+
+def export(folder: Path, problem: pypesto.Problem, result: pypesto.Result) -> None:
+    if (study := study_of(problem)) is None:
+        return
+    part, full = amici_part(problem.objective), result.optimize_result[0].x
+    _write_problem(folder / folders.FITTED, study, folders.parameter_table(problem, full))
+    table = study.tables["measurement"].assign(measurement=simulated_rows(part, full)[0])
+    folders.write_petab_table(
+        folder / folders.SIMULATIONS, table.rename(columns={"measurement": "simulation"})
+    )
+    values = dict(zip(problem.x_names, to_linear(problem, full).tolist(), strict=True))
+    write_whole(
+        folder / folders.FITTED_MODEL, fitted_sbml(study, values, initial_states(part, full))
+    )
+    if (limits := stored_table(result)) is not None:
+        folders.write_petab_table(folder / folders.LIMITS, limits)
+
+
+def _write_problem(folder: Path, study: Study, parameters: pd.DataFrame) -> None:
+    """The YAML file comes last, so that it names only files that are there."""
+    folder.mkdir(exist_ok=True)
+    tables = study.tables | {"parameter": parameters.reset_index()}
+    if study.version == 1 and "condition" not in tables:
+        named = tables["measurement"].filter(like="ConditionId").stack()
+        tables["condition"] = pd.DataFrame({"conditionId": named[named != ""].unique()})
+    for kind, table in tables.items():
+        folders.write_petab_table(folder / f"{kind}s.tsv", table)
+    write_whole(folder / _MODEL, study.model.annotated)
+    files: dict[str, Any] = {f"{kind}_files": [f"{kind}s.tsv"] for kind in tables}
+    if study.version == 1:
+        index = {"format_version": 1, "parameter_file": files.pop("parameter_files")[0]}
+        index["problems"] = [{"sbml_files": [_MODEL]} | files]
+    else:
+        named = set(tables["measurement"].get("modelId", ())) - {""}
+        model = {min(named, default="model"): {"location": _MODEL, "language": "sbml"}}
+        files.pop("visualization_files", None)
+        index = {"format_version": "2.0.0", "model_files": model} | files
+    write_whole(folder / _YAML, yaml.safe_dump(index, sort_keys=False))

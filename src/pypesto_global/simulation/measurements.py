@@ -1,0 +1,39 @@
+"""The simulation of each measurement of a study, by the user's own objective."""
+
+from __future__ import annotations
+
+import copy
+from typing import Any
+
+import amici.sim.sundials as sundials
+import numpy as np
+
+from ..arrays import Array
+from .design import filled_edatas
+from .quiet import lean_host
+from .time_courses import simulated
+
+
+def simulated_rows(objective: Any, full: Array) -> tuple[Array, Array]:
+    """The values and the sigmas, in the study's order. NaN where the simulation fails."""
+    objective, numbers = copy.deepcopy(objective), objective.amici_object_builder.numbers
+    objective.amici_solver.set_sensitivity_order(sundials.SensitivityOrder.none)
+    objective.amici_solver.set_return_data_reporting_mode(sundials.RDataReporting.full)
+    found = np.full((2, len(objective.amici_object_builder.study.measurements)), np.nan)
+    for edata in filled_edatas(objective, full):
+        cells = numbers[edata.id] >= 0
+        given = np.reshape(edata.get_noise_scales(), cells.shape)
+        edata.clear_observations()  # An undefined likelihood must not hide a prediction.
+        with lean_host():
+            rdata = simulated(objective, edata)
+        if rdata.status >= 0:
+            sigmas = np.where(np.isnan(given), rdata.sigmay, given)
+            found[:, numbers[edata.id][cells]] = rdata.y[cells], sigmas[cells]
+    return found[0], found[1]
+
+
+def initial_states(objective: Any, full: Array) -> dict[str, float]:
+    """Of the first experiment, after its pre-equilibration and the changes at its start."""
+    with lean_host():
+        rdata = simulated(objective, filled_edatas(objective, full)[0])
+    return dict(zip(objective.amici_model.get_state_ids(), np.ravel(rdata.x0), strict=False))
