@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import csv
 import json
 import logging
 import multiprocessing
@@ -38,6 +39,11 @@ class Records:
         rows = [json.loads(line) for line in lines]
         return [row for row in rows if all(row.get(k) == v for k, v in key.items())]
 
+    def add(self, row: dict[str, Any]) -> None:
+        with self.path.open("a") as file:
+            file.write(json.dumps(row) + "\n")
+        print({k: v for k, v in row.items() if not isinstance(v, list)}, flush=True)
+
     def measure(self, run: Callable[[], dict[str, Any]], **key: Any) -> None:
         """Call `run` in a process of its own, so that runs share no warm state."""
         if self.select(**key):
@@ -47,9 +53,7 @@ class Records:
             row = key | run()
             if self.select(**key):  # Another process took the same run.
                 return
-            with self.path.open("a") as file:
-                file.write(json.dumps(row) + "\n")
-            print({k: v for k, v in row.items() if not isinstance(v, list)}, flush=True)
+            self.add(row)
 
         process = multiprocessing.get_context("fork").Process(target=record)
         process.start()
@@ -83,3 +87,13 @@ def print_table(header: list[str], rows: list[list[Any]]) -> None:
         shown = [f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in cells]
         print("| " + " | ".join(shown) + " |")
     print()
+
+
+def best_known(collections: list[Path]) -> dict[Path, float]:
+    rows = {
+        collection: csv.DictReader(
+            (collection / "best-known.tsv").read_text().splitlines(), delimiter="\t"
+        )
+        for collection in collections
+    }
+    return {c / row["problem"]: float(row["best_known"]) for c, own in rows.items() for row in own}

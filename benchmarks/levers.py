@@ -10,13 +10,11 @@ from unittest.mock import patch
 import numpy as np
 from amici.sim.sundials import RDataReporting
 
-from pypesto_global.descent import trials
-from pypesto_global.descent.gauss_newton import gauss_newton
+from pypesto_global.cost.box import Box
+from pypesto_global.descent import gauss_newton
 from pypesto_global.likelihood import routes
 from pypesto_global.search import adaptive_ess
 from pypesto_global.simulation import amici_simulator as simulator
-from pypesto_global.simulation import tolerances
-from pypesto_global.simulation.interface import Accuracy
 
 
 def _set(owner: Any, **values: Any) -> None:
@@ -24,10 +22,11 @@ def _set(owner: Any, **values: Any) -> None:
     patch.multiple(owner, **values).start()
 
 
-def _forbid_moves(which: Any) -> None:
-    needed = adaptive_ess.ELITES_NEEDED.copy()
-    needed[which] = adaptive_ess.ELITE_SIZE + 1
-    _set(adaptive_ess, ELITES_NEEDED=needed)
+def _forbid_move(name: str) -> None:
+    _set(
+        adaptive_ess,
+        SHARES={move: share for move, share in adaptive_ess.SHARES.items() if move != name},
+    )
 
 
 def multistart() -> None:
@@ -40,36 +39,33 @@ def multistart() -> None:
     no_dropping()
 
 
-def no_closed_forms() -> None:
-    model = routes.FastModel
-    _set(routes, FastModel=lambda *given: model(*given[:3], False, *given[4:]))
-
-
-def no_loose_tolerances() -> None:
-    _set(tolerances, RELATIVE=dict.fromkeys(Accuracy, (0.0, 0.0)))
-    patch.dict(tolerances.FOR_SLOPES, clear=True).start()
-    no_step_limit()
-
-
-def no_step_limit() -> None:
-    patch.dict(simulator.STEP_LIMITS, dict.fromkeys(Accuracy, math.inf)).start()
-
-
-def no_jacobian_reuse() -> None:
-    _set(trials, CORRECTS=False, DOUBLINGS=0)
-
-
 def no_dropping() -> None:
     _set(gauss_newton, HOPELESS=math.inf)
     _set(adaptive_ess, PATIENCE=math.inf)
 
 
-def no_tethers() -> None:
-    _forbid_moves(adaptive_ess.NEEDS_RESIDUALS)
+def no_rounds() -> None:
+    _set(adaptive_ess, ROUND=math.inf)
+
+
+def no_slides() -> None:
+    _forbid_move("slide")
 
 
 def no_jumps() -> None:
-    _forbid_moves(adaptive_ess.JUMP)
+    _forbid_move("jump")
+
+
+def no_kicks() -> None:
+    _forbid_move("kick")
+
+
+def no_crosses() -> None:
+    _forbid_move("cross")
+
+
+def middle_for_typical() -> None:
+    _set(Box, typical=lambda box: (box.lower + box.upper) / 2)
 
 
 def no_shared_simulations() -> None:
@@ -107,17 +103,17 @@ def _by_name(*switches: Callable[[], None]) -> dict[str, Callable[[], None]]:
     return {switch.__name__.replace("_", "-"): switch for switch in switches}
 
 
-# These change what an evaluation costs, and are timed at fixed points. The others need a race.
+# These change what an evaluation costs on AMICI, and are timed at fixed points. The others need a race.
 COST_LEVERS = _by_name(
     no_shared_simulations, no_sensitivity_lists, no_minimal_reporting, no_forward_sensitivities
 )
-LEVERS = COST_LEVERS | _by_name(
+LEVERS = _by_name(
     multistart,
-    no_closed_forms,
-    no_loose_tolerances,
-    no_step_limit,
-    no_jacobian_reuse,
     no_dropping,
-    no_tethers,
+    no_rounds,
+    no_slides,
     no_jumps,
+    no_kicks,
+    no_crosses,
+    middle_for_typical,
 )

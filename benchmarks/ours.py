@@ -15,7 +15,7 @@ from levers import LEVERS
 from pypesto_global import OPTIMIZERS, fit
 from pypesto_global.likelihood import routes
 
-RUNNERS = ("ess", "ssm", "ieacop", "dops", "ess-fides", "ess-no-budget", "ess-target-only", *LEVERS)
+RUNNERS = ("ess", "ssm", "ieacop", "dops", "ess-amici", "ess-no-budget", "ess-target-only", *LEVERS)
 
 
 def plain_value(problem: pypesto.Problem, plain: pypesto.Problem, x: np.ndarray) -> float:
@@ -26,17 +26,17 @@ def plain_value(problem: pypesto.Problem, plain: pypesto.Problem, x: np.ndarray)
 def run_ours(
     name: str,
     problem: pypesto.Problem,
-    plain: pypesto.Problem,
+    plain: pypesto.Problem | None,
     seed: int,
     target: float,
     cpu_limit: float,
 ) -> dict[str, Any]:
-    """Each verified gain is timed, and then judged by plain pyPESTO. Run it in its own process."""
+    """Each verified gain is timed, and then judged by `plain`. Run it in its own process."""
     options: dict[str, Any] = {"seed": seed, "target": target - 0.005, "max_time": 1e9}
     if name in LEVERS:
         LEVERS[name]()
-    elif name == "ess-fides":
-        options["local_solver"] = pypesto.optimize.FidesOptimizer(verbose=50)
+    elif name == "ess-amici":
+        options["simulator"] = "amici"
     elif name == "ess-no-budget":
         options = {"seed": seed}
     elif name == "ess-target-only":
@@ -57,7 +57,7 @@ def run_ours(
     result = fit(problem, name if name in OPTIMIZERS else "ess", **options).optimize_result[0]
     used = time.process_time() - start
     interrupt_after(0)
-    trace = [(at, plain_value(problem, plain, x)) for at, _, x in gains]
+    trace = [(at, plain_value(problem, plain, x) if plain else own) for at, own, x in gains]
     trace = [(round(at, 3), round(value, 4)) for at, value in trace if value < math.inf]
     if result.stop_reason == "target" and trace[-1][1] <= target:
         trace[-1] = (round(used, 3), trace[-1][1])  # with all that follows the last evaluation

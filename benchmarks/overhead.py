@@ -1,7 +1,6 @@
 """What the package itself costs in time and memory.
 
 python benchmarks/overhead.py search          microseconds per evaluation, and memory
-python benchmarks/overhead.py solver FOLDER   the share of CPU time inside AMICI's solver
 python benchmarks/overhead.py memory FOLDER   peak memory beside a Fides multistart
 python benchmarks/overhead.py loading         ten times the measurements
 python benchmarks/overhead.py versions FOLDER TARGET   PEtab 2 beside PEtab 1
@@ -61,30 +60,6 @@ def search() -> None:
             )
             rows.append([method, preset, f"{cost:.1f}", f"{100 * (large / small - 1):.1f}"])
     harness.print_table(["method", "preset", "microseconds per evaluation", "more memory, %"], rows)
-
-
-def solver(*folders: str) -> None:
-    from amici._installation import amici as core
-
-    inside = [0.0]
-
-    def timed(function: Callable[..., Any]) -> Callable[..., Any]:
-        def call(*arguments: Any) -> Any:
-            start = time.process_time()
-            output = function(*arguments)
-            inside[0] += time.process_time() - start
-            return output
-
-        return call
-
-    core.run_simulation, core.run_simulations = (
-        timed(core.run_simulation),
-        timed(core.run_simulations),
-    )
-    for folder in folders:
-        problem, inside[0], start = load_petab(folder), 0.0, time.process_time()
-        fit(problem, max_time=5, seed=0)
-        print(Path(folder).name, f"{100 * inside[0] / (time.process_time() - start):.0f} %")
 
 
 def memory_of(folder: str, is_ours: bool) -> float:
@@ -151,7 +126,6 @@ def versions(folder: str, target: str) -> None:
 if __name__ == "__main__":
     actions = {
         "search": search,
-        "solver": solver,
         "memory": memory,
         "loading": loading,
         "versions": versions,

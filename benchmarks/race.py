@@ -1,11 +1,11 @@
 """The race: expected CPU time to the best known fit, beside the peers.
 
-    python benchmarks/race.py run COLLECTION [--problems ...] [--runners ...]
+    python benchmarks/race.py run COLLECTION ... [--problems ...] [--runners ...]
     python benchmarks/race.py table COLLECTION [--plot FILE]
     python benchmarks/race.py stops COLLECTION --runners ess-no-budget --limit 1200
 
 COLLECTION has one PEtab folder per problem, and best-known.tsv with the columns problem and
-best_known. Runs that are on record are not repeated, so several of these can share the work.
+best_known; variants.py makes further ones. Runs that are on record are not repeated, so several of these can share the work.
 """
 
 from __future__ import annotations
@@ -22,16 +22,24 @@ import harness
 harness.one_quiet_core()
 
 import numpy as np
-import pandas as pd
+import pypesto
 from ours import RUNNERS, run_ours
 from peers import PEERS, plain_problem, run_peer
 from two_workers import ours_on_two, pyscat_on_two
 
 from pypesto_global import load_petab
+from pypesto_global.likelihood.routes import Route, model_for
 
 MARGIN = 1.92
-EIGHT = ["Boehm", "Crauste", "Sneyd", "Fiedler", "Brannmark", "Elowitz", "Zheng", "Weber"]
+USED_IN_TUNING = ["Boehm_", "Borghans_", "Elowitz_", "Fujita_", "Okuonghae_", "Zhao_"]
+SET_ASIDE = ["Bachmann_", "Bertozzi_", "Fiedler_", "Lucarelli_", "SalazarCavazos_", "Sneyd_"]
 Runs = list[dict[str, Any]]
+
+
+def built(folder: Path) -> pypesto.Problem:
+    """Nobody's compile is timed."""
+    model_for(problem := load_petab(folder), Route())
+    return problem
 
 
 def on_record(records: harness.Records, limit: float, **key: Any) -> Runs:
@@ -52,7 +60,11 @@ def on_record(records: harness.Records, limit: float, **key: Any) -> Runs:
 def run(
     arguments: argparse.Namespace, targets: dict[Path, float], records: harness.Records
 ) -> None:
-    plain, own = functools.cache(plain_problem), functools.cache(load_petab)
+    has_peers = any(runner.startswith(tuple(PEERS)) for runner in arguments.runners)
+    plain, own = (
+        functools.cache(plain_problem if has_peers else lambda _: None),
+        functools.cache(built),
+    )
     for seed in range(arguments.seeds):
         for folder, target in targets.items():
             for runner in arguments.runners:
@@ -174,10 +186,12 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("action", choices=("run", "table", "stops"))
-    parser.add_argument("collection", type=Path)
-    parser.add_argument("--best", type=Path, help="default: COLLECTION/best-known.tsv")
+    parser.add_argument("collections", type=Path, nargs="+")
     parser.add_argument(
-        "--problems", nargs="+", default=EIGHT, help="beginnings of folder names, or all"
+        "--problems",
+        nargs="+",
+        default=USED_IN_TUNING + SET_ASIDE,
+        help="beginnings of folder names, or all",
     )
     parser.add_argument(
         "--runners",
@@ -185,17 +199,17 @@ def main() -> None:
         default=["ess", *PEERS],
         choices=[*RUNNERS, *PEERS, "sacess-2", "pyscat-2"],
     )
-    parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--limit", type=float, default=90.0, help="CPU seconds of a run")
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--limit", type=float, default=60.0, help="CPU seconds of a run")
     parser.add_argument("--records", type=Path, default=harness.RESULTS / "race.jsonl")
     parser.add_argument("--plot", type=Path)
     arguments = parser.parse_args()
-    best = pd.read_csv(arguments.best or arguments.collection / "best-known.tsv", sep="\t")
+    known = harness.best_known(arguments.collections)
     targets = {
-        arguments.collection / name: value + MARGIN
+        folder: value + MARGIN
         for start in arguments.problems
-        for name, value in zip(best["problem"], best["best_known"], strict=True)
-        if start == "all" or name.startswith(start)
+        for folder, value in known.items()
+        if start == "all" or folder.name.startswith(start)
     }
     if not targets:
         parser.error("No problem in the table matches --problems.")

@@ -14,8 +14,11 @@ import pypesto
 import pytest
 
 from pypesto_global.driver.checkpoint import read
+from pypesto_global.likelihood.evaluation import Quantity
+from pypesto_global.likelihood.routes import Route, model_for
 from pypesto_global.models.load import on_scale, study_of
 from pypesto_global.reading.index import find_yaml
+from pypesto_global.simulation.interface import Accuracy
 
 ROOT = Path(__file__).parent.parent
 BIN = Path(sys.executable).parent
@@ -139,3 +142,20 @@ def wait_until(condition, seconds=180):
 
 def saved_records(path):
     return [island["portable"]["record"] for island in read(path)["islands"].values()]
+
+
+def assert_generated_agrees(problem):
+    """In value with the problem's own objective, and in its derivatives with AMICI's."""
+    study = study_of(problem)
+    x = nominal(problem) if study else 0.6 * problem.lb + 0.4 * problem.ub
+    model = model_for(problem, Route(simulator="generated"))
+    found = model.evaluate(x[model.searched], Quantity.GRADIENT, Accuracy.FULL)
+    assert found.value == pytest.approx(problem.objective(found.point), rel=1e-5, abs=1e-3)
+    dense = model.evaluate(x[model.searched], Quantity.JACOBIAN, Accuracy.FULL)
+    expected = model.on_amici.evaluate(x[model.searched], Quantity.JACOBIAN, Accuracy.FULL)
+    sizes = np.sqrt(np.diag(expected.hessian))
+    sizes += 1e-3 * sizes.max() + 1e-9
+    allowed = 3e-3 * sizes * np.sqrt(1 + len(expected.deviations) * expected.variance)
+    for own in (found, dense):
+        assert (np.abs(own.gradient - expected.gradient) <= allowed).all()
+        assert (np.abs(own.hessian - expected.hessian) <= 1e-2 * np.outer(sizes, sizes)).all()

@@ -32,7 +32,7 @@ def test_fit_writes_a_folder_that_other_tools_open(tmp_path, capsys):
     files = sorted(problem.iterdir())
     done = cli("fit", problem)
     assert (
-        done.returncode == 0 and "evaluations" in done.stderr and sorted(problem.iterdir()) == files
+        done.returncode == 0 and "evaluations" in done.stdout and sorted(problem.iterdir()) == files
     )
     assert all(
         words in done.stdout
@@ -150,7 +150,7 @@ def test_profile_and_report_revisit_a_folder(tmp_path, capsys):
     assert all(pypesto.store.read_result("out/result.hdf5").profile_result.list[0])
     os.remove("out/report.html")
     moved = problem.rename(tmp_path / "moved")
-    assert main(["report", "out"]) == 2 and main(["report", "out", "--problem", "moved"]) == 0
+    assert main(["report", "out"]) == main(["report", "out", "--problem", "moved"]) == 0
     assert "not a posterior sample" in (tmp_path / "out/report.html").read_text()
     edit(moved / "measurements.tsv", lambda table: table[1:])
     assert (

@@ -7,7 +7,7 @@ from math import exp, inf
 import numpy as np
 import pytest
 import small
-from helpers import nominal
+from helpers import assert_generated_agrees, nominal
 from scipy import stats
 
 from pypesto_global import InputError, RunError, fit, load_petab
@@ -96,7 +96,9 @@ ON_THE_CURVE = {
 
 @pytest.mark.parametrize("name", ON_THE_CURVE)
 def test_the_simulation_is_the_closed_form(name, tmp_path):
-    found = check(small.load(tmp_path, **ON_THE_CURVE[name]), with_gradient=True)
+    problem = small.load(tmp_path, **ON_THE_CURVE[name])
+    assert_generated_agrees(problem)
+    found = check(problem, with_gradient=True)
     assert found["chi2"] < 1e-4 and found["gradient"]["disagree"] == []
 
 

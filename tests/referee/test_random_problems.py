@@ -4,7 +4,7 @@ import os
 
 import numpy as np
 import pytest
-from helpers import nominal
+from helpers import assert_generated_agrees, nominal
 from referee.generator import write_problem
 from referee.reference import Reference
 
@@ -30,6 +30,7 @@ def test_value_and_gradient_agree_with_the_reference(seed, tmp_path):
     value, gradient = problem.objective(x, (0, 1))
     fast = transparent_models(problem)[0].evaluate(x, Quantity.GRADIENT, Accuracy.FULL)
     assert [value, fast.value] == pytest.approx([expected(x)] * 2, rel=1e-5, abs=1e-4)
+    assert_generated_agrees(problem)
     for direction in np.random.default_rng(seed).standard_normal((2, len(x))):
         slope = (expected(x + STEP * direction) - expected(x - STEP * direction)) / (2 * STEP)
         allowed = 1e-3 * (1 + np.abs(gradient * direction).sum())

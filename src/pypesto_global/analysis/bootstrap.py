@@ -26,8 +26,8 @@ from ..optimizers.engine import checked_workers, run_independently
 from ..search.options import is_count
 from ..simulation.interface import Accuracy
 from .ensemble import ensemble_of
-from .fisher import identifiability
-from .information import agrees_with_objective, best_point
+from .fisher import IGNORES_LIMITS, identifiability
+from .information import agrees_with_objective, best_point, has_limits
 from .refit import refit, trust_at
 from .scales import free_names, to_linear
 
@@ -158,6 +158,8 @@ def bootstrap(
         best_point(problem, result),
         identifiability(problem, result, noise=noise, confidence=confidence),
     )
+    if has_limits(result):
+        logger.warning("The bootstrap: %s", IGNORES_LIMITS)
     chi2, dof = fisher.chi2 if fisher.noise == "residuals" else None, fisher.dof or 0
     if chi2 is not None and dof <= 0:
         raise InputError("The residuals leave no variance to estimate. Use noise='known'.")

@@ -21,7 +21,7 @@ from ..arrays import Array
 from ..cost.setup import bounds_of
 from ..errors import InputError
 from ..search.options import is_number
-from .information import Information, best_point, information_at, natural_sizes
+from .information import Information, best_point, has_limits, information_at, natural_sizes
 from .scales import free_names, linear_slopes, to_linear
 
 NOISE_MODELS = {
@@ -29,6 +29,7 @@ NOISE_MODELS = {
     "estimated": "the sigmas are estimated with the other parameters",
     "residuals": "least squares, with the variance taken from the residuals",
 }
+IGNORES_LIMITS = "these intervals do not respect the fit's limits on its outputs; profiles do."
 _HIGH_CORRELATION = 0.99
 
 
@@ -154,7 +155,7 @@ def identifiability(
         confidence=confidence,
         chi2=chi2,
         dof=dof,
-        warnings=_warnings(information, noise, chi2, dof),
+        warnings=_warnings(information, noise, chi2, dof) + [IGNORES_LIMITS] * has_limits(result),
         _rise=information.value_per_square * variance * quantile**2,
     )
 

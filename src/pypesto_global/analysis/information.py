@@ -224,3 +224,8 @@ def _from_curvature(problem: pypesto.Problem, model: ObjectiveModel, x: Array) -
     root = np.sqrt(np.maximum(curvatures, 0.0))[:, None] * axes.T * sizes
     source = f"differences of the {'gradient' if model.has_gradient else 'objective'}"
     return Information(root, source, "known", resolution=2e-3)
+
+
+def has_limits(result: Any) -> bool:
+    starts = result.optimize_result.list if hasattr(result, "optimize_result") else [result]
+    return any(start.get("limits") for start in starts)

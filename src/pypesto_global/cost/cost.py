@@ -23,7 +23,7 @@ from .budget import Budget, Stop, StopReason
 from .constraints import INFEASIBLE, TOLERANCE, Constraints
 from .differences import STEPS
 from .pool import Pool
-from .record import NOWHERE, Optimum, Point, RunRecord, merged
+from .record import NOWHERE, Optimum, Point, RunRecord, is_same, merged
 from .self_check import Disagreement, SelfCheck
 
 Answer = TypeVar("Answer")
@@ -368,6 +368,9 @@ class Cost:
         if not self.meet_limits:  # Under soft limits, the same optimum looks better each time.
             record.merit_at_gain = max(record.merit_at_gain, record.best.merit)
         if polished:
+            is_new = not any(is_same(optimum.point, end) for optimum in record.optima)
+            if is_new and not is_final and end.merit == end.value < math.inf:
+                record.optima = merged(record.optima, Optimum(end, 1, 0))
             return end.merit, record.work
         record.note_good(end)
         independent &= not record.inherited_starts

@@ -105,7 +105,8 @@ def image(axes: Any, caption: str, data: pd.DataFrame | None = None) -> str:
     links = f"<a download='{stem}.svg' href='{source}'>SVG</a>"
     if data is not None:
         table = spreadsheet_safe(data).to_csv(sep="\t", index=False, float_format="%.6g")
-        links += f" <a download='{stem}.tsv' href='{_address('text/tab-separated-values', table)}'>data</a>"
+        target = _address("text/tab-separated-values", table)
+        links += f" <a download='{stem}.tsv' href='{target}'>data</a>"
     width = round(96 * axes.figure.get_figwidth())
     return (
         f'<figure style="width:{width}px"><figcaption>{text} <span>{links}</span></figcaption>'

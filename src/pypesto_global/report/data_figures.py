@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 from collections.abc import Iterator
 from typing import Any
 
@@ -91,8 +90,10 @@ def _drawn(panel: Panel, curves: Curves, ranges: Curves) -> str:
 
 
 def _without_common_start(labels: list[str]) -> list[str]:
-    start = os.path.commonprefix(labels).rpartition("_")[0] if len(labels) > 1 else ""
-    return [short(label[len(start) :].lstrip("_"), 26) for label in labels]
+    words = [label.split("_") for label in labels]
+    while len(words) > 1 and all(len(own) > 1 and own[0] == words[0][0] for own in words):
+        words = [own[1:] for own in words]
+    return [short("_".join(own), 26) for own in words]
 
 
 def _lines(kind: str, rows: pd.DataFrame, curves: Curves) -> Iterator[tuple[pd.DataFrame, bool]]:

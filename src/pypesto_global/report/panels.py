@@ -67,7 +67,21 @@ def panels_for(rows: pd.DataFrame, inputs: pd.DataFrame, study: Study | None) ->
                 rows[ours] = table[theirs].to_numpy()
         if "visualization" in study.tables and (given := list(_specified(rows, inputs, study))):
             return given
-    return list(_automatic(rows, inputs))
+    panels = list(_automatic(rows, inputs))
+    titles, labels = (_display_names(study, kind) for kind in ("observable", "condition"))
+    for panel in panels:
+        panel.title = titles.get(panel.title, panel.title)
+        panel.series = [(labels.get(label, label), own) for label, own in panel.series]
+    return panels
+
+
+def _display_names(study: Study | None, kind: str) -> dict[str, str]:
+    """Those that tell their rows apart."""
+    if study is None or f"{kind}Name" not in study.tables.get(kind, ()):
+        return {}
+    table = study.tables[kind][[f"{kind}Id", f"{kind}Name"]].drop_duplicates()
+    table = table.drop_duplicates(f"{kind}Name", keep=False)
+    return {key: _plain(name) for key, name in table.to_numpy() if name}
 
 
 def _plain(label: str) -> str:
@@ -127,6 +141,8 @@ def _specified(rows: pd.DataFrame, inputs: pd.DataFrame, study: Study) -> Iterat
                 panel.series.append((label, part.assign(x=x)))
                 panel.offsets.append((_offset(line.xOffset), _offset(line.yOffset)))
         if panel.series:
+            if not first["plotName"] and panel.rows["observable"].nunique() == 1:
+                panel.title = f"{panel.rows['observable'].iloc[0]} ({name})"
             is_logged = bool((panel.rows["per_log"] > 0).all())
             if kind == "time" and not np.isfinite(panel.rows["time"]).any():
                 panel.kind, panel.series = (
