@@ -103,7 +103,7 @@ def _by_name(*switches: Callable[[], None]) -> dict[str, Callable[[], None]]:
     return {switch.__name__.replace("_", "-"): switch for switch in switches}
 
 
-# These change what an evaluation costs on AMICI, and are timed at fixed points. The others need a race.
+# These change what an evaluation costs on AMICI, and are timed at fixed points.
 COST_LEVERS = _by_name(
     no_shared_simulations, no_sensitivity_lists, no_minimal_reporting, no_forward_sensitivities
 )

@@ -5,7 +5,8 @@
     python benchmarks/race.py stops COLLECTION --runners ess-no-budget --limit 1200
 
 COLLECTION has one PEtab folder per problem, and best-known.tsv with the columns problem and
-best_known; variants.py makes further ones. Runs that are on record are not repeated, so several of these can share the work.
+best_known; variants.py makes further ones. Runs that are on record are not repeated, so
+several of these can share the work.
 """
 
 from __future__ import annotations

@@ -196,9 +196,8 @@ def command(folder: str, source: str) -> None:
                 )
                 _, status, usage = os.wait4(process.pid, 0)
                 assert status == 0
-                print(
-                    f"{version}, {cache} cache: {time.monotonic() - start:.1f} s, {usage.ru_maxrss / 1024:.0f} MB"
-                )
+                seconds, megabytes = time.monotonic() - start, usage.ru_maxrss / 1024
+                print(f"{version}, {cache} cache: {seconds:.1f} s, {megabytes:.0f} MB")
 
 
 if __name__ == "__main__":

@@ -1,12 +1,13 @@
 """A(t) = start + speed t is linear in its parameters, so all has a closed form."""
 
 import json
+import shutil
 
 import numpy as np
 import pandas as pd
 import pytest
 import small
-from helpers import plain_problem, shared
+from helpers import copy_of, plain_problem, shared
 from scipy import stats
 
 from pypesto_global import (
@@ -116,11 +117,13 @@ def test_a_problem_from_pypestos_importer(pinene, pinene_fit):
     )
 
 
-def test_zhaos_held_out_data():
+def test_zhaos_held_out_data(tmp_path):
     folder = shared("petab-collection/Zhao_QuantBiol2020")
     problem, held_out = load_petab(folder), next(folder.glob("measurementData_test*"))
     result = fit(problem, max_evals=3000, seed=0)
-    other = load_petab(next(folder.glob("petab_test*")))
+    copied = copy_of(folder, tmp_path / "problem")
+    shutil.copyfile(held_out, next(copied.glob("measurementData_training*")))
+    other = load_petab(copied / f"{folder.name}.yaml")
     rdatas = other.objective(result.optimize_result[0].x[other.x_free_indices], return_dict=True)[
         "rdatas"
     ]

@@ -6,6 +6,7 @@ import functools
 import logging
 import math
 from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -35,7 +36,7 @@ from .refit import trust_at
 
 logger = logging.getLogger(__name__)
 _DENSE_ROWS = 30_000
-Tables = TableSource | Sequence[TableSource] | None
+Tables: TypeAlias = TableSource | Sequence[TableSource] | None
 
 
 def predict(
@@ -105,7 +106,7 @@ def predict(
 
 
 def _listed(tables: Tables) -> list[TableSource]:
-    return [] if tables is None else list(tables) if isinstance(tables, list | tuple) else [tables]  # type: ignore[list-item]
+    return [] if tables is None else list(tables) if isinstance(tables, list | tuple) else [tables]
 
 
 def _time_courses(study: Study, n_times: int) -> pd.DataFrame:

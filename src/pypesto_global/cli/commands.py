@@ -47,6 +47,11 @@ def prepare_output() -> bool:
     return is_root()
 
 
+def end_the_job(error: BaseException, status: int) -> None:
+    if group := world():
+        group.fail(error, status)
+
+
 def run_fit(arguments: Namespace) -> str:
     options = {name: value for name in _OPTIONS if (value := getattr(arguments, name)) is not None}
     reuses = arguments.resume or arguments.overwrite

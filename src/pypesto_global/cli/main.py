@@ -29,16 +29,19 @@ def main(argv: Sequence[str] | None = None) -> int:
         arguments.table = rest.pop()  # argparse overlooks an optional word that follows a flag
     if rest:
         parser().error(f"unrecognized arguments: {' '.join(rest)}")
-    speaks = True
+    speaks, has_connected = True, False
     try:
         with waiting("loading pyPESTO and AMICI"):
             commands = _import_commands()
-        speaks = commands.prepare_output()
+        speaks, has_connected = commands.prepare_output(), True
         text = getattr(commands, f"run_{arguments.command}")(arguments)
     except (InputError, RunError, OSError) as error:
         if speaks:
             print(f"error: {error}", file=sys.stderr)
-        return 2 if isinstance(error, InputError) else 1
+        status = 2 if isinstance(error, InputError) else 1
+        if has_connected:
+            commands.end_the_job(error, status)
+        return status
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         return 130

@@ -55,12 +55,13 @@ def _main(pipe: Connection, job: Any) -> None:
     # A terminal or scheduler signals the whole group; the parent decides how the run ends.
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.SIG_IGN)
-    parent = os.getppid()
+    # A fork server outlives the program that it forks for, so the system's parent is not enough.
+    parent, program = os.getppid(), multiprocessing.parent_process()
     threadpool_limits(1, "blas")
     # OpenMP hangs in the thread that was forked, if the parent has used it.
     thread = threading.Thread(target=_work, args=(pipe, job), daemon=True)
     thread.start()
-    while os.getppid() == parent:
+    while os.getppid() == parent and program and program.is_alive():
         time.sleep(0.2)
     os._exit(1)
 

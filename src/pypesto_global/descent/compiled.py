@@ -39,7 +39,11 @@ class _Ending(IntEnum):
 
 
 def is_compiled(cost: Cost) -> bool:
-    return isinstance(cost.model, CompiledModel) and not cost.constraints and cost.box.width.all()
+    return (
+        isinstance(cost.model, CompiledModel)
+        and not cost.constraints
+        and bool(cost.box.width.all())
+    )
 
 
 def compiled_gauss_newton(cost: Cost, z: Array, settings: DescentSettings) -> tuple[Point, bool]:

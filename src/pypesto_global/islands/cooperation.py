@@ -10,11 +10,13 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
+from ..arrays import Array
 from ..driver.messages import Message
 from ..search.options import choice, count, share
 from .messages import Exchange, GoOn, Lagging, Mail, News, NewSettings, Solution
 
 _ISLAND_THRESHOLD = 1e-3
+_NEWS = 5  # optima in a bulletin
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,14 @@ class Coordinator:
     scores: dict[int, float] = field(default_factory=dict)
     settings: dict[int, dict[str, Any]] = field(default_factory=dict)
     waiting: dict[int, Solution] = field(default_factory=dict)
+    round: int = 0
+    news: list[tuple[float, int, Array]] = field(default_factory=list)  # value, sender and point
+
+    def bulletin(self) -> Mail:
+        """The best news since the last one, so that mail grows with the islands and not squared."""
+        news, self.news = self.news, []
+        own = {to: [(point, value) for value, by, point in news if by != to] for to in self.active}
+        return [(to, News(self.round, optima)) for to, optima in own.items() if optima]
 
     @property
     def threshold(self) -> float:
@@ -76,8 +86,13 @@ class Coordinator:
             case Solution(point, value, settings):
                 self.settings[island] = settings or {}
                 return self._judge(island, Solution(point, value), seconds)
-            case News():
-                return [(other, message) for other in sorted(self.active - {island})]
+            case News(number, optima) if number >= self.round:
+                earlier = self.news if number == self.round else []
+                fresh = [(value, island, point) for point, value in optima]
+                self.round, self.news = (
+                    number,
+                    sorted(earlier + fresh, key=lambda item: item[0])[:_NEWS],
+                )
             case Exchange(solution):
                 self.waiting[island] = solution
                 return self._release()

@@ -19,6 +19,8 @@ from .cooperation import Coordinator
 from .messages import Failed, Finished, Mail
 
 Job = Callable[[Link], Any]
+_BULLETIN_SECONDS = 1e-3  # between two, per island
+_LATE_SECONDS = 5.0
 logger = logging.getLogger(__name__)
 
 
@@ -86,7 +88,7 @@ class IslandHub(Hub):
         self.coordinator, self._checkpoint = coordinator, checkpoint
         self._on_progress, self._open_dim = on_progress, open_dim
         self._began = time.monotonic()
-        self._next_look = self._next_flush = 0.0
+        self._next_look = self._next_flush = self._next_bulletin = 0.0
         self._reports: dict[int, Outcome] = {}
         self._at_gain = RunRecord()
         self._notices: set[str] = set()
@@ -132,6 +134,15 @@ class IslandHub(Hub):
         return []
 
     def tick(self) -> Mail:
+        now, mail = time.monotonic(), self._look()
+        if self.coordinator and now >= self._next_bulletin:
+            self._next_bulletin = now + _BULLETIN_SECONDS * len(self.results)
+            mail += self.coordinator.bulletin()
+        if now > self.deadline + _LATE_SECONDS and not self.stop_reason and len(self.results) > 1:
+            mail += self.stop(StopReason.MAX_TIME)  # An island that began late ends with the rest.
+        return mail
+
+    def _look(self) -> Mail:
         now = time.monotonic()
         if self._checkpoint and self._checkpoint.is_stale and now >= self._next_flush:
             self._checkpoint.flush()

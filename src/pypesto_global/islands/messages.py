@@ -20,11 +20,10 @@ class Solution(Message):
 
 @dataclass(frozen=True)
 class News(Message):
-    """One of the best optima of a round that the islands share."""
+    """Some of the best optima of a round that the islands share, each with its value."""
 
     round: int
-    point: Array
-    value: float
+    optima: list[tuple[Array, float]]
 
 
 @dataclass(frozen=True)
@@ -48,6 +47,11 @@ class Lagging(Message):
 class NewSettings(Message):
     settings: dict[str, Any]
     leader: int
+
+
+@dataclass(frozen=True)
+class Ready(Message):
+    """A rank has come to this run."""
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ On each rank only one thread calls MPI at a time, and no call blocks.
 
 from __future__ import annotations
 
+import platform
 import queue
 import threading
 import time
@@ -17,34 +18,33 @@ from threadpoolctl import threadpool_limits
 from ..cost.budget import StopReason
 from ..driver.messages import Message, StopRequest
 from ..driver.signals import Interruption
+from ..errors import RunError
 from .hub import Hub, Job, attempt
-from .messages import AllDone, Assignment, Failed, Finished, Mail
-from .world import abort
+from .messages import AllDone, Assignment, Failed, Finished, Mail, Ready
+from .silence import Silence
+from .world import FIRST_RUN_TAG, World, from_root, shared_error
 
 _NAP_SECONDS = 0.005
 _GRACE_SECONDS = 10.0  # for the other ranks to save their state after an error
 
 
 class _Mailbox:
-    def __init__(self, communicator: Any) -> None:
+    """Each run has its own tag, so that a rank that comes late cannot disturb the next one."""
+
+    def __init__(self, group: World, tag: int) -> None:
         from mpi4py import MPI
 
-        self._communicator, self._status = communicator, MPI.Status()
-        self._sends: list[Any] = []
+        self.group, self._tag, self._status = group, tag, MPI.Status()
         self._receipts: dict[int, deque[Any]] = {}
 
-    @property
-    def is_sending(self) -> bool:
-        self._sends = [request for request in self._sends if not request.Test()]
-        return bool(self._sends)
-
     def post(self, rank: int, message: Message) -> None:
-        self._sends.append(self._communicator.isend(message, rank))
+        self.group.post(message, rank, self._tag)
 
     def collect(self) -> list[tuple[int, Message]]:
         """What has arrived whole, in each sender's order."""
-        _ = self.is_sending  # Large messages move only while MPI is called.
-        while (match := self._communicator.improbe(status=self._status)) is not None:
+        self.group.is_sending()
+        probe = self.group.communicator.improbe
+        while (match := probe(tag=self._tag, status=self._status)) is not None:
             self._receipts.setdefault(self._status.source, deque()).append(match.irecv())
         arrived = []
         for rank, requests in list(self._receipts.items()):
@@ -88,56 +88,92 @@ class _Link:
 
     def next_order(self) -> Assignment | AllDone:
         while True:
+            has_left = self._mailbox and 0 in self._mailbox.group.gone()
             self._fetch()
             while self._unread:
                 if isinstance(message := self._unread.pop(0), Assignment | AllDone):
                     return message
+            if has_left:
+                raise shared_error(RunError("Rank 0 has ended."))
             time.sleep(_NAP_SECONDS)
 
 
 class _Switchboard:
-    def __init__(self, communicator: Any, hub: Hub, own: _Link, interruption: Interruption) -> None:
-        self._communicator, self._hub, self._own = communicator, hub, own
-        self._mailbox, self._interruption = _Mailbox(communicator), interruption
+    """Jobs go to the ranks that come for them."""
+
+    def __init__(self, mailbox: _Mailbox, hub: Hub, own: _Link, interruption: Interruption) -> None:
+        self._mailbox, self._group, self._hub, self._own = mailbox, mailbox.group, hub, own
+        self._interruption, self._silence = interruption, Silence(hub)
         self._jobs: dict[int, int] = {}  # by rank
+        self._idle: list[int] = []
+        self._given_up: set[int] = set()
 
     def run(self) -> None:
         try:
             self._serve()
         except BaseException as error:
             traceback.print_exception(error)
-            abort(self._communicator)
+            self._group.abort()
 
     def _serve(self) -> None:
-        hub, ranks, give_up = self._hub, range(self._communicator.size), float("inf")
-        for rank in ranks:
-            self._assign(rank)
+        hub, group, give_up = self._hub, self._group, float("inf")
+        self._assign(0)
         while self._jobs:
             time.sleep(_NAP_SECONDS)
+            gone = set(group.gone())
             own = [(0, self._own.to_hub.get()) for _ in range(self._own.to_hub.qsize())]
             for rank, message in own + self._mailbox.collect():
-                self._forward(hub.handle(self._jobs[rank], message))
-                if isinstance(message, Finished | Failed):
-                    del self._jobs[rank]
-                    self._assign(rank)
+                self._take(rank, message)
             self._forward(hub.stop(StopReason.INTERRUPTED) if self._interruption.number else [])
             self._forward(hub.tick())
+            for rank, job in list(self._jobs.items()):
+                if rank and (rank in gone or self._silence.is_overdue(job)):
+                    self._replace(rank, "left the job" if rank in gone else "stopped answering")
             if hub.error:
                 give_up = min(give_up, time.monotonic() + _GRACE_SECONDS)
                 if time.monotonic() > give_up:
                     hub.close()
         hub.cpu_seconds = time.thread_time()
-        for rank in ranks:
+        group.silent = self._given_up | group.silent - set(self._idle)
+        for rank in range(group.size):
             self._post(rank, AllDone(hub.results, hub.error))
-        while self._mailbox.is_sending:
-            time.sleep(_NAP_SECONDS)
+        group.wait_until(lambda: not group.is_sending(), 1.0)
+
+    def _take(self, rank: int, message: Message) -> None:
+        if isinstance(message, Ready):
+            self._assign(rank)
+        elif rank in self._jobs:
+            self._silence.hear(job := self._jobs[rank])
+            self._forward(self._hub.handle(job, message))
+            if isinstance(message, Finished | Failed):
+                del self._jobs[rank]
+                self._assign(rank)
+
+    def _replace(self, rank: int, why: str) -> None:
+        """An island's last report stands for it. Any other job is done again by a free rank."""
+        if not (self._hub.jobs_report or self._idle):
+            return
+        job = self._jobs.pop(rank)
+        self._given_up.add(rank)
+        if self._hub.jobs_report:
+            self._post(rank, StopRequest(StopReason.INTERRUPTED))
+            self._forward(self._hub.lose(job, f"on rank {rank} {why}"))
+        else:
+            self._give(self._idle.pop(0), job)
 
     def _assign(self, rank: int) -> None:
         job, mail = self._hub.next_job()
-        if job is not None:
-            self._jobs[rank] = job
-            self._post(rank, Assignment(job))
+        if job is None:
+            self._idle.append(rank)
+            self._silence.note_ending()
+        else:
+            self._give(rank, job)
             self._forward(mail)
+
+    def _give(self, rank: int, job: int) -> None:
+        self._jobs[rank] = job
+        self._silence.begin(job)
+        self._post(rank, Assignment(job))
 
     def _forward(self, mail: Mail) -> None:
         ranks = {job: rank for rank, job in self._jobs.items()} if mail else {}
@@ -152,21 +188,24 @@ class _Switchboard:
             self._own.from_hub.put(message)
 
 
-def run_on_ranks(communicator: Any, jobs: list[Job], hub: Hub, interruption: Interruption) -> None:
-    """All ranks call this. Each ends with the same `hub.results`, or the same error."""
-    is_root = communicator.rank == 0
-    mailbox = None if is_root else _Mailbox(communicator)
-    link = _Link(mailbox, interruption)
-    if is_root:
-        board = _Switchboard(communicator, hub, link, interruption)
-        thread = threading.Thread(target=board.run, daemon=True)
+def run_on_ranks(group: World, jobs: list[Job], hub: Hub, interruption: Interruption) -> None:
+    """Each rank that calls this ends with the same `hub.results`, or the same error."""
+    group.n_runs += 1
+    mailbox = _Mailbox(group, from_root(lambda: FIRST_RUN_TAG + group.n_runs % 30_000))
+    link = _Link(mailbox if group.rank else None, interruption)
+    if group.rank:
+        link.send(Ready())
+    else:
+        thread = threading.Thread(
+            target=_Switchboard(mailbox, hub, link, interruption).run, daemon=True
+        )
         thread.start()
     with threadpool_limits(1, "blas"):
         while isinstance(order := link.next_order(), Assignment):
-            link.send(attempt(jobs[order.job], link))
-    if is_root:
+            if isinstance(ending := attempt(jobs[order.job], link), Failed):
+                ending.error.add_note(f"On {platform.node()}, rank {group.rank}.")
+            link.send(ending)
+    if not group.rank:
         thread.join()
-    while mailbox and mailbox.is_sending:
-        time.sleep(_NAP_SECONDS)
-    hub.results, hub.error = order.results, order.error
+    hub.results, hub.error = order.results, order.error and shared_error(order.error)
     hub.close()

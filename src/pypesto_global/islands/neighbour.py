@@ -21,8 +21,8 @@ class Neighbour:
         rules, dim = member.rules, search.land.dim
         if rules.cooperation == "async":
             search.share_rounds(*self._place)
-            for point, value in search.news:
-                driver.link.send(News(search.round, point, value))
+            if search.news:
+                driver.link.send(News(search.round, search.news))
         is_due = n_evals - member.evals_when_sent >= (rules.exchange_every or 100 * dim)
         if rules.cooperation == "sync" and is_due:
             member.note_sent(search.best_value, n_evals)
@@ -43,8 +43,9 @@ class Neighbour:
                 search.receive(point, value)
                 if driver.plan.route.shortcuts:
                     driver.cost.best_elsewhere = value
-            case News(round_number, point, value):
-                search.hear(round_number, point, value)
+            case News(round_number, optima):
+                for point, value in optima:
+                    search.hear(round_number, point, value)
             case NewSettings(new, leader) if (old := search.settings()) != new:
                 search.reconfigure(new)
                 change = {"n_evals": n_evals, "from_island": leader, "old": old, "new": new}

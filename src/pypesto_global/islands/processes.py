@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import queue
 import threading
-import time
 from dataclasses import dataclass, field
 from multiprocessing.connection import Connection, wait
 
@@ -15,8 +14,7 @@ from ..driver.messages import Message
 from ..driver.signals import Interruption
 from .hub import Hub, Job, attempt
 from .messages import Assignment, Failed, Finished, Mail
-
-_PATIENCE_SECONDS = 8.0
+from .silence import Silence
 
 
 class _DirectLink:
@@ -76,8 +74,6 @@ class _Post:
 
     worker: Worker
     job: int | None = None
-    heard: float = 0.0
-    has_spoken: bool = False
     outbox: queue.SimpleQueue[Message | None] = field(default_factory=queue.SimpleQueue)
 
     def deliver(self) -> None:
@@ -95,8 +91,7 @@ class _Team:
     def __init__(self, hub: Hub) -> None:
         self.hub = hub
         self.posts: list[_Post] = []
-        self._longest_silence = 0.0
-        self._ending_since = float("inf")
+        self._silence = Silence(hub)
 
     @property
     def busy(self) -> list[_Post]:
@@ -104,10 +99,10 @@ class _Team:
 
     def assign(self, post: _Post) -> None:
         post.job, mail = self.hub.next_job()
-        post.heard = time.monotonic()
         if post.job is None:
-            self._ending_since = min(self._ending_since, post.heard)
+            self._silence.note_ending()
         else:
+            self._silence.begin(post.job)
             post.outbox.put(Assignment(post.job))
             self.forward(mail)
 
@@ -118,7 +113,7 @@ class _Team:
                 by_job[job].outbox.put(message)
 
     def listen(self) -> None:
-        ready = wait([post.worker.pipe for post in self.busy], 0.05)
+        ready = wait([post.worker.pipe for post in self.busy], 0.01)
         for post in self.busy:
             if post.worker.pipe not in ready:
                 continue
@@ -128,9 +123,7 @@ class _Team:
             except (EOFError, OSError):
                 self._lose(post, "died")
                 continue
-            now = time.monotonic()
-            self._longest_silence = max(self._longest_silence, now - post.heard)
-            post.heard, post.has_spoken = now, True
+            self._silence.hear(post.job)
             if isinstance(message, BaseException):
                 message = Failed(message)
             self.forward(self.hub.handle(post.job, message))
@@ -138,18 +131,11 @@ class _Team:
                 self.assign(post)
 
     def drop_the_lost(self) -> None:
-        """Silence may be a long evaluation, so it counts only once the run is ending anyway."""
-        now = time.monotonic()
-        if self.hub.stop_reason:
-            self._ending_since = min(self._ending_since, now)
-        patience = max(_PATIENCE_SECONDS, 3 * self._longest_silence)
         for post in self.busy:
-            is_overdue = (
-                now - max(post.heard, min(self._ending_since, self.hub.deadline)) > patience
-            )
+            assert post.job is not None
             if not post.worker.process.is_alive() and not post.worker.pipe.poll():
                 self._lose(post, "died")
-            elif is_overdue and (post.has_spoken or now - post.heard > 60) and self.hub.jobs_report:
+            elif self.hub.jobs_report and self._silence.is_overdue(post.job):
                 self._lose(post, "stopped answering")
 
     def _lose(self, post: _Post, why: str) -> None:

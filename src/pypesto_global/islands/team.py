@@ -32,8 +32,8 @@ class Team:
     shares_budget: bool = True
 
     def execute(self, jobs: list[Job], hub: Hub, interruption: Interruption) -> list[Any]:
-        if self.uses_ranks:
-            run_on_ranks(world(), jobs, hub, interruption)
+        if self.uses_ranks and (group := world()):
+            run_on_ranks(group, jobs, hub, interruption)
         elif self.size > 1:
             run_on_processes(jobs, hub, self.size, interruption)
         else:
@@ -43,8 +43,8 @@ class Team:
 
 def team_for(workers: int, shares_budget: bool = True) -> Team:
     """Under an MPI launcher, the ranks are the workers."""
-    if (communicator := world()) is not None:
-        return Team(communicator.size, True, shares_budget)
+    if (group := world()) is not None:
+        return Team(group.size, True, shares_budget)
     return Team(workers, False, shares_budget)
 
 

@@ -20,15 +20,22 @@ def fitted_sbml(study: Study, values: dict[str, float], start: dict[str, float])
     numbers = {symbol(name): sp.Float(value, 17) for name, value in values.items()}
     changes = {study.aliases.get(name, name): numbers[symbol(name)] for name in values}
     # In PEtab 1 a condition inherits only the states.
-    for period in opening if study.version == 2 else opening[-1:]:
-        changes |= period.changes
+    changes |= opening[0 if study.version == 2 else -1].changes
     if experiment.preequilibrates:
         own = study.model.entities - study.model.assigned
-        changes |= {name: sp.Float(value, 17) for name, value in start.items() if name in own}
+        later = opening[1].changes | {
+            n: sp.Float(value, 17) for n, value in start.items() if n in own
+        }
+        for name, value in changes.items():
+            editor.start_at(name, value.xreplace(numbers))
+        # Constants keep what they were computed from, before the pre-equilibration.
+        changes = editor.computed_values() | later
     for name, value in changes.items():
         editor.start_at(name, value.xreplace(numbers))
     for period in experiment.periods[len(opening) :]:
-        for name in period.changes.keys() - study.model.entities - changes.keys():
+        for name in (
+            period.changes.keys() - study.model.entities - {n for p in opening for n in p.changes}
+        ):
             editor.start_at(name, sp.S.Zero)
         editor.add_event(editor.add_parameter("period", 1.0), period.time, period.changes)
     overrides: dict[str, set[tuple[Override, ...]]] = defaultdict(set)

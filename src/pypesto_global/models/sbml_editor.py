@@ -140,6 +140,20 @@ class SbmlEditor:
                 float(value)
             )
 
+    def computed_values(self) -> dict[str, sp.Expr]:
+        """Of the parameters and compartments that have an initial assignment."""
+        copy = self._document.clone()
+        copy.expandInitialAssignments()
+        parts = [*copy.getModel().getListOfParameters(), *copy.getModel().getListOfCompartments()]
+        return {
+            part.getId(): sp.Float(
+                part.getSize() if hasattr(part, "getSize") else part.getValue(), 17
+            )
+            for part in parts
+            if self.has_initial_assignment(part.getId())
+            and not copy.getModel().getInitialAssignmentBySymbol(part.getId())
+        }
+
     def add_output(self, name: str, formula: sp.Expr) -> None:
         if name not in self._taken and re.fullmatch(r"[A-Za-z_]\w*", name, re.A):
             self._create(name, 0.0).setConstant(False)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import platform
 import re
 import shlex
 import shutil
@@ -29,7 +30,8 @@ def compiler() -> list[str]:
             return command
     missing = f"the C++ compiler '{chosen[0]}' (from CXX)" if chosen else "a C++ compiler"
     raise RunError(
-        f"The model must be compiled, but {missing} was not found. Install one "
+        f"The model must be compiled, but {missing} was not found on {platform.node()}. "
+        "Install one "
         "(Debian, Ubuntu: apt install g++; macOS: xcode-select --install), or set CXX."
     )
 

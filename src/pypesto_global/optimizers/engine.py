@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import pickle
+import sys
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -36,7 +37,7 @@ class MPIIslandEngine(pypesto.engine.Engine):
 
     def __init__(self, workers: int | None = None) -> None:
         super().__init__()
-        self._workers = checked_workers(workers) or max(2, available_cores())
+        self._workers = checked_workers(workers) or available_cores()
 
     @property
     def is_root(self) -> bool:
@@ -44,6 +45,8 @@ class MPIIslandEngine(pypesto.engine.Engine):
         return is_root()
 
     def execute(self, tasks: list[Any], progress_bar: bool | None = None) -> list[Any]:
+        if not is_root():
+            _skip_the_callers_writing()
         if not tasks:
             return []
         optimizer = getattr(tasks[0], "optimizer", None)
@@ -87,6 +90,26 @@ class MPIIslandEngine(pypesto.engine.Engine):
                 ]
         caught.pass_on()
         return found
+
+
+def _skip_the_callers_writing() -> None:
+    """pyPESTO's `minimize` and `parameter_profile` write their files once the engine returns, and
+    have no switch for that. On all ranks but the first, their writers are left out this once.
+    """
+    caller = sys._getframe(2).f_globals
+    if not caller.get("__name__", "").startswith("pypesto.") or "autosave" not in caller:
+        return
+    writers: dict[str, Any] = {
+        name: caller[name] for name in ("autosave", "postprocess_hdf5_history") if name in caller
+    }
+
+    def restore_the_options(_: Any, file: str, options: Any) -> None:
+        options.storage_file = file
+
+    if writers["autosave"].__module__ != __name__:
+        caller["autosave"] = lambda **_: caller.update(writers)
+        if "postprocess_hdf5_history" in writers:
+            caller["postprocess_hdf5_history"] = restore_the_options
 
 
 def checked_workers(workers: int | None) -> int | None:

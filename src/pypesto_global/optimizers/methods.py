@@ -67,7 +67,7 @@ class SaCeSSOptimizer(ESSOptimizer):
         self._workers = option_rules.build(_Workers, "default", self._given).workers
 
     def _team(self) -> Team:
-        return team_for(self._workers or max(2, available_cores()))
+        return team_for(self._workers or available_cores())
 
     def _island_options(self, number: int, dim: int) -> Any:
         """A setting that the user gave holds for all islands."""

@@ -10,6 +10,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -35,7 +36,7 @@ from .tables import (
 from .text import read_text
 
 logger = logging.getLogger(__name__)
-TableSource = str | os.PathLike[str] | pd.DataFrame
+TableSource: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 _OVERRIDES = ("observableParameters", "noiseParameters")
 _PLACE = ("simulationConditionId", "preequilibrationConditionId", "experimentId")
 _ENDS = ("lower", "upper")

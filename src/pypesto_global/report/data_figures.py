@@ -46,7 +46,7 @@ def fits(
     return shown
 
 
-def _band(rows: pd.DataFrame, y: Any, reach: Any) -> tuple[Array, Array]:
+def _band(rows: pd.DataFrame, y: Any, reach: Any) -> tuple[Any, Any]:
     if per_log := rows["per_log"].iloc[0]:
         return y * np.exp(-reach / per_log), y * np.exp(reach / per_log)
     return y - reach, y + reach

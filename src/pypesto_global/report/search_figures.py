@@ -101,7 +101,7 @@ def correlations(fisher: Identifiability) -> list[str]:
 
 
 def profiles(problem: pypesto.Problem, result: pypesto.Result, rise: float) -> list[str]:
-    images = []
+    images: list[str] = []
     for index, name in list(zip(problem.x_free_indices, free_names(problem), strict=True))[:150]:
         if (found := result.profile_result.list[-1][index]) is None:
             continue

@@ -10,12 +10,12 @@ import pypesto
 import yaml
 
 from ..analysis.scales import to_linear
+from ..arrays import Array
 from ..files import write_whole
 from ..likelihood.added_rows import stored_table
 from ..models.fitted_sbml import fitted_sbml
 from ..models.load import study_of
 from ..models.objective import amici_part
-from ..reading.study import Study
 from ..simulation.measurements import initial_states, simulated_rows
 from . import folder as folders
 
@@ -26,7 +26,7 @@ def export(folder: Path, problem: pypesto.Problem, result: pypesto.Result) -> No
     if (study := study_of(problem)) is None:
         return
     part, full = amici_part(problem.objective), result.optimize_result[0].x
-    _write_problem(folder / folders.FITTED, study, folders.parameter_table(problem, full))
+    write_problem(folder, problem, full)
     table = study.tables["measurement"].assign(measurement=simulated_rows(part, full)[0])
     folders.write_petab_table(
         folder / folders.SIMULATIONS, table.rename(columns={"measurement": "simulation"})
@@ -39,10 +39,14 @@ def export(folder: Path, problem: pypesto.Problem, result: pypesto.Result) -> No
         folders.write_petab_table(folder / folders.LIMITS, limits)
 
 
-def _write_problem(folder: Path, study: Study, parameters: pd.DataFrame) -> None:
+def write_problem(result_folder: Path, problem: pypesto.Problem, full: Array) -> None:
     """The YAML file comes last, so that it names only files that are there."""
+    folder = result_folder / folders.FITTED
+    if (study := study_of(problem)) is None:
+        (folder / _YAML).unlink(missing_ok=True)
+        return
     folder.mkdir(exist_ok=True)
-    tables = study.tables | {"parameter": parameters.reset_index()}
+    tables = study.tables | {"parameter": folders.parameter_table(problem, full).reset_index()}
     if study.version == 1 and "condition" not in tables:
         named = tables["measurement"].filter(like="ConditionId").stack()
         tables["condition"] = pd.DataFrame({"conditionId": named[named != ""].unique()})

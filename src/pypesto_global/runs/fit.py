@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 import pypesto
 
+from ..cost.record import RunRecord
 from ..driver import checkpoint as checkpoints
 from ..driver import signals
 from ..errors import InputError, RunError, did_you_mean
@@ -25,6 +26,7 @@ from ..optimizers.methods import OPTIMIZERS
 from ..reading.reader import read_study
 from ..waiting import waiting
 from . import folder as folders
+from .interim import Interim, store
 from .progress import ProgressLine
 from .publish import publish
 from .summary import summarize
@@ -92,8 +94,10 @@ class Run:
         path: Any = self.folder / folders.CHECKPOINT if self.folder else options.get("checkpoint")
         if resume and path is None:
             raise InputError("resume=True needs out, the folder of the run to continue.")
+        self._stored_seed: Any = None
         if resume:
             saved = from_root(lambda: _settings_in(Path(path)))
+            self._stored_seed = saved["seed"]
             method, workers = method or saved["name"], workers or saved["workers"]
             if {"max_time", "max_evals", "max_iter"} & options.keys():
                 saved["budget"] = {k: v for k, v in saved["budget"].items() if k == "target"}
@@ -122,21 +126,38 @@ class Run:
         self, problem: pypesto.Problem, progress: bool, describe: Any
     ) -> tuple[pypesto.Result, str]:
         """The result, and what to tell the user. `describe` gives the command for a seed."""
-        self.optimizer._limits(problem, alone=False)  # Bad ones must leave an earlier run alone.
+        limits = self.optimizer._limits(problem, alone=False)  # Bad ones leave a folder alone.
         if (folder := self.folder) and not self._resume:
             from_root(lambda: folders.claim(folder, self._overwrite))
         line = ProgressLine(self.optimizer._settings.budget, progress and is_root())
         result, text = pypesto.Result(problem), ""
+        describe = describe or self._python_call
+        seed = from_root(self._seed)
+        self.optimizer._settings = replace(self.optimizer._settings, seed=seed)
+        fields = {
+            "method": self.method.lower(),
+            "seed": seed,
+            "limits": limits.table if limits else "",
+        }
+        interim = Interim(folder, problem, describe(seed), fields) if folder else None
+
+        def report(record: RunRecord, seconds: float) -> None:
+            line.show(record, seconds)
+            if interim:
+                interim.offer(record, seconds)
+
         with signals.deferred() as caught:
             with line:
-                found = self.optimizer._solve(
-                    problem, Start(id="0"), self.team, caught, line.show, 20
-                )
+                found = self.optimizer._solve(problem, Start(id="0"), self.team, caught, report, 20)
             result.optimize_result.append(found, sort=False)
             if folder:
-                command = (describe or self._python_call)(found[0].seed)
+                command = describe(seed)
                 text = from_root(lambda: _write(folder, problem, result, command))
         return result, text
+
+    def _seed(self) -> int:
+        is_stored = self._stored_seed is not None and self.options.get("seed") is None
+        return int(self._stored_seed) if is_stored else self.optimizer._seed()
 
     def _python_call(self, seed: int) -> str:
         given = {"method": self.method, "workers": self.team.size} | self.options | {"seed": seed}
@@ -149,7 +170,7 @@ def _settings_in(path: Path) -> dict[str, Any]:
     saved = checkpoints.read(path)
     if "islands" not in saved:
         raise InputError(f"{path} is not the checkpoint of a fit.")
-    return {key: saved[key] for key in ("name", "workers", "budget", "keywords")} | {
+    return {key: saved[key] for key in ("name", "workers", "budget", "keywords", "seed")} | {
         "integrator": saved.get("integrator", {})
     }
 
@@ -157,15 +178,7 @@ def _settings_in(path: Path) -> dict[str, Any]:
 def _write(folder: Path, problem: pypesto.Problem, result: pypesto.Result, command: str) -> str:
     summary = summarize(problem, result, command)
     try:
-        (folder / folders.FITTED / "problem.yaml").unlink(missing_ok=True)
-        folders.write_result(folder, problem, result, summary)
-        for outdated in (
-            folders.PROFILE_INTERVALS,
-            folders.INTERVALS,
-            folders.REPORT,
-            folders.LIMITS,
-        ):
-            (folder / outdated).unlink(missing_ok=True)
+        store(folder, problem, result, summary)
     except OSError as error:
         raise RunError(
             f"The result cannot be written to {folder}: {error}. The best value was "

@@ -42,6 +42,7 @@ _OURS = (
     INTERVALS,
     PROFILE_INTERVALS,
 )
+DERIVED = (PROFILE_INTERVALS, INTERVALS, REPORT, SIMULATIONS, FITTED_MODEL, LIMITS)
 _NEEDED = {
     **dict.fromkeys(("method", "command", "stop_reason", "message"), str),
     **dict.fromkeys(
@@ -67,7 +68,7 @@ def claim(folder: Path, overwrite: bool) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         if not os.access(folder, os.W_OK):
             raise PermissionError(13, "Permission denied")
-        (folder / CHECKPOINT).unlink(missing_ok=True)  # The rest stands until the run has ended.
+        (folder / CHECKPOINT).unlink(missing_ok=True)  # The rest stands until there is a result.
     except OSError as error:
         raise InputError(
             f"The result folder {folder} cannot be written: {error.strerror}."
@@ -77,13 +78,13 @@ def claim(folder: Path, overwrite: bool) -> None:
 def write_result(
     folder: Path, problem: pypesto.Problem, result: pypesto.Result, summary: dict[str, Any]
 ) -> None:
-    write_whole(folder / SUMMARY, strict_json(summary))
     write_table(folder / PARAMETERS, parameter_table(problem, result.optimize_result[0].x))
     with replacing(folder / RESULT) as partial:
         has_profiles = bool(result.profile_result.list)
         pypesto.store.write_result(result, str(partial), optimize=True, profile=has_profiles)
         with h5py.File(partial, "a") as file:
             file.attrs["pypesto_global_format_version"] = FORMAT_VERSION
+    write_whole(folder / SUMMARY, strict_json(summary))
 
 
 def parameter_table(problem: pypesto.Problem, x: np.ndarray) -> pd.DataFrame:

@@ -24,13 +24,25 @@ from .summary import best_fit
 def open_fit(
     folder: Path, source: str | None
 ) -> tuple[pypesto.Problem, pypesto.Result, dict[str, Any]]:
+    summary, path = from_root(lambda: _locate(folder, source))  # Only one rank needs the folder.
+    problem = load(path, summary.get("integrator", {}))
+
+    def read() -> tuple[Any, Any]:
+        stored = folders.read_result(folder, problem)
+        return stored.optimize_result, stored.profile_result
+
+    result = pypesto.Result(problem)
+    result.optimize_result, result.profile_result = from_root(read)
+    return problem, result, summary
+
+
+def _locate(folder: Path, source: str | None) -> tuple[dict[str, Any], str]:
     summary = folders.read_summary(folder)
     stored, own = summary.get("problem"), folder / folders.FITTED / "problem.yaml"
     stored = str(own) if own.exists() else stored
     if source is None and not (isinstance(stored, str) and Path(stored).exists()):
         raise InputError(f"The problem of {folder} is not at {stored}. Name it with --problem.")
-    problem = load(source or str(stored), summary.get("integrator", {}))
-    return problem, folders.read_result(folder, problem), summary
+    return summary, source or str(stored)
 
 
 def write_report(folder: Path, source: str | None, with_bands: bool) -> None:

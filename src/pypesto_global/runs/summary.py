@@ -20,7 +20,9 @@ from ..version import __version__
 FORMAT_VERSION = 1
 
 
-def summarize(problem: pypesto.Problem, result: pypesto.Result, command: str) -> dict[str, Any]:
+def summarize(
+    problem: pypesto.Problem, result: pypesto.Result, command: str, simulates: bool = True
+) -> dict[str, Any]:
     run, study = result.optimize_result[0], study_of(problem)
     libraries = ("pypesto", "amici", "petab", "numpy", "scipy")
     return {
@@ -32,7 +34,7 @@ def summarize(problem: pypesto.Problem, result: pypesto.Result, command: str) ->
         "seed": run.seed,
         "stop_reason": run.stop_reason,
         "message": run.message,
-        **best_fit(problem, result),
+        **best_fit(problem, result, simulates),
         "feasible": run.feasible,
         "simulator": run.simulator or None,
         "simulator_reason": run.simulator_reason or None,
@@ -51,10 +53,12 @@ def summarize(problem: pypesto.Problem, result: pypesto.Result, command: str) ->
     }
 
 
-def best_fit(problem: pypesto.Problem, result: pypesto.Result) -> dict[str, Any]:
+def best_fit(
+    problem: pypesto.Problem, result: pypesto.Result, simulates: bool = True
+) -> dict[str, Any]:
     """The entries that change when a profile finds a better optimum."""
     best, chi2 = result.optimize_result[0], None
-    if amici_parts(problem.objective):
+    if simulates and amici_parts(problem.objective):
         chi2 = likelihood_and_chi2(problem.objective, best.x)[1]
     return {
         "fval": best.fval,

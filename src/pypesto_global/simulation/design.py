@@ -62,7 +62,7 @@ class Design:
             if censored := censored_rows(objective, edata):
                 ends[:, censored.at, censored.channel] = censored.ends
             at, channel = np.nonzero(~np.isnan(data) | ~np.isnan(ends[0]))
-            numbers = getattr(objective.amici_object_builder, "numbers", {}).get(edata.id)
+            numbers: Any = getattr(objective.amici_object_builder, "numbers", {}).get(edata.id)
             sigmas = np.reshape(edata.get_noise_scales(), shape)[at, channel]
             columns.append(
                 (

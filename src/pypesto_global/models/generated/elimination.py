@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 
 class Pivot(NamedTuple):
-    index: int
+    state: int
     below: list[int]  # the rows that it is eliminated from
     beside: list[int]  # the columns of its row that are still to come
 

@@ -92,7 +92,7 @@ class Equations:
         """What the function writes into its array, by the case of its `switch`."""
         if not (path := self._folder / f"{name}.cpp").exists():
             return {}
-        text, symbols = path.read_text(), {}
+        text, symbols = path.read_text(), dict[str, str]()
         for header in re.findall(r'^#include "(\w+\.h)"', text, re.M):
             symbols |= macros(self._folder / header)
         cases: dict[int, Cells] = {}

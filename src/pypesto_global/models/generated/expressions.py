@@ -120,7 +120,7 @@ class Graph:
         if name == "pow":
             return self.power(*arguments)
         if name in ("sqrt", "cbrt"):
-            return self.power(*arguments, self.number(1 / 2 if name == "sqrt" else 1 / 3))
+            return self.power(arguments[0], self.number(1 / 2 if name == "sqrt" else 1 / 3))
         if name in ("min", "max"):
             beats = "<" if name == "min" else ">"
             return functools.reduce(

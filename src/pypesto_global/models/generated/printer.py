@@ -170,8 +170,8 @@ class _LinearAlgebra:
 
     def __init__(self, pattern: list[tuple[int, int]], pivots: list[Pivot]) -> None:
         self._pattern, self._pivots = pattern, pivots
-        order = [(row, p.index) for p in pivots for row in p.below]
-        order += [(p.index, c) for p in reversed(pivots) for c in (*p.beside, p.index)]
+        order = [(row, p.state) for p in pivots for row in p.below]
+        order += [(p.state, c) for p in reversed(pivots) for c in (*p.beside, p.state)]
         self.cells = {cell: position for position, cell in enumerate(order)}
 
     def text(self) -> str:
@@ -205,12 +205,12 @@ class _LinearAlgebra:
 
     def _looped(self) -> str:
         """Row by row, each spread out in full. The loop is in `factor_by_tables`."""
-        order = [pivot.index for pivot in self._pivots]
+        order = [pivot.state for pivot in self._pivots]
         lowers: dict[int, list[int]] = {index: [] for index in order}
         for pivot in self._pivots:
             for row in pivot.below:
-                lowers[row].append(pivot.index)
-        beside = {pivot.index: pivot.beside for pivot in self._pivots}
+                lowers[row].append(pivot.state)
+        beside = {pivot.state: pivot.beside for pivot in self._pivots}
         tables = {
             "order": order,
             "column": [column for _, column in self.cells],
@@ -225,13 +225,13 @@ class _LinearAlgebra:
         return f"{''.join(lines)}    factor_by_tables({arguments});\n"
 
     def _substitution(self, kind: str) -> str:
-        lowers = {pivot.index: "" for pivot in self._pivots}
+        lowers = {pivot.state: "" for pivot in self._pivots}
         lines = []
         for index, below, _ in self._pivots:
             lines.append(f"    const {kind} y{index} = b[{index}]{lowers[index]};\n")
             for row in below:
                 lowers[row] += f" - lu[{self.cells[row, index]}] * y{index}"
-        rank = {pivot.index: position for position, pivot in enumerate(self._pivots)}
+        rank = {pivot.state: position for position, pivot in enumerate(self._pivots)}
         for index, _, beside in reversed(self._pivots):
             # The newest unknown comes last, so that the others need not wait for it.
             ordered = sorted(beside, key=lambda column: -rank[column])
