@@ -1,9 +1,6 @@
 """Writes a small PEtab problem from a few lines. Its data are made up."""
 
-import libsbml
-import pandas as pd
-import yaml
-from referee.generator import Draft
+from referee.generator import Draft, write_files
 
 from pypesto_global import load_petab
 
@@ -82,19 +79,7 @@ def write(
         ]
     tables["parameter"] = [row | kind | (parameter or {}) for row in tables["parameter"]]
     tables["measurement"] = [{"observableId": "y"} | where | row for row in rows]
-    folder.mkdir(parents=True, exist_ok=True)
-    files = {f"{name}_files": [f"{name}.tsv"] for name, table in tables.items() if table}
-    for name, table in tables.items():
-        pd.DataFrame(table).to_csv(folder / f"{name}.tsv", sep="\t", index=False)
-    libsbml.writeSBMLToFile(draft.document, str(folder / "model.xml"))
-    if periods is None:
-        index = {"format_version": 1, "parameter_file": files.pop("parameter_files")[0]}
-        index["problems"] = [files | {"sbml_files": ["model.xml"]}]
-    else:
-        model = {"model": {"location": "model.xml", "language": "sbml"}}
-        index = {"format_version": "2.0.0", "model_files": model, **files}
-    (folder / "problem.yaml").write_text(yaml.safe_dump(index))
-    return folder
+    return write_files(folder, draft.document, tables)
 
 
 def load(folder, *arguments, **keywords):

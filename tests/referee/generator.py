@@ -277,12 +277,17 @@ def write_problem(seed, folder):
     tables = (draft.tables_1 if draft.version == 1 else draft.tables_2)(observables)
     tables["observable"] = [row for row, _ in observables]
     tables["parameter"] = draft.parameter_rows(set(re.findall(r"\w+", str(tables))))
+    return write_files(folder, draft.document, tables)
+
+
+def write_files(folder, document, tables):
+    """With an experiment table, as PEtab 2."""
     folder.mkdir(parents=True, exist_ok=True)
     for kind, rows in tables.items():
         pd.DataFrame(rows).to_csv(folder / f"{kind}.tsv", sep="\t", index=False)
-    libsbml.writeSBMLToFile(draft.document, str(folder / "model.xml"))
-    files = {f"{kind}_files": [f"{kind}.tsv"] for kind in tables}
-    if draft.version == 1:
+    libsbml.writeSBMLToFile(document, str(folder / "model.xml"))
+    files = {f"{kind}_files": [f"{kind}.tsv"] for kind, rows in tables.items() if rows}
+    if "experiment" not in tables:
         index = {"format_version": 1, "parameter_file": files.pop("parameter_files")[0]}
         index["problems"] = [files | {"sbml_files": ["model.xml"]}]
     else:

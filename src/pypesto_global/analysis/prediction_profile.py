@@ -105,6 +105,8 @@ class PredictionProfile:
                 other = self._follow(row, side, centre, farthest)
                 end = max(end, other, key=lambda end: side * end.value)
             ends.append(end)
+        if ends[1].value - ends[0].value <= 1e-6 * abs(centre):  # No free parameter acts on it.
+            return End(ends[0].value, ""), End(ends[1].value, "")
         return ends[0], ends[1]
 
     def _place(self, row: int, x: Array, model: FastModel | None = None) -> _Place:
@@ -157,7 +159,8 @@ class PredictionProfile:
                 outer, growth = None, math.sqrt(rise / max(inner.rise, 1e-6 * rise)) - 1
                 step = step if stalls else min(growth, 9.0) * max(abs(inner.y - centre), step / 10)
         y = self._place(row, inner.x, self._model.on_amici).y
-        return End(y, "not bounded by the data; the model and the parameters' bounds hold it")
+        holder = "the limits, the model" if self._has_limits else "the model"
+        return End(y, f"not bounded by the data; {holder} or the parameters' bounds hold it")
 
     def _first_step(self, row: int, centre: float) -> float:
         error = self.standard_errors[row] * math.sqrt(2 * self._rise)

@@ -84,10 +84,12 @@ class MPIIslandEngine(pypesto.engine.Engine):
                     problem, plans, team, optimizer._rules, optimizer._saving(None), caught
                 )
                 results.require_a_value(problem, total([island.record for island in islands]))
-                found = [
-                    optimizer._result(problem, island, [island], start.id, plans[0].seed)
-                    for island, start in zip(islands, starts, strict=True)
-                ]
+                found = []
+                for island, start in zip(islands, starts, strict=True):
+                    # A history may be a file, which only one rank may close.
+                    own = island if is_root() else replace(island, history=None)
+                    found.append(optimizer._result(problem, own, [own], start.id, plans[0].seed))
+                    found[-1].history = island.history
         caught.pass_on()
         return found
 
