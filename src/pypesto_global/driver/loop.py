@@ -157,6 +157,8 @@ class Driver:
             search.iteration += 1
             if self.member:
                 self.member.exchange(self)
+            else:
+                search.share_rounds(0, 1)  # Its checkpoint may be that of an island.
 
     def _check_for_the_end(self) -> None:
         record, budget = self.cost.record, self.plan.budget

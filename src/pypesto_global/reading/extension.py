@@ -158,6 +158,9 @@ def _ends(row: Row) -> tuple[float, float]:
     lower, upper = (row.number(column) for column in _ENDS)
     if not set(_ENDS) & set(row.table.columns):
         row.table.fail(None, "a table of limits needs the column lower or upper. Add one.")
+    for column in row.table.columns:  # Any other column is ignored, and this one must not be.
+        if column not in _ENDS and squash(column).startswith((*_ENDS, "min", "max")):
+            row.table.fail(column, "limits go into the columns lower and upper. Rename it.")
     if lower > upper or lower == math.inf or upper == -math.inf:
         row.fail("lower", "no value lies between the two limits. Correct them.")
     return -math.inf if math.isnan(lower) else lower, math.inf if math.isnan(upper) else upper

@@ -112,7 +112,7 @@ class Row:
         if name:
             self.unknown(column, name, what, known)
         else:
-            self.fail(column, f"the cell is empty. Enter {what}.")
+            self.fail(column, f"the cell is empty. Enter an identifier that is {what}.")
         return None
 
     def optional_reference(self, column: str, known: Collection[str], what: str) -> str | None:
