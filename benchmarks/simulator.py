@@ -23,6 +23,8 @@ import harness
 
 harness.one_quiet_core()
 
+import functools
+
 import numpy as np
 import pandas as pd
 
@@ -48,30 +50,21 @@ def speed_of(folder: Path) -> dict[str, float]:
     from pypesto_global.likelihood.routes import Route, model_for
     from pypesto_global.simulation.interface import Accuracy
 
-    problem, inside, follow = load_petab(yaml_of(folder)), [0.0], compiled._follow
+    problem, follow = load_petab(yaml_of(folder)), compiled._follow
     ours, theirs = (model_for(problem, Route(simulator=name)) for name in ("generated", "amici"))
-    visited, library = [], ours.library
-    descend = library.descend
-
-    def timed(*arguments: Any) -> int:
-        start = time.process_time()
-        ending = descend(*arguments)
-        inside[0] += time.process_time() - start
-        return ending
+    visited = []
 
     def watched(cost: Any, state: Any) -> Any:
         ending = follow(cost, state)
         visited.append(state.held["iterates"][state.n_iterates // 2, 2:].copy())
         return ending
 
-    library.descend, compiled._follow = timed, watched
+    compiled._follow = watched
     rates, found = [], {}
     for name, seconds in (("generated", 3), ("amici", 6)):
         start = time.process_time()
         run = fit(problem, simulator=name, max_time=seconds, seed=0).optimize_result[0]
-        spent = time.process_time() - start
-        rates.append(max(run.n_descents, 1) / spent)
-        found.setdefault("compiled share", inside[0] / spent)
+        rates.append(max(run.n_descents, 1) / (time.process_time() - start))
     points = [x[ours.searched] for x in visited[:: 1 + len(visited) // 8]]
     exact = [theirs.evaluate(x, Quantity.GRADIENT, Accuracy.FULL) for x in points]
     cases = [(x, e) for x, e in zip(points, exact, strict=True) if e.gradient is not None]
@@ -104,14 +97,41 @@ def speed_of(folder: Path) -> dict[str, float]:
     return found | {"descents": rates[0] / rates[1]}
 
 
+def share_of(folder: Path) -> dict[str, float]:
+    """Of a fit's CPU time, set-up included, within our own C and within AMICI's solver."""
+    from amici._installation import amici as core
+
+    from pypesto_global.likelihood.compiled import core_library
+
+    problem, inside = load_petab(yaml_of(folder)), [0.0]
+    fit(problem, max_evals=10, seed=0)
+
+    def timed(function: Any) -> Any:
+        def call(*arguments: Any) -> Any:
+            start = time.process_time()
+            output = function(*arguments)
+            inside[0] += time.process_time() - start
+            return output
+
+        return call
+
+    for owner, names in ((core_library(), ("descend", "evaluate")), (core, ("run_simulations",))):
+        for name in names:
+            setattr(owner, name, timed(getattr(owner, name)))
+    start = time.process_time()
+    fit(problem, max_time=3, seed=0)
+    return {"compiled share": inside[0] / (time.process_time() - start)}
+
+
 def speed(collection: str) -> None:
-    records = harness.Records(harness.RESULTS / "simulator.jsonl")
+    records, shares = (
+        harness.Records(harness.RESULTS / f"{n}.jsonl") for n in ("simulator", "share")
+    )
     for folder in sorted(Path(collection).glob("*/")):
         if not folder.name.startswith("Chen"):
-            records.measure(
-                lambda folder=folder: speed_of(folder), problem=folder.name.split("_")[0]
-            )
-    table = pd.DataFrame(records.select()).set_index("problem")
+            for own, measure in ((records, speed_of), (shares, share_of)):
+                own.measure(functools.partial(measure, folder), problem=folder.name.split("_")[0])
+    table = pd.DataFrame(records.select()).merge(pd.DataFrame(shares.select())).set_index("problem")
     table.loc["geometric mean, up to 40 states"] = table.drop(list(LARGE), errors="ignore").apply(
         geometric_mean
     )

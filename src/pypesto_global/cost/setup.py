@@ -7,9 +7,10 @@ import pypesto
 from pypesto.objective import NegLogParameterPriors
 
 from ..arrays import Array, Indices
+from ..likelihood.evaluation import AMICI, Engine
 from ..likelihood.objective_model import ObjectiveModel
 from ..likelihood.routes import Route, Trust, model_for
-from ..models.objective import summands
+from ..models.objective import amici_parts, summands
 from ..models.priors import support
 from .box import Box, check_bounds
 from .budget import Budget
@@ -50,6 +51,8 @@ def cost_for(
     lower, upper = checked_bounds(problem)
     tiny = (budget.max_evals < SMALLEST_FAST_BUDGET and not route.limits) or not problem.dim
     model = ObjectiveModel(problem) if tiny else model_for(problem, route, trust)
+    if tiny and amici_parts(problem.objective):
+        model.engine = Engine(AMICI, "there are too few evaluations to make")
     constraints = None
     if route.constraints:
         middle = np.array(problem.get_full_vector((lower + upper) / 2), dtype=float)

@@ -19,33 +19,33 @@ typedef struct {
     double contender;
     int doublings;
     int max_iterations;
-    double settled;           /* that of tether.py */
+    double settled; /* that of tether.py */
 
     double rival;
-    double polish;            /* its tolerance, or 0 */
+    double polish; /* its tolerance, or 0 */
     double patience;
-    int finest;               /* accuracy */
+    int finest; /* accuracy */
     const double *anchor;
-    const double *springs;    /* over the sum of squared residuals */
-    double strength;          /* that of most springs; 0 if there is no tether */
+    const double *springs; /* over the sum of squared residuals */
+    double strength;       /* that of most springs; 0 if there is no tether */
     double evaluations_left;
-    double target;            /* It returns after an iteration that ends below this. */
+    double target; /* It returns after an iteration that ends below this. */
 
-    double *z;                /* from here on, the state */
+    double *z; /* from here on, the state */
     double radius;
     int accuracy;
     int iteration;
     int crawls;
     int n_values;
-    double *values;           /* of the last iterations at this accuracy */
+    double *values; /* of the last iterations at this accuracy */
     int has_secant;
     int secant_helps;
-    double *secant;           /* its curvature, step and foreseen gradient, in the unit box */
+    double *secant; /* its curvature, step and foreseen gradient, in the unit box */
     int n_plain;
     int n_sensitive;
     int n_failed;
     int n_iterates;
-    double *iterates;         /* per row: the value, its unit, and all free parameters */
+    double *iterates; /* per row: the value, its unit, and all free parameters */
     double *room;
 } Descent;
 
@@ -57,7 +57,7 @@ typedef struct {
     double *scaling;
     double *lowest;
     double *highest;
-    double *reflections;      /* Householder's, which make the scaled Hessian tridiagonal */
+    double *reflections; /* Householder's, which make the scaled Hessian tridiagonal */
     double *diagonal;
     double *beside;
     double *slopes;
@@ -66,7 +66,8 @@ typedef struct {
 } Quadratic;
 
 /* `room` takes n + 6 vectors. */
-Quadratic quadratic_model(int n, const double *u, const double *gradient, const double *hessian, double *room);
+Quadratic quadratic_model(int n, const double *u, const double *gradient, const double *hessian,
+                          double *room);
 double greatest_gain(const Quadratic *q);
 double predicted_gain(const Quadratic *q, const double *step);
 double scaled_length(const Quadratic *q, const double *step);

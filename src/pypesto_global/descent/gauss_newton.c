@@ -28,7 +28,8 @@ static void prepare(Iteration *it, Likelihood *l, Descent *d) {
     double *room = d->room;
     *it = (Iteration){l, d};
     for (int k = 0; k < 3; k++)
-        it->evaluations[k].point = take(&room, l->n_free), it->evaluations[k].deviations = take(&room, l->n_rows);
+        it->evaluations[k].point = take(&room, l->n_free),
+        it->evaluations[k].deviations = take(&room, l->n_rows);
     it->base = it->best = it->evaluations;
     it->slope = take(&room, n), it->u = take(&room, n), it->gradient = take(&room, n);
     it->best_z = memcpy(take(&room, n), d->z, n * sizeof(double));
@@ -37,7 +38,8 @@ static void prepare(Iteration *it, Likelihood *l, Descent *d) {
 }
 
 int room_needed(const Likelihood *l) {
-    return 3 * (l->n_free + l->n_rows) + l->n_searched * (3 * l->n_searched + 10) + 2 * l->n_columns;
+    return 3 * (l->n_free + l->n_rows) + l->n_searched * (3 * l->n_searched + 10)
+           + 2 * l->n_columns;
 }
 
 static void read_at(Iteration *it, const double *z, int sensitive, Evaluation *into) {
@@ -65,7 +67,8 @@ static int read_jacobian(Iteration *it) {
     EACH {
         it->u[i] = (it->d->z[i] - it->d->lower[i]) / it->d->width[i];
         it->gradient[i] = l->gradient[i] * it->slope[i];
-        for (int j = 0; j < n; j++) it->plain[i * n + j] = l->hessian[i * l->n_columns + j] * it->slope[i] * it->slope[j];
+        for (int j = 0; j < n; j++)
+            it->plain[i * n + j] = l->hessian[i * l->n_columns + j] * it->slope[i] * it->slope[j];
     }
     return 1;
 }
@@ -98,9 +101,9 @@ static double try_step(Iteration *it, const double *step) {
     it->trial = it->evaluations + (it->best == it->evaluations + 1 ? 2 : 1);
     read_at(it, z, 0, it->trial);
     it->has_failed |= it->trial->value == INFINITY;
-    if (d->strength) EACH
-        energy += it->squares * d->springs[i] * (z[i] - d->z[i]) * (z[i] + d->z[i] - 2 * d->anchor[i])
-                  / (2 * d->width[i] * d->width[i]);
+    if (d->strength)
+        EACH energy += it->squares * d->springs[i] * (z[i] - d->z[i])
+                       * (z[i] + d->z[i] - 2 * d->anchor[i]) / (2 * d->width[i] * d->width[i]);
     const double value = it->trial->value + energy;
     if (value < it->value) it->best = it->trial, it->value = value, memcpy(it->best_z, z, sizeof z);
     return it->start_value - value;
@@ -114,8 +117,10 @@ static double follow(Iteration *it, const double *step, double predicted) {
     if (gain < 0.75 * predicted && it->trial->value < INFINITY) {
         bend_of(it, it->trial, step, pull);
         damped_step(q, pull, change);
-        EACH corrected[i] = clip(step[i] + change[i], q->lowest[i], q->highest[i]), change[i] = corrected[i] - step[i];
-        if (scaled_length(q, change) < scaled_length(q, step)) gain = fmax(gain, try_step(it, corrected));
+        EACH corrected[i] = clip(step[i] + change[i], q->lowest[i], q->highest[i]),
+             change[i] = corrected[i] - step[i];
+        if (scaled_length(q, change) < scaled_length(q, step))
+            gain = fmax(gain, try_step(it, corrected));
     }
     return gain / predicted;
 }
@@ -123,9 +128,11 @@ static double follow(Iteration *it, const double *step, double predicted) {
 /* Returns the radius for the next iteration. */
 static double search(Iteration *it, double radius, double negligible) {
     double step[it->l->n_searched];
-    for (int attempt = 0, doublings = it->d->doublings; attempt < 14 && !it->is_exhausted; attempt++) {
+    for (int attempt = 0, doublings = it->d->doublings; attempt < 14 && !it->is_exhausted;
+         attempt++) {
         trust_region_step(&it->model, radius, step);
-        const double predicted = predicted_gain(&it->model, step), length = scaled_length(&it->model, step);
+        const double predicted = predicted_gain(&it->model, step),
+                     length = scaled_length(&it->model, step);
         if (!(predicted > negligible)) break;
         const double before = it->value, ratio = follow(it, step, predicted);
         if (it->value == before) {
@@ -177,7 +184,8 @@ static void update_secant(int n, double *curvature, const double *gradient) {
     if (!(along > 0.02 * sqrt(dot(n, step, step) * dot(n, missed, missed)))) return;
     EACH bent[i] = dot(n, curvature + i * n, step);
     const double expected = dot(n, step, bent) + 1e-300;
-    EACH add_multiple(n, -bent[i] / expected, bent, curvature + i * n), add_multiple(n, missed[i] / along, missed, curvature + i * n);
+    EACH add_multiple(n, -bent[i] / expected, bent, curvature + i * n),
+        add_multiple(n, missed[i] / along, missed, curvature + i * n);
 }
 
 static void remember_step(Iteration *it) {
@@ -185,7 +193,8 @@ static void remember_step(Iteration *it) {
     const int n = it->l->n_searched;
     double *step = d->secant + n * n, *foreseen = step + n;
     EACH step[i] = (it->best_z[i] - d->z[i]) / d->width[i];
-    const double error = it->value - it->start_value - dot(n, step, it->gradient) - 0.5 * bilinear(n, it->plain, step, step);
+    const double error = it->value - it->start_value - dot(n, step, it->gradient)
+                         - 0.5 * bilinear(n, it->plain, step, step);
     d->secant_helps = fabs(error - 0.5 * bilinear(n, d->secant, step, step)) < fabs(error);
     bend_of(it, it->best, step, foreseen);
     EACH foreseen[i] += it->gradient[i] + dot(n, it->plain + i * n, step);
@@ -195,36 +204,43 @@ static Ending judge(Iteration *it, double tolerance, double scale) {
     Descent *d = it->d;
     const double *values = d->values, gap = it->value - d->rival;
     const int n = d->n_values;
-    if (values[n < 3 ? 0 : n - 3] - it->value < d->crawl * scale && d->crawls++ >= d->patience) return CONVERGED;
+    if (values[n < 3 ? 0 : n - 3] - it->value < d->crawl * scale && d->crawls++ >= d->patience)
+        return CONVERGED;
     if (it->best == it->base || (n > 3 && values[n - 4] - it->value < tolerance)) {
-        const int can_win = d->accuracy == ROUGH
-                                ? it->has_failed || (gap < d->contender * scale && fabs(gap) > 0.02 * scale)
-                                : d->accuracy == FINE && gap < -0.01 * scale;
-        if (!can_win || d->accuracy >= d->finest) return CONVERGED;
+        const int can_win =
+            d->accuracy == ROUGH
+                ? it->has_failed || (gap < d->contender * scale && fabs(gap) > 0.02 * scale)
+                : d->accuracy == FINE && gap < -0.01 * scale;
+        if (!can_win || (d->accuracy >= d->finest && !it->has_failed)) return CONVERGED;
         d->accuracy++, d->n_values = 0, d->radius = fmax(d->radius, 1e-2);
         return RUNNING;
     }
-    return n > WINDOW && gap > scale && gap > d->hopeless * (values[0] - it->value) ? DROPPED : RUNNING;
+    return n > WINDOW && gap > scale && gap > d->hopeless * (values[0] - it->value) ? DROPPED
+                                                                                    : RUNNING;
 }
 
 static Ending free_iteration(Iteration *it) {
     Descent *d = it->d;
     const int n = it->l->n_searched;
     if (!read_jacobian(it)) {
-        if (d->accuracy != ROUGH || !d->n_values) return !d->n_iterates ? UNSTARTED : d->n_values ? DROPPED : CONVERGED;
+        if (d->accuracy != ROUGH || !d->n_values)
+            return !d->n_iterates ? UNSTARTED : d->n_values ? DROPPED : CONVERGED;
         d->accuracy = FINE, d->n_values = d->has_secant = 0;
         return RUNNING;
     }
     if (!d->n_values) d->values[d->n_values++] = it->base->value;
     const double unit = unit_of(it->base), scale = unit * fmax(1, it->l->n_rows / 150.0);
     const double tolerance = d->polish ? d->polish * unit : d->tolerances[d->accuracy] * scale;
-    if (d->has_secant) update_secant(n, d->secant, it->gradient);
-    else memset(d->secant, 0, n * n * sizeof(double));
+    if (d->has_secant)
+        update_secant(n, d->secant, it->gradient);
+    else
+        memset(d->secant, 0, n * n * sizeof(double));
     memcpy(it->hessian, it->plain, n * n * sizeof(double));
     if (d->has_secant && d->secant_helps) add_multiple(n * n, 1, d->secant, it->hessian);
     it->model = quadratic_model(n, it->u, it->gradient, it->hessian, it->for_model);
     it->start_value = it->value = d->values[d->n_values - 1];
-    if (greatest_gain(&it->model) > 0.1 * tolerance) d->radius = search(it, d->radius, 1e-2 * tolerance);
+    if (greatest_gain(&it->model) > 0.1 * tolerance)
+        d->radius = search(it, d->radius, 1e-2 * tolerance);
     if ((d->has_secant = it->best != it->base)) remember_step(it);
     if (d->n_values > WINDOW) memmove(d->values, d->values + 1, --d->n_values * sizeof(double));
     d->values[d->n_values++] = it->value;

@@ -57,12 +57,23 @@ static void solve(const Quadratic *q, double damping, const double *b, double *x
         inverse[i] = 1 / (pivot > q->least_damping ? pivot : q->least_damping);
         x[i] = i ? b[i] - multiple * x[i - 1] : b[i];
     }
-    for (int i = n - 1; i >= 0; i--) x[i] = (x[i] - (i + 1 < n ? q->beside[i + 1] * x[i + 1] : 0)) * inverse[i];
+    for (int i = n - 1; i >= 0; i--)
+        x[i] = (x[i] - (i + 1 < n ? q->beside[i + 1] * x[i + 1] : 0)) * inverse[i];
 }
 
-Quadratic quadratic_model(int n, const double *u, const double *gradient, const double *hessian, double *room) {
-    Quadratic q = {n, gradient, hessian, room, room + n, room + 2 * n, room + 6 * n,
-                   room + 3 * n, room + 4 * n, room + 5 * n, 1e-300};
+Quadratic quadratic_model(int n, const double *u, const double *gradient, const double *hessian,
+                          double *room) {
+    Quadratic q = {n,
+                   gradient,
+                   hessian,
+                   room,
+                   room + n,
+                   room + 2 * n,
+                   room + 6 * n,
+                   room + 3 * n,
+                   room + 4 * n,
+                   room + 5 * n,
+                   1e-300};
     EACH {
         q.scaling[i] = sqrt(fmax(gradient[i] > 0 ? u[i] : 1 - u[i], 1e-16));
         q.lowest[i] = -TO_BOUND * u[i], q.highest[i] = TO_BOUND * (1 - u[i]);
@@ -102,7 +113,8 @@ void damped_step(const Quadratic *q, const double *gradient, double *step) {
 /* With the curvature that the scaling adds. */
 static double curvature(const Quadratic *q, const double *a, const double *b) {
     double sum = bilinear(q->n, q->hessian, a, b);
-    for (int i = 0; i < q->n; i++) sum += a[i] * b[i] * fabs(q->gradient[i]) / (q->scaling[i] * q->scaling[i]);
+    for (int i = 0; i < q->n; i++)
+        sum += a[i] * b[i] * fabs(q->gradient[i]) / (q->scaling[i] * q->scaling[i]);
     return sum;
 }
 
@@ -116,18 +128,21 @@ static double reach(const Quadratic *q, const double *start, const double *direc
     return least;
 }
 
-static void move_to_best(const Quadratic *q, double *start, const double *direction, double farthest) {
+static void move_to_best(const Quadratic *q, double *start, const double *direction,
+                         double farthest) {
     int first;
     const double slope = dot(q->n, direction, q->gradient) + curvature(q, start, direction);
     const double best = -slope / (curvature(q, direction, direction) + 1e-300);
-    add_multiple(q->n, clip(best, 0, fmax(fmin(farthest, reach(q, start, direction, &first)), 0)), direction, start);
+    add_multiple(q->n, clip(best, 0, fmax(fmin(farthest, reach(q, start, direction, &first)), 0)),
+                 direction, start);
 }
 
 void trust_region_step(Quadratic *q, double radius, double *step) {
     const int n = q->n;
     double others[3][n], direction[n], least = INFINITY;
     q->damping = 0;
-    for (int attempt = 0;; attempt++) { /* Newton's method on 1 / length, which converges from below */
+    for (int attempt = 0;;
+         attempt++) { /* Newton's method on 1 / length, which converges from below */
         solve(q, q->damping, q->slopes, step);
         const double length = sqrt(dot(n, step, step));
         if (!(length > 1.1 * radius) || attempt == 20) break;
@@ -144,7 +159,8 @@ void trust_region_step(Quadratic *q, double radius, double *step) {
     EACH direction[i] = -q->gradient[i] * q->scaling[i] * q->scaling[i];
     move_to_best(q, others[2], direction, radius / scaled_length(q, direction));
     for (int k = 0; k < 3; k++) {
-        const double value = dot(n, others[k], q->gradient) + 0.5 * curvature(q, others[k], others[k]);
+        const double value =
+            dot(n, others[k], q->gradient) + 0.5 * curvature(q, others[k], others[k]);
         if (value < least || !k) least = value, memcpy(step, others[k], n * sizeof(double));
     }
 }

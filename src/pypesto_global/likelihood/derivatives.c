@@ -36,13 +36,15 @@ static inline Term term_of(const Likelihood *l, int i, double deviation) {
     case NORMAL: return (Term){0, r, 1 - r * r, 1};
     case LAPLACE: return (Term){0, (r > 0) - (r < 0), 1 - fabs(r), 1 / fmax(fabs(r), 1e-3)};
     case LIMIT: return (Term){0, r, 0, r != 0 || l->low[i] == l->high[i]};
-    default: return censored_term(l->low[i] / sd - r, l->high[i] / sd - r, l->kind[i] == CENSORED_LAPLACE);
+    default:
+        return censored_term(l->low[i] / sd - r, l->high[i] / sd - r,
+                             l->kind[i] == CENSORED_LAPLACE);
     }
 }
 
 /* By the linear values. Returns where the next block begins. */
-static double *add_block(const Likelihood *l, int run, const double *deviations, double noise_weight,
-                         double *block) {
+static double *add_block(const Likelihood *l, int run, const double *deviations,
+                         double noise_weight, double *block) {
     const Experiments *e = l->experiments;
     const Observations *seen = l->observations;
     const int *columns = l->block_column + l->first_column[run], first = e->first_row[run];
@@ -55,19 +57,23 @@ static double *add_block(const Likelihood *l, int run, const double *deviations,
     if (has_dense_noise) memset(l->noise, 0, n_rows * stride * sizeof(double));
     for (int n = 0; n < n_rows; n++) {
         const int i = first + n, cell = e->first_cell[run] + n * e->stride[run];
-        const int sigma_place = l->sigma_place[i], tied_place = l->is_tied[i] ? l->scale_place[i] : -1;
+        const int sigma_place = l->sigma_place[i],
+                  tied_place = l->is_tied[i] ? l->scale_place[i] : -1;
         const Term term = term_of(l, i, deviations[i]);
-        const double root = term.curvature == 1 ? 1 : sqrt(term.curvature), scale = l->values[l->scale[i]];
+        const double root = term.curvature == 1 ? 1 : sqrt(term.curvature),
+                     scale = l->values[l->scale[i]];
         const double weight = l->weight[i] = root / l->sd[i];
         const double slope = l->per_log[i] ? weight * l->per_log[i] / l->y[i] : weight;
         double *row = block + n * stride;
         for (int k = 0; k < n_simulated; k++) row[k] = slope * scale * seen->dh[cell + k];
         if (l->scale_place[i] >= 0) row[l->scale_place[i]] = slope * seen->h[i];
         if (l->offset_place[i] >= 0) row[l->offset_place[i]] = slope;
-        if (root) add_multiple(width, root == 1 ? term.by_mean : term.by_mean / root, row, gradient);
+        if (root)
+            add_multiple(width, root == 1 ? term.by_mean : term.by_mean / root, row, gradient);
         if (has_dense_noise) {
             row = l->noise + n * stride;
-            if (e->computes_noise[i]) add_multiple(n_simulated, 1 / seen->c[i], seen->dc + cell, row);
+            if (e->computes_noise[i])
+                add_multiple(n_simulated, 1 / seen->c[i], seen->dc + cell, row);
             if (sigma_place >= 0) row[sigma_place] = 1 / l->values[l->sigma[i]];
             if (tied_place >= 0) row[tied_place] = 1 / scale;
             add_multiple(width, term.by_log_scale, row, gradient);
@@ -75,12 +81,16 @@ static double *add_block(const Likelihood *l, int run, const double *deviations,
         }
         const double by_sigma = sigma_place >= 0 ? 1 / l->values[l->sigma[i]] : 0;
         if (sigma_place >= 0)
-            gradient[sigma_place] += term.by_log_scale * by_sigma, curvature[sigma_place] += by_sigma * by_sigma;
+            gradient[sigma_place] += term.by_log_scale * by_sigma,
+                curvature[sigma_place] += by_sigma * by_sigma;
         if (tied_place >= 0)
-            gradient[tied_place] += term.by_log_scale / scale, curvature[tied_place] += 1 / (scale * scale);
+            gradient[tied_place] += term.by_log_scale / scale,
+                curvature[tied_place] += 1 / (scale * scale);
         if (sigma_place >= 0 && tied_place >= 0) {
-            l->hessian[columns[sigma_place] * l->n_columns + columns[tied_place]] += noise_weight * by_sigma / scale;
-            l->hessian[columns[tied_place] * l->n_columns + columns[sigma_place]] += noise_weight * by_sigma / scale;
+            l->hessian[columns[sigma_place] * l->n_columns + columns[tied_place]] +=
+                noise_weight * by_sigma / scale;
+            l->hessian[columns[tied_place] * l->n_columns + columns[sigma_place]] +=
+                noise_weight * by_sigma / scale;
         }
     }
     for (int k = 0; k < width; k++) {
@@ -112,14 +122,16 @@ static void project_out(Likelihood *l) {
     int m = 0;
     for (int column = n; column < size; column++) {
         const int p = l->column_index[column];
-        if (l->values[p] > l->linear_lower[p] && l->values[p] < l->linear_upper[p]) l->moving[m++] = column;
+        if (l->values[p] > l->linear_lower[p] && l->values[p] < l->linear_upper[p])
+            l->moving[m++] = column;
     }
     if (!(l->n_moving = m)) return;
     for (int a = 0; a < m; a++) {
         double *row = l->cholesky + a * m;
         const double *cells = l->hessian + l->moving[a] * size;
         for (int b = 0; b < a; b++)
-            row[b] = (cells[l->moving[b]] - dot(b, row, l->cholesky + b * m)) * l->cholesky[b * m + b];
+            row[b] =
+                (cells[l->moving[b]] - dot(b, row, l->cholesky + b * m)) * l->cholesky[b * m + b];
         const double pivot = cells[l->moving[a]] * (1 + 1e-10) - dot(a, row, row);
         row[a] = pivot > 0 ? 1 / sqrt(pivot) : 0;
     }
@@ -174,7 +186,8 @@ void bend(const Likelihood *l, const Evaluation *base, const Evaluation *trial, 
         double own[stride + 1], sum[stride + 1];
         memset(own, 0, sizeof own), memset(sum, 0, sizeof sum);
         for (int k = 0; k < width; k++) own[k] = move[columns[k]] * l->stretch[columns[k]];
-        for (int i = l->experiments->first_row[run]; i < l->experiments->first_row[run + 1]; i++, row += stride) {
+        for (int i = l->experiments->first_row[run]; i < l->experiments->first_row[run + 1];
+             i++, row += stride) {
             const double moved = l->weight[i] * (trial->deviations[i] - base->deviations[i]);
             add_multiple(stride, moved - dot(stride, row, own), row, sum);
         }

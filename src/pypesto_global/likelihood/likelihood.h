@@ -23,7 +23,7 @@ typedef struct {
     int n_full;
     double *full;
     const double *log_of_base;
-    const double *lower;          /* on the parameter's scale */
+    const double *lower; /* on the parameter's scale */
     const double *upper;
     const double *linear_lower;
     const double *linear_upper;
@@ -34,16 +34,16 @@ typedef struct {
     const int *column_index;
     int n_closed;
     const int *closed_index;
-    const int *closed_kind;       /* per parameter */
-    const int *partner;           /* per parameter: the offset of a paired scale */
+    const int *closed_kind; /* per parameter */
+    const int *partner;     /* per parameter: the offset of a paired scale */
 
     int n_rows;
-    int n_data;                   /* the rows that are no limits */
+    int n_data; /* the rows that are no limits */
     const int *kind;
     const double *data;
-    const double *target;         /* the data on the scale of the noise */
-    const double *per_log;        /* 0 where that is linear */
-    const double *low;            /* of censored rows and limits */
+    const double *target;  /* the data on the scale of the noise */
+    const double *per_log; /* 0 where that is linear */
+    const double *low;     /* of censored rows and limits */
     const double *high;
     const int *scale;
     const int *offset;
@@ -51,30 +51,30 @@ typedef struct {
     const int *is_tied;
     double constant;
 
-    const int *first_column;      /* per run: where its block's columns begin in the next array */
-    const int *block_column;      /* those that the simulator gives come first */
+    const int *first_column; /* per run: where its block's columns begin in the next array */
+    const int *block_column; /* those that the simulator gives come first */
     const int *n_simulated;
-    const int *scale_place;       /* per row: within its block, or -1 */
+    const int *scale_place; /* per row: within its block, or -1 */
     const int *offset_place;
     const int *sigma_place;
 
     int n_priors;
     const int *prior_index;
     const int *prior_column;
-    const double *parabola;       /* per prior: centre and three coefficients, or NaN */
+    const double *parabola; /* per prior: centre and three coefficients, or NaN */
     Prior *prior;
 
-    double *values;               /* from here on, room to work in */
+    double *values; /* from here on, room to work in */
     double *sums;
     double *y;
     double *sd;
-    double *weight;               /* of the rows of the last Jacobian */
-    double *jacobian;             /* block by block, each row padded to a multiple of four */
+    double *weight;   /* of the rows of the last Jacobian */
+    double *jacobian; /* block by block, each row padded to a multiple of four */
     double *noise;
     double *gram;
     double *stretch;
     double *gradient;
-    double *hessian;              /* n_columns to a row */
+    double *hessian; /* n_columns to a row */
     double *follow;
     double *cholesky;
     int *moving;
@@ -123,7 +123,8 @@ static inline double dot(int n, const double *a, const double *b) {
 
 typedef double Four __attribute__((vector_size(32), aligned(8), may_alias));
 
-static inline void add_multiple(int n, double factor, const double *restrict a, double *restrict into) {
+static inline void add_multiple(int n, double factor, const double *restrict a,
+                                double *restrict into) {
     int i = 0;
     for (; i + 4 <= n; i += 4) *(Four *)(into + i) += factor * *(const Four *)(a + i);
     for (; i < n; i++) into[i] += factor * a[i];

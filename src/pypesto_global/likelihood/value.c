@@ -12,7 +12,8 @@ enum { N_SUMS = 5 };
 static double *sums_of(const Likelihood *l, int parameter) { return l->sums + N_SUMS * parameter; }
 
 static void clear_sums(const Likelihood *l) {
-    for (int k = 0; k < l->n_closed; k++) memset(sums_of(l, l->closed_index[k]), 0, N_SUMS * sizeof(double));
+    for (int k = 0; k < l->n_closed; k++)
+        memset(sums_of(l, l->closed_index[k]), 0, N_SUMS * sizeof(double));
 }
 
 static double set_within_bounds(const Likelihood *l, int p, double value) {
@@ -20,7 +21,8 @@ static double set_within_bounds(const Likelihood *l, int p, double value) {
 }
 
 static void solve_means(const Likelihood *l, int is_first_pass) {
-    const double *h = l->observations->h, *c = l->observations->c, *m = l->data, *values = l->values;
+    const double *h = l->observations->h, *c = l->observations->c, *m = l->data,
+                 *values = l->values;
     int has_pairs = 0;
     clear_sums(l);
     EACH_ROW {
@@ -29,7 +31,9 @@ static void solve_means(const Likelihood *l, int is_first_pass) {
         const double sd = c[i] * values[l->sigma[i]], w = 1 / (sd * sd);
         double *sum = sums_of(l, kind ? l->scale[i] : l->offset[i]);
         switch (kind) {
-        case ALONE: sum[0] += w * h[i] * (m[i] - values[l->offset[i]]), sum[1] += w * h[i] * h[i]; break;
+        case ALONE:
+            sum[0] += w * h[i] * (m[i] - values[l->offset[i]]), sum[1] += w * h[i] * h[i];
+            break;
         case PAIRED: sum[0] += w, sum[1] += w * h[i], sum[2] += w * m[i], has_pairs = 1; break;
         case LOGGED: {
             const double weight = w * l->per_log[i] * l->per_log[i];
@@ -41,11 +45,11 @@ static void solve_means(const Likelihood *l, int is_first_pass) {
         }
     }
     if (has_pairs) EACH_ROW {
-        if (l->closed_kind[l->scale[i]] != PAIRED) continue;
-        double *sum = sums_of(l, l->scale[i]);
-        const double sd = c[i] * values[l->sigma[i]], centred = h[i] - sum[1] / sum[0];
-        sum[3] += centred * centred / (sd * sd), sum[4] += centred * m[i] / (sd * sd);
-    }
+            if (l->closed_kind[l->scale[i]] != PAIRED) continue;
+            double *sum = sums_of(l, l->scale[i]);
+            const double sd = c[i] * values[l->sigma[i]], centred = h[i] - sum[1] / sum[0];
+            sum[3] += centred * centred / (sd * sd), sum[4] += centred * m[i] / (sd * sd);
+        }
     for (int k = 0; k < l->n_closed; k++) {
         const int p = l->closed_index[k], kind = l->closed_kind[p];
         const double *sum = sums_of(l, p);
@@ -60,7 +64,9 @@ static void solve_means(const Likelihood *l, int is_first_pass) {
             const double spread = sum[3] / sum[0], covariance = sum[4] / sum[0];
             const double scale = set_within_bounds(l, p, covariance / (spread + TINY));
             const double offset = set_within_bounds(l, l->partner[p], mean_m - scale * mean_h);
-            set_within_bounds(l, p, (covariance + mean_h * (mean_m - offset)) / (spread + mean_h * mean_h + TINY));
+            set_within_bounds(l, p,
+                              (covariance + mean_h * (mean_m - offset))
+                                  / (spread + mean_h * mean_h + TINY));
         }
     }
 }
@@ -84,7 +90,8 @@ static void deviate_and_solve_sigmas(const Likelihood *l, double *restrict devia
     for (int k = 0; k < l->n_closed; k++) {
         const int p = l->closed_index[k];
         const double mean = sums_of(l, p)[0] / sums_of(l, p)[1];
-        if (l->closed_kind[p] >= SIGMA) set_within_bounds(l, p, l->closed_kind[p] == SIGMA ? sqrt(mean) : mean);
+        if (l->closed_kind[p] >= SIGMA)
+            set_within_bounds(l, p, l->closed_kind[p] == SIGMA ? sqrt(mean) : mean);
     }
 }
 
@@ -96,12 +103,14 @@ static double log_cdf(double z, int is_laplace) {
 
 Term censored_term(double low, double high, int is_laplace) {
     const int flip = low > -high;
-    const double near = log_cdf(flip ? -low : high, is_laplace), far = log_cdf(flip ? -high : low, is_laplace);
+    const double near = log_cdf(flip ? -low : high, is_laplace),
+                 far = log_cdf(flip ? -high : low, is_laplace);
     Term term = {-near - log1p(-exp(far - near))};
     for (int sign = -1; sign <= 1; sign += 2) {
         const double end = sign < 0 ? low : high;
         if (!isfinite(end)) continue;
-        const double log_density = is_laplace ? -fabs(end) - M_LN2 : -0.5 * (end * end + log(2 * M_PI));
+        const double log_density =
+            is_laplace ? -fabs(end) - M_LN2 : -0.5 * (end * end + log(2 * M_PI));
         const double density = sign * exp(log_density + term.value);
         term.by_mean += density, term.by_log_scale += end * density;
         term.curvature += density * (is_laplace ? copysign(1, end) : end);
@@ -128,7 +137,9 @@ static void score(const Likelihood *l, Evaluation *into) {
         const double sd = l->sd[i] *= l->values[l->sigma[i]], r = deviations[i] / sd;
         if (!(sd > 0)) value = NAN;
         if (l->kind[i] > LAPLACE) {
-            value += censored_term(l->low[i] / sd - r, l->high[i] / sd - r, l->kind[i] == CENSORED_LAPLACE).value;
+            value += censored_term(l->low[i] / sd - r, l->high[i] / sd - r,
+                                   l->kind[i] == CENSORED_LAPLACE)
+                         .value;
             continue;
         }
         squares += r * r;
@@ -140,8 +151,10 @@ static void score(const Likelihood *l, Evaluation *into) {
     for (int k = 0; k < l->n_priors; k++) value += prior_term(l, k, NULL);
     into->value = isfinite(value) ? value : INFINITY;
     into->variance = squares / l->n_data;
-    if (into->variance < 1e-3) EACH_ROW /* Below this floor, integration error is all that is left. */
-        into->variance += 1e-11 * (l->target[i] / l->sd[i]) * (l->target[i] / l->sd[i]) / l->n_data;
+    if (into->variance < 1e-3)
+        EACH_ROW /* Below this floor, integration error is all that is left. */
+            into->variance +=
+            1e-11 * (l->target[i] / l->sd[i]) * (l->target[i] / l->sd[i]) / l->n_data;
 }
 
 void evaluate(Likelihood *l, const double *x, int accuracy, int sensitive, Evaluation *into) {
@@ -150,7 +163,8 @@ void evaluate(Likelihood *l, const double *x, int accuracy, int sensitive, Evalu
     for (int p = 0; p < l->n_full; p++)
         l->values[p] = l->log_of_base[p] ? exp(l->full[p] * l->log_of_base[p]) : l->full[p];
     into->value = INFINITY, into->has_slopes = 0;
-    l->status = l->simulate(l->experiments, l->tolerances + accuracy, l->values, sensitive, l->observations);
+    l->status = l->simulate(l->experiments, l->tolerances + accuracy, l->values, sensitive,
+                            l->observations);
     if (!l->status) {
         for (int k = 0; k < l->n_closed; k++) l->values[l->closed_index[k]] = 1;
         for (int pass = 0; pass < l->passes[accuracy]; pass++) {
@@ -159,7 +173,8 @@ void evaluate(Likelihood *l, const double *x, int accuracy, int sensitive, Evalu
         }
         for (int k = 0; k < l->n_closed; k++) {
             const int p = l->closed_index[k];
-            const double value = l->log_of_base[p] ? log(l->values[p]) / l->log_of_base[p] : l->values[p];
+            const double value =
+                l->log_of_base[p] ? log(l->values[p]) / l->log_of_base[p] : l->values[p];
             l->full[p] = clip(value, l->lower[p], l->upper[p]);
         }
         score(l, into);

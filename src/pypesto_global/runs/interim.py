@@ -13,6 +13,8 @@ import pypesto
 from ..cost.constraints import INFEASIBLE, TOLERANCE
 from ..cost.record import RunRecord
 from ..driver.plan import Outcome
+from ..likelihood.evaluation import AMICI, GENERATED, Engine
+from ..models.objective import amici_parts
 from ..optimizers import results
 from . import folder as folders
 from .export import write_problem
@@ -37,7 +39,14 @@ class Interim:
             self._value, INFEASIBLE * TOLERANCE
         ):
             return
-        outcome = Outcome(record, None, seconds)
+        name = (
+            GENERATED
+            if record.is_cheap
+            else AMICI
+            if amici_parts(self._problem.objective)
+            else None
+        )
+        outcome = Outcome(record, None, seconds, engine=Engine(name))
         best = results.result_of(self._problem, outcome, [outcome], id="0", **self._fields)
         best.message = "This is the best fit so far of a run that has not ended. Resume it."
         result = pypesto.Result(self._problem)

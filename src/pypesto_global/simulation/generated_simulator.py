@@ -24,7 +24,7 @@ HEADER = HERE / "simulator.h"
 # needs more steps is usually about to fail.
 LEVELS = {
     Accuracy.ROUGH: (1e-3, 0.0, 800),
-    Accuracy.FINE: (1e-5, 0.0, 4000),
+    Accuracy.FINE: (1e-5, 0.0, 10_000),
     Accuracy.FULL: (1e-7, 1e-3, math.inf),
 }
 _FAILURES = (

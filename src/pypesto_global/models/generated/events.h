@@ -31,9 +31,10 @@ static double chain(const Flow *flow, int which, const double *old, const Lanes 
             continue;
         }
         for (int v = 0; v < flow->n_vectors; v++)
-            into[v * stride] += slope * (by == BY_TIME_ITSELF ? flow->delay[v]
-                                         : by >= BY_OLD_STATE ? s_old[v * N_STATES + by - BY_OLD_STATE]
-                                                              : flow->s[v * N_STATES + by]);
+            into[v * stride] += slope
+                                * (by == BY_TIME_ITSELF ? flow->delay[v]
+                                   : by >= BY_OLD_STATE ? s_old[v * N_STATES + by - BY_OLD_STATE]
+                                                        : flow->s[v * N_STATES + by]);
     }
     return value;
 }
@@ -62,7 +63,8 @@ static int find_turn(const Flow *flow, const Step *step, double *end) {
         if (high - low <= 2.5 * margin) break;
         double share = 1;
         for (int e = 0; e < N_EVENTS; e++)
-            if (has_turned(flow, after, e)) share = smaller(before[e] / (before[e] - after[e]), share);
+            if (has_turned(flow, after, e))
+                share = smaller(before[e] / (before[e] - after[e]), share);
         if (attempt % 4 == 0) share = 0.5;
         const double t = smaller(larger(low + share * (high - low), low + margin), high - margin);
         interpolate(step, t - step->t, x);
@@ -87,7 +89,8 @@ static void set_delay(Flow *flow, int event) {
     }
     memset(flow->s_next, 0, flow->n_vectors * sizeof(Lanes));
     chain(flow, which, flow->x, flow->s, flow->s_next, 1);
-    for (int v = 0; v < flow->n_vectors; v++) flow->delay[v] = flow->s_next[v] * (speed ? -1 / speed : 0);
+    for (int v = 0; v < flow->n_vectors; v++)
+        flow->delay[v] = flow->s_next[v] * (speed ? -1 / speed : 0);
 }
 
 /* Between sensitivities at a fixed time and those at the event's own, moving time. */
@@ -102,7 +105,8 @@ static void jump(Flow *flow, int event, const double *old, const Lanes *s_old) {
     memcpy(x, flow->x, sizeof x);
     memcpy(flow->s_next, flow->s, size);
     for (int k = first_jump[event]; k < first_jump[event + 1]; k++)
-        x[jump_state[k]] += chain(flow, FIRST_JUMP + k, old, s_old, flow->s_next + jump_state[k], N_STATES);
+        x[jump_state[k]] +=
+            chain(flow, FIRST_JUMP + k, old, s_old, flow->s_next + jump_state[k], N_STATES);
     memcpy(flow->x, x, sizeof x);
     memcpy(flow->s, flow->s_next, size);
 }

@@ -9,8 +9,15 @@
 
 #include "events.h"
 
+#define SWAP(a, b)                                                                                 \
+    do {                                                                                           \
+        void *kept = a;                                                                            \
+        a = b, b = kept;                                                                           \
+    } while (0)
 #define GROWTH 6.0
-#define SHORTEST 1e-24 /* step, as a share of the time */
+#define SHORTEST 1e-24     /* step, as a share of the time */
+#define STEPS_PER_EVENT 20 /* beyond the limit, so that many doses are not taken for a runaway */
+#define MOST_EVENTS 5000
 #define LONGEST_WAIT 1e15
 
 /* The rows of one run that are still to be observed. */
@@ -32,9 +39,12 @@ static inline double observed(const Flow *flow, int which, double t, const doubl
         for (int k = 0; k < count && v < flow->n_vectors; k++) {
             const int at = v * N_STATES + by[k];
             if (by[k] >= N_STATES) continue;
-            if (!weights) sum += slopes[k] * flow->s[at];
-            else sum += slopes[k] * (weights[0] * flow->s[at] + weights[1] * flow->ds[at]
-                                     + weights[2] * flow->s_next[at] + weights[3] * flow->ds_next[at]);
+            if (!weights)
+                sum += slopes[k] * flow->s[at];
+            else
+                sum += slopes[k]
+                       * (weights[0] * flow->s[at] + weights[1] * flow->ds[at]
+                          + weights[2] * flow->s_next[at] + weights[3] * flow->ds_next[at]);
         }
         ((Lanes *)row)[v] = sum;
     }
@@ -45,7 +55,8 @@ static inline double observed(const Flow *flow, int which, double t, const doubl
 }
 
 /* All rows that share the next one's time. */
-static void observe(const Flow *flow, Cursor *at, double t, const double *x, const double *weights) {
+static void observe(const Flow *flow, Cursor *at, double t, const double *x,
+                    const double *weights) {
     const Experiments *e = at->experiments;
     Observations *into = at->into;
     const double time = e->time[at->row];
@@ -78,7 +89,8 @@ static void observe_within(const Flow *flow, Cursor *at, const Step *step, doubl
 static double fastest_rate(const Flow *flow) {
     double rate = 1e-300;
     for (int k = 0; k < N_JACOBIAN; k++)
-        if (jacobian_row[k] == jacobian_column[k]) rate = larger(fabs(flow->here->by_state[k]), rate);
+        if (jacobian_row[k] == jacobian_column[k])
+            rate = larger(fabs(flow->here->by_state[k]), rate);
     return rate;
 }
 
@@ -106,7 +118,9 @@ static Status advance(Flow *flow, double last, Cursor *at) {
         while (next_time(at) <= flow->t) observe(flow, at, flow->t, flow->x, NULL);
         if (flow->t >= last) return FINISHED;
         if (flow->t > LONGEST_WAIT && last == INFINITY) return NO_STEADY_STATE;
-        if (++flow->n_steps > flow->tolerances.max_steps) return TOO_MANY_STEPS;
+        if (++flow->n_steps - STEPS_PER_EVENT * smaller(flow->n_events, MOST_EVENTS)
+            > flow->tolerances.max_steps)
+            return TOO_MANY_STEPS;
         /* A fast transient may take steps that are too short to move the clock. */
         const int is_last = flow->t + 1.02 * flow->h >= last;
         const double h = is_last ? last - flow->t : flow->h, planned = is_last ? last : flow->t + h;
@@ -130,12 +144,15 @@ static Status advance(Flow *flow, double last, Cursor *at) {
             continue;
         }
         if (last_h) /* Gustafsson's controller foresees an error that is growing. */
-            change = smaller(change, change * h / last_h * sqrt(sqrt(last_error / (error + 1e-10))));
+            change =
+                smaller(change, change * h / last_h * sqrt(sqrt(last_error / (error + 1e-10))));
         flow->h = h * larger(smaller(change, growth), 0.2);
         growth = GROWTH, last_h = h, last_error = larger(error, 1e-2);
         observe_within(flow, at, &step, end);
-#define SWAP(Type, a, b) { Type *kept = flow->a; flow->a = flow->b; flow->b = kept; }
-        SWAP(Linearization, here, next) SWAP(Lanes, s, s_next) SWAP(Lanes, ds, ds_next)
+
+        SWAP(flow->here, flow->next);
+        SWAP(flow->s, flow->s_next);
+        SWAP(flow->ds, flow->ds_next);
         flow->t = end;
         memcpy(flow->x, x, sizeof x);
         if (turned >= 0) {
@@ -164,9 +181,10 @@ static Status start(Flow *flow, int first_formula) {
     memset(flow->largest, 0, flow->n_vectors * sizeof(Lanes));
     for (int j = 0; j < N_PARAMETERS && flow->n_vectors; j++) {
         const double least = 0.1 / (flow->tolerances.relative * (flow->c[j] ? flow->c[j] : 1));
-        if (reaches_states[j] && flow->column[j] >= 0) ((double *)flow->largest)[flow->column[j]] = least * least;
+        if (reaches_states[j] && flow->column[j] >= 0)
+            ((double *)flow->largest)[flow->column[j]] = least * least;
     }
-    flow->n_steps = 0;
+    flow->n_steps = flow->n_events = 0;
     return fire_events(flow, -1);
 }
 
@@ -184,7 +202,8 @@ static void set_lanes(Flow *flow, const int *column, int n_lanes) {
         const int lane = column[forcing_parameter[k]];
         if (lane < 0) continue;
         flow->forced_entry[flow->n_forced] = k;
-        flow->forced_cell[flow->n_forced++] = (lane / LANES * N_STATES + forcing_row[k]) * LANES + lane % LANES;
+        flow->forced_cell[flow->n_forced++] =
+            (lane / LANES * N_STATES + forcing_row[k]) * LANES + lane % LANES;
     }
     memset(flow->forcing, 0, flow->n_vectors * N_STATES * sizeof(Lanes));
     memset(flow->spare, 0, flow->n_vectors * N_STATES * sizeof(Lanes));
@@ -224,7 +243,8 @@ static Status run(Flow *flow, Rest *rest, const Experiments *e, int r, const dou
     int last = at.end - 1;
     while (last >= at.row && e->time[last] == INFINITY) last--;
     if (last >= at.row) status = advance(flow, e->time[last], &at);
-    if (!status && at.row < at.end && !(status = settle(flow))) observe(flow, &at, flow->t, flow->x, NULL);
+    if (!status && at.row < at.end && !(status = settle(flow)))
+        observe(flow, &at, flow->t, flow->x, NULL);
     into->n_steps += flow->n_steps;
     return status;
 }
@@ -239,10 +259,18 @@ int simulate(const Experiments *experiments, const Tolerances *tolerances, const
     if (!memory) return NO_MEMORY;
     Linearization pair[2];
     Flow flow = {
-        .here = pair, .next = pair + 1, .tolerances = *tolerances, .is_sensitive = sensitive,
-        .s = memory, .ds = memory + block, .s_next = memory + 2 * block,
-        .ds_next = memory + 3 * block, .forcing = memory + 4 * block, .spare = memory + 5 * block,
-        .delay = memory + 7 * block, .largest = memory + 7 * block + most,
+        .here = pair,
+        .next = pair + 1,
+        .tolerances = *tolerances,
+        .is_sensitive = sensitive,
+        .s = memory,
+        .ds = memory + block,
+        .s_next = memory + 2 * block,
+        .ds_next = memory + 3 * block,
+        .forcing = memory + 4 * block,
+        .spare = memory + 5 * block,
+        .delay = memory + 7 * block,
+        .largest = memory + 7 * block + most,
     };
     Rest rest = {.s = memory + 6 * block};
     memset(flow.delay, 0, most * sizeof(Lanes));

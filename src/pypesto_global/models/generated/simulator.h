@@ -1,13 +1,20 @@
 /* What a generated simulator offers. Python reads its structures from this file. */
 
-typedef enum { FINISHED, TOO_MANY_STEPS, STEP_TOO_SMALL, NOT_FINITE, NO_STEADY_STATE, NO_MEMORY } Status;
+typedef enum {
+    FINISHED,
+    TOO_MANY_STEPS,
+    STEP_TOO_SMALL,
+    NOT_FINITE,
+    NO_STEADY_STATE,
+    NO_MEMORY
+} Status;
 
 typedef enum { NO_PREEQUILIBRATION, OWN_PREEQUILIBRATION, SAME_PREEQUILIBRATION } Preequilibration;
 
 typedef struct {
     double relative;
     double absolute;
-    double slopes;      /* the relative error of the sensitivities per step; 0 leaves it unchecked */
+    double slopes; /* the relative error of the sensitivities per step; 0 leaves it unchecked */
     double steady_rate; /* the relative change per time below which a state is at rest */
     double drift;       /* and the relative change that doubling the time may still bring */
     int max_steps;
@@ -23,11 +30,11 @@ typedef struct {
     const int *preequilibration; /* per run; "same" refers to the last run that had its own */
     const double *start;
     const double *start_before;
-    const int *n_lanes;          /* per run: the first so many columns reach the states */
-    const int *stride;           /* per run: the length of a row of dh */
+    const int *n_lanes; /* per run: the first so many columns reach the states */
+    const int *stride;  /* per run: the length of a row of dh */
     const int *first_row;
-    const int *first_cell;       /* per run: where its rows begin in dh */
-    const double *time;          /* per row */
+    const int *first_cell; /* per run: where its rows begin in dh */
+    const double *time;    /* per row */
     const int *observable;
     const int *computes_noise;
 } Experiments;

@@ -36,7 +36,8 @@ static int dies_away(const double *lu, double shift, Lanes *s) {
 static int conserves_everywhere(Flow *flow, const double *first, const double *lu, double shift) {
     double x[N_STATES], size = 0;
     EACH_STATE size = larger(size, fabs(flow->x[i]) + fabs(first[i]));
-    EACH_STATE x[i] = (fabs(flow->x[i]) + fabs(first[i]) + 0.01 * size) * (0.7 + 0.3 * sin(2.4 * i + 1));
+    EACH_STATE x[i] =
+        (fabs(flow->x[i]) + fabs(first[i]) + 0.01 * size) * (0.7 + 0.3 * sin(2.4 * i + 1));
     linearize_at(flow, flow->t, x, flow->next);
     EACH_STATE flow->s_next[i] = flow->next->f[i] + (Lanes){0};
     if (!dies_away(lu, shift, flow->s_next)) return 0;

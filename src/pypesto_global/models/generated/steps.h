@@ -34,7 +34,8 @@ static inline double smaller(double a, double b) { return a < b ? a : b; }
 
 static inline void interpolate(const Step *step, double elapsed, double *restrict x) {
     const double u = elapsed / step->h;
-    EACH_STATE x[i] = step->x0[i] + u * (step->change[i] + (1 - u) * (step->bend[i] + u * step->twist[i]));
+    EACH_STATE x[i] =
+        step->x0[i] + u * (step->change[i] + (1 - u) * (step->bend[i] + u * step->twist[i]));
 }
 
 static inline double weighted_norm(const Step *step, const double *error) {
@@ -69,25 +70,29 @@ static double rodas(const Flow *flow, double h, Step *restrict step) {
     solve(lu, k2);
     EACH_STATE y[i] = x[i] + 0.9466785280815826 * k1[i] + 0.2557011698983284 * k2[i];
     rates(t + 0.21 * h, y, c, k3);
-    EACH_STATE k3[i] += r * (-2.430093356833875 * k1[i] - 0.2063599157091915 * k2[i]) + BY_TIME(0.1035);
+    EACH_STATE k3[i] +=
+        r * (-2.430093356833875 * k1[i] - 0.2063599157091915 * k2[i]) + BY_TIME(0.1035);
     solve(lu, k3);
-    EACH_STATE y[i] = x[i] + 3.314825187068521 * k1[i] + 2.896124015972201 * k2[i]
-                      + 0.9986419139977817 * k3[i];
+    EACH_STATE y[i] =
+        x[i] + 3.314825187068521 * k1[i] + 2.896124015972201 * k2[i] + 0.9986419139977817 * k3[i];
     rates(t + 0.63 * h, y, c, k4);
-    EACH_STATE k4[i] += r * (-0.1073529058151375 * k1[i] - 9.594562251023355 * k2[i]
-                             - 20.47028614809616 * k3[i]) + BY_TIME(-0.0362);
+    EACH_STATE k4[i] +=
+        r * (-0.1073529058151375 * k1[i] - 9.594562251023355 * k2[i] - 20.47028614809616 * k3[i])
+        + BY_TIME(-0.0362);
     solve(lu, k4);
     EACH_STATE y[i] = x[i] + 1.221224509226641 * k1[i] + 6.019134481288629 * k2[i]
                       + 12.53708332932087 * k3[i] - 0.6878860361058950 * k4[i];
     rates(t + h, y, c, k5);
-    EACH_STATE k5[i] += r * (7.496443313967647 * k1[i] - 10.24680431464352 * k2[i]
-                             - 33.99990352819905 * k3[i] + 11.70890893206160 * k4[i]);
+    EACH_STATE k5[i] += r
+                        * (7.496443313967647 * k1[i] - 10.24680431464352 * k2[i]
+                           - 33.99990352819905 * k3[i] + 11.70890893206160 * k4[i]);
     solve(lu, k5);
     EACH_STATE y[i] += k5[i];
     rates(t + h, y, c, k6);
-    EACH_STATE k6[i] += r * (8.083246795921522 * k1[i] - 7.981132988064893 * k2[i]
-                             - 31.52159432874371 * k3[i] + 16.31930543123136 * k4[i]
-                             - 6.058818238834054 * k5[i]);
+    EACH_STATE k6[i] +=
+        r
+        * (8.083246795921522 * k1[i] - 7.981132988064893 * k2[i] - 31.52159432874371 * k3[i]
+           + 16.31930543123136 * k4[i] - 6.058818238834054 * k5[i]);
     solve(lu, k6);
     step->t = t;
     step->h = h;
@@ -130,7 +135,8 @@ static void restart_sensitivities(Flow *flow) {
     memcpy(flow->ds, flow->forcing, flow->n_vectors * N_STATES * sizeof(Lanes));
     for (int at = 0; at < flow->n_vectors * N_STATES; at += N_STATES)
         for (int k = 0; k < N_JACOBIAN; k++)
-            flow->ds[at + jacobian_row[k]] += flow->here->by_state[k] * flow->s[at + jacobian_column[k]];
+            flow->ds[at + jacobian_row[k]] +=
+                flow->here->by_state[k] * flow->s[at + jacobian_column[k]];
 }
 
 /* Fills s_next and ds_next, a time h into the step. Returns the error in units of the tolerance. */
