@@ -1,10 +1,11 @@
 """What cooperation and more cores buy.
 
+python benchmarks/islands.py collection FOLDER      8 islands on published problems
 python benchmarks/islands.py cec                    10 islands on CEC 2017 functions
 python benchmarks/islands.py biopredyn FOLDER       10 islands on B2 and B4
 python benchmarks/islands.py large FOLDER           B1, B3, B5 and B6, once each
 python benchmarks/islands.py scaling PROBLEM        two workers against one
-mpiexec -n 32 python benchmarks/islands.py ranks    throughput and the coordinator's load
+mpiexec -n 32 python benchmarks/islands.py ranks PROBLEM    the coordinator's load
 """
 
 from __future__ import annotations
@@ -19,14 +20,18 @@ import harness
 
 harness.one_quiet_core()
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pypesto
-from functions import cec2017, rastrigin
+from functions import cec2017
 
 from pypesto_global import SaCeSSOptimizer, fit, load_petab
-from pypesto_global.islands import processes, team, world
+from pypesto_global.cores import available_cores
+from pypesto_global.islands import team, world
 
+HARD = ("Beer", "Elowitz", "Fujita", "Okuonghae", "Zhao")
 MODES = {"saCeSS": "async", "np-eSS": "none", "CeSS": "sync"}
 # The error to reach at D = 10, by the function's number in the iEACOP paper.
 CEC_TARGETS = {4: 8.0, 6: 20.0, 9: 300.0, 15: 10.0}
@@ -94,8 +99,30 @@ def cec(seeds: str = "10") -> None:
     compare("cec", problems, int(seeds), max_evals=300_000)
 
 
+def collection(folder: str, seeds: str = "8", *names: str) -> None:
+    """CPU time to solve: of 8 cooperating islands, of 8 independent ones and of one search."""
+    records = harness.Records(harness.RESULTS / "islands-collection.jsonl")
+    modes = {
+        "saCeSS": {"workers": 8},
+        "np-eSS": {"workers": 8, "cooperation": "none"},
+        "serial": {},
+    }
+    for path, best in harness.best_known([Path(folder)]).items():
+        if (name := path.name.split("_")[0]) in (names or HARD):
+            fit(problem := load_petab(path), max_evals=10)  # Nobody's compile is timed.
+            for seed, (mode, options) in itertools.product(range(int(seeds)), modes.items()):
+                job = functools.partial(
+                    run, problem, target=best + 1.92, max_time=60, seed=seed, **options
+                )
+                records.measure(job, problem=name, mode=mode, seed=seed)
+    runs = pd.DataFrame(records.select()).groupby(["problem", "mode"])
+    table = (runs["cpu"].sum() / runs["solved"].sum()).unstack()
+    table.loc["geometric mean"] = np.exp(np.log(table).mean())
+    harness.print_table(["", *table.columns], table.reset_index().to_numpy().tolist())
+
+
 def wall_seconds(cpu_seconds: float, workers: int) -> float:
-    return cpu_seconds / min(workers, processes.available_cores())
+    return cpu_seconds / min(workers, available_cores())
 
 
 def biopredyn(folder: str, cpu_seconds: str = "600") -> None:
@@ -122,12 +149,9 @@ def scaling(source: str) -> None:
         print(f"{kind} per second: {one:.0f} and {two:.0f}; ratio {two / one:.2f}")
 
 
-def ranks(seconds: float = 15.0) -> None:
-    cheap, hubs = rastrigin(20, 0), []
-
-    def slow(x: np.ndarray) -> float:
-        time.sleep(0.01)
-        return cheap.objective.fun(x)
+def ranks(source: str, seconds: str = "10") -> None:
+    """The CPU time of the coordinator against that of all ranks, however few their cores."""
+    problem, hubs = load_petab(source), []
 
     class WatchedHub(team.IslandHub):
         def close(self) -> None:
@@ -135,23 +159,19 @@ def ranks(seconds: float = 15.0) -> None:
             super().close()
 
     team.IslandHub = WatchedHub
-    size = world.world().size
-    problem = pypesto.Problem(pypesto.Objective(fun=slow), cheap.lb, cheap.ub)
-    result = SaCeSSOptimizer(max_time=seconds, seed=0).minimize(problem)
+    group, start = world.world(), time.process_time()
+    result = SaCeSSOptimizer(max_time=float(seconds), seed=0).minimize(problem)
+    spent = group.communicator.reduce(time.process_time() - start)
     if world.is_root():
         hub = hubs[0]
-        print(
-            f"{size} ranks: {100 * result.n_fval * 0.01 / size / result.time:.1f} % of "
-            "ideal throughput"
-        )
-        print(
-            f"coordinator: {100 * hub.cpu_seconds / result.time:.1f} % of a core, "
-            f"{hub.n_messages / result.time:.0f} messages/s"
-        )
+        print(f"{group.size} ranks, {result.n_descents} descents, {hub.n_messages} messages")
+        print(f"coordinator: {hub.cpu_seconds:.2f} CPU seconds of {spent:.1f}")
 
 
 if __name__ == "__main__":
-    actions = {action.__name__: action for action in (cec, biopredyn, large, scaling, ranks)}
+    actions = {
+        action.__name__: action for action in (collection, cec, biopredyn, large, scaling, ranks)
+    }
     if len(sys.argv) < 2 or sys.argv[1] not in actions:
         sys.exit(__doc__)
     actions[sys.argv[1]](*sys.argv[2:])
