@@ -135,7 +135,7 @@ def cec(cases: Path) -> Jobs:
         optimizer = IEACOPOptimizer(preset="paper", variant=variant, seed=seed, max_evals=300_000)
         return {"error": optimizer.minimize(cec2017(number, 30)).fval}
 
-    for seed in range(10):
+    for seed in range(25):
         for number in range(1, 30):
             for variant in ("ieacop", "beacop"):
                 yield (

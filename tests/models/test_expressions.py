@@ -15,6 +15,7 @@ from pypesto_global.models.generated.parser import parse
 X, P = sp.symbols("x p", positive=True)
 AT = {X: 0.7, P: 1.9}
 FUNCTIONS = {
+    "==": lambda a, b: a == b,
     "+": lambda a, b: a + b,
     "*": lambda a, b: a * b,
     "/": lambda a, b: a / b,
@@ -86,6 +87,12 @@ def test_values_and_derivatives_are_sympys(formula):
     assert [value_of(graph, n) for n in (node, *slopes)] == pytest.approx(
         expected, rel=1e-7, abs=1e-9
     )
+
+
+@pytest.mark.parametrize(("x", "expected"), [(-2, 0), (0, 0.5), (3, 1)])
+def test_amicis_step_function(x, expected):
+    graph = Graph(0)
+    assert value_of(graph, parse(f"amici::heaviside({x}, 0.5)", graph, {}.get)) == expected
 
 
 def test_an_unknown_function_is_declined():

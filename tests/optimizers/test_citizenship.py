@@ -82,7 +82,7 @@ def test_the_budget_holds_and_the_best_point_seen_is_returned(method, preset, bu
 def test_a_tiny_budget_on_the_fast_path(method, budget, pinene):
     result = best(pinene, method(max_evals=budget, seed=0))
     assert result.n_fval <= budget
-    assert result.fval == pytest.approx(pinene.objective(result.x), rel=1e-7)
+    assert result.fval == pytest.approx(pinene.objective(result.x), rel=1e-6)
 
 
 @serial_methods

@@ -295,12 +295,12 @@ class Cost:
         return self.point(evaluation)
 
     def _check_slope(self, check: SelfCheck, evaluation: Evaluation) -> None:
-        """Generated sensitivities may be rough at a random start, so they get a second point."""
+        """Generated and adjoint derivatives may be far off at a wild start, and get a second."""
         record = self.record
         try:
             check.compare_slope(evaluation)
         except Disagreement:
-            if record.slope_doubted or not self._defers:
+            if record.slope_doubted or not (self._defers or self.model.route == "adjoint"):
                 raise
             record.slope_doubted = True
         else:

@@ -11,14 +11,14 @@ import pypesto
 from ..errors import InputError, RunError
 from ..models.generated.expressions import Declined
 from ..models.objective import amici_parts
-from ..simulation.objectives import ADJOINT_SIZE
+from ..simulation.objectives import ADJOINT_SIZE, for_gradient
 from .adjoint_model import AdjointModel
 from .compiled import CompiledModel
 from .evaluation import AMICI, GENERATED, Engine, Model
 from .fast_path import FastModel
 from .limits import Limits
 from .objective_model import LooseModel, ObjectiveModel
-from .parts import parts_of
+from .parts import parts_of, with_objective
 from .sum_model import SumModel, summand_problems
 
 
@@ -80,7 +80,8 @@ def _on_amici(problem: pypesto.Problem, route: Route, trust: Trust, threads: int
     if route.limits and (trust >= Trust.NO_FAST_PATH or not parts_of(problem, route.limits)):
         raise RunError("Limits need the fast path, which does not reproduce this objective.")
     if trust >= Trust.NO_FAST_PATH:
-        plain = ObjectiveModel(problem)
+        objective = for_gradient(problem.objective, problem.dim)
+        plain = ObjectiveModel(with_objective(problem, objective))
         plain.has_gradient &= trust < Trust.NO_DERIVATIVES
         return plain
     if len(amici_parts(problem.objective)) > 1:

@@ -63,9 +63,9 @@ def without_memory(objective: Any) -> Any:
 
 def for_gradient(objective: Any, dim: int) -> Any:
     """With adjoints, if the model is too large for forward sensitivities."""
-    objective = copy.deepcopy(objective)
     if (part := amici_part(objective)) and part.amici_model.nx_solver * dim > ADJOINT_SIZE:
-        part.amici_solver.set_sensitivity_method(SensitivityMethod.adjoint)
+        objective = copy.deepcopy(objective)
+        amici_parts(objective)[0].amici_solver.set_sensitivity_method(SensitivityMethod.adjoint)
     return objective
 
 

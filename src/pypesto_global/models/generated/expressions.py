@@ -126,6 +126,10 @@ class Graph:
             return functools.reduce(
                 lambda a, b: self.select(self._node(beats, b, a), b, a), arguments
             )
+        if name == "amici::heaviside":  # in start values and event assignments
+            x, at_zero = arguments
+            step = self._node(">", x, self.zero)
+            return self.select(self._node("==", x, self.zero), at_zero, step)
         if name not in (*_STEPWISE, *_DERIVATIVES):
             raise Declined(f"the model uses the function '{name}'")
         return self._node(name, *arguments)
