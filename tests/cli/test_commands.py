@@ -126,7 +126,7 @@ def test_resumes_after_kill_9(workers, tmp_path):
     process.kill()
     process.communicate(timeout=60)
     wait_until(lambda: is_gone(process.pid), 30)
-    assert not os.path.exists("cut/summary.json")
+    assert not os.path.exists("cut/report.html")
     assert main(["fit", "alpha_pinene", "--out", "cut", "--resume"]) == 0
     resumed = summary_of("cut")
     assert 8500 < resumed["n_evals"] <= 9000 and len(resumed["islands"]) == 2 * (workers - 1)

@@ -34,7 +34,9 @@ def test_the_conformance_cases_agree_with_amici(case):
 
 @pytest.mark.parametrize("name", SMALL.split())
 def test_published_problems_agree_with_amici(name):
-    assert_generated_agrees(load_petab(published(name)))
+    # At its usual tolerance, AMICI's own Jacobian of Crauste is 10 % off.
+    tight = {"rtol": 1e-12} if name == "Crauste" else {}
+    assert_generated_agrees(load_petab(published(name), **tight))
 
 
 @pytest.mark.parametrize("name", ["Boehm", "Brannmark"])
@@ -43,7 +45,7 @@ def test_problems_from_pypestos_importer_run_on_it(name):
     assert_generated_agrees(plain_problem(published(name)))
 
 
-def test_the_orders_of_convergence_are_four_and_three(tmp_path):
+def test_the_orders_of_convergence_are_four_and_at_least_three(tmp_path):
     """A' = -k t A^2 has the solution 1 / (1 + k t^2 / 2)."""
     problem = small.load(tmp_path, {"A": "-k * time * A^2"}, {"A": 1, "k": 2}, {3: 0})
     model, found = model_for(problem, Route()), []
@@ -54,7 +56,8 @@ def test_the_orders_of_convergence_are_four_and_three(tmp_path):
         seen = model.likelihood.held["observations"]
         found.append([seen.n_steps, seen.held["h"][0] - 0.1, seen.held["dh"][0] + 4.5 / 100])
     steps, *errors = np.log(np.abs(found)).T
-    assert [-np.polyfit(steps, error, 1)[0] for error in errors] == pytest.approx([4, 3], abs=0.45)
+    of_states, of_sensitivities = (-np.polyfit(steps, error, 1)[0] for error in errors)
+    assert of_states == pytest.approx(4, abs=0.45) and of_sensitivities > 2.8
 
 
 HARD = {
