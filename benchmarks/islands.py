@@ -3,7 +3,7 @@
 python benchmarks/islands.py collection FOLDER      8 islands on published problems
 python benchmarks/islands.py cec                    10 islands on CEC 2017 functions
 python benchmarks/islands.py biopredyn FOLDER       10 islands on B2 and B4
-python benchmarks/islands.py large FOLDER           B1, B3, B5 and B6, once each
+python benchmarks/islands.py large FOLDER           one search on B1, B3 and B4
 python benchmarks/islands.py scaling PROBLEM        two workers against one
 mpiexec -n 32 python benchmarks/islands.py ranks PROBLEM    the coordinator's load
 """
@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import functools
 import sys
+import tempfile
 import time
 from pathlib import Path
 from typing import Any
@@ -26,10 +27,12 @@ import numpy as np
 import pandas as pd
 import pypesto
 from functions import cec2017
+from variants import lopsided
 
 from pypesto_global import SaCeSSOptimizer, fit, load_petab
 from pypesto_global.cores import available_cores
 from pypesto_global.islands import team, world
+from pypesto_global.likelihood.routes import Route, model_for
 
 HARD = ("Beer", "Elowitz", "Fujita", "Okuonghae", "Zhao")
 MODES = {"saCeSS": "async", "np-eSS": "none", "CeSS": "sync"}
@@ -131,10 +134,20 @@ def biopredyn(folder: str, cpu_seconds: str = "600") -> None:
 
 
 def large(folder: str, seconds: str = "600", *names: str) -> None:
+    """One serial run. A name such as B3-lopsided stands for that variant."""
     records = harness.Records(harness.RESULTS / "large.jsonl")
-    for name in names or ("B1", "B3", "B5", "B6"):
-        problem = load_petab(Path(folder) / name)
-        job = functools.partial(run, problem, max_time=float(seconds), target=TARGETS[name], seed=0)
+
+    def limited(problem: pypesto.Problem, target: float) -> dict[str, Any]:
+        harness.interrupt_after(float(seconds))
+        return run(problem, max_time=1e9, target=target, seed=0)
+
+    for name in names or ("B3", "B4", "B1-lopsided", "B3-lopsided", "B4-lopsided"):
+        with tempfile.TemporaryDirectory() as scratch:
+            if (source := Path(folder) / name[:2]).name != name:
+                lopsided(source, source := Path(scratch), np.random.default_rng(0))
+            problem = load_petab(source)
+        model_for(problem, Route())  # Nobody's compile is timed.
+        job = functools.partial(limited, problem, TARGETS[name[:2]])
         records.measure(job, problem=name, seconds=float(seconds))
 
 

@@ -15,6 +15,7 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import harness
 
@@ -33,9 +34,11 @@ from pypesto_global.cost.setup import cost_for
 from pypesto_global.descent.base import DescentSettings
 from pypesto_global.descent.gauss_newton import gauss_newton
 from pypesto_global.descent.solvers import descend
+from pypesto_global.likelihood import routes
 from pypesto_global.likelihood.routes import Route
 from pypesto_global.models.load import on_scale, study_of
 from pypesto_global.reading.index import find_yaml
+from pypesto_global.simulation.interface import Accuracy
 
 Jobs = Iterator[tuple[dict[str, Any], Any]]
 
@@ -111,8 +114,21 @@ def pathway(method: Any, preset: str, seeds: int, cases: Path) -> Jobs:
     problem = load_petab("three_step_pathway")
     target = value_at_chi2(problem, 1e-5)
     for seed in range(seeds):
-        optimizer = method(preset=preset, seed=seed, max_evals=10_000, target=target)
+        optimizer = method(preset=preset, seed=seed, max_evals=100_000, target=target)
         yield {"seed": seed}, functools.partial(solve, problem, optimizer)
+
+
+def pathway_generated(cases: Path) -> Jobs:
+    """The published SSm with the generated simulator in AMICI's place, which affords more seeds."""
+    build = routes._on_generated_code
+
+    def fine(problem: pypesto.Problem, route: Route, trust: Any) -> Any:
+        model = build(problem, Route(closed_forms=False), trust)
+        model.roughest = Accuracy.FINE
+        return model
+
+    with patch.object(routes, "_on_generated_code", fine):
+        yield from pathway(SSmOptimizer, "paper", 20, cases)
 
 
 def pathway_multistart(cases: Path) -> Jobs:
@@ -217,6 +233,7 @@ EXPERIMENTS = {
     "alpha-pinene": alpha_pinene,
     "hiv": hiv,
     "pathway": functools.partial(pathway, SSmOptimizer, "paper", 3),
+    "pathway-generated": pathway_generated,
     "pathway-ess": functools.partial(pathway, ESSOptimizer, "default", 7),
     "pathway-multistart": pathway_multistart,
     "cec": cec,

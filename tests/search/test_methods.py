@@ -84,6 +84,19 @@ def test_ssm_fills_the_subranges_evenly_and_spans_decades():
         assert np.histogram(values, 4, ends)[0].min() > 80
 
 
+@pytest.mark.parametrize(("scale", "base"), [("log10", 10.0), ("log", np.e)])
+def test_ssm_combines_values_and_not_their_logarithms(scale, base):
+    """Eq. 26: from 1 and 1001, the children of types 2 and 3 lie up to 500 beyond each."""
+    problem = pypesto.Problem(pypesto.Objective(bowl), [-9], [9], x_scales=[scale])
+    search = published(SSm, SSmOptions, problem)
+    search.members = np.log([[1.0]] * 5 + [[1001.0]] * 5) / np.log(base)
+    search.is_new = np.ones(10, dtype=bool)
+    children = base ** search._combine().ravel()
+    between = children[(children > 1.001) & (children < 1000)]
+    assert len(between) == 25 and between.max() <= 501 and np.median(between) > 100
+    assert 1300 < children.max() <= 1501 and children.min() == pytest.approx(base**-9)
+
+
 def test_ssms_second_reference_set_costs_only_its_members():
     function = Counted(bowl)
     search = published(SSm, SSmOptions, problem_of(function), initial_refset="distance")

@@ -22,9 +22,13 @@ class DescentSettings:
     rival: float = math.inf  # A descent that cannot catch up with this value may be dropped.
     polish: bool = False  # Converge tightly, at the user's own tolerances.
     is_final: bool = True  # Before the end, a generated simulator is fine enough below that.
-    tolerance: float = 1e-6  # for the polish, in the unit of an evaluation
+    tolerance: float = 1e-6  # of a tight descent, in the unit of an evaluation
     patience: float = math.inf  # Gauss-Newton ends after this many iterations of crawling.
-    published: bool = False  # Use scipy's default settings, as the iEACOP paper does.
+    published: bool = False  # as in the papers: scipy's defaults, and no early end
+
+    @property
+    def is_tight(self) -> bool:
+        return self.polish or self.published
 
 
 # A solver returns its end point, and whether it converged there.

@@ -53,10 +53,8 @@ def compiled_gauss_newton(cost: Cost, z: Array, settings: DescentSettings) -> tu
         state.finest = finest
         state.radius = reference.FIRST_RADIUS / (10 if settings.polish else 1)
         state.rival, state.patience = settings.rival, settings.patience
-        state.polish, state.max_iterations = (
-            settings.tolerance * settings.polish,
-            reference.MAX_ITERATIONS,
-        )
+        state.polish = settings.tolerance * settings.is_tight
+        state.max_iterations = reference.MAX_ITERATIONS
         ending = _follow(cost, state)
         return _last_point(state), int(ending)
 

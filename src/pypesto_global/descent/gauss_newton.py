@@ -64,7 +64,7 @@ def _iterate(cost: Cost, state: _State, settings: DescentSettings) -> _State:
         return state._replace(status=_CONVERGED if has_just_converged else _DROPPED)
     values = tuple(state.values) or (base.value,)
     tolerance = (
-        settings.tolerance * base.unit if settings.polish else TOLERANCE[accuracy] * _scale(base)
+        settings.tolerance * base.unit if settings.is_tight else TOLERANCE[accuracy] * _scale(base)
     )
     width = box.safe_width
     with np.errstate(all="ignore"):

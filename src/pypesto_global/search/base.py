@@ -56,7 +56,7 @@ class Landscape:
         It may be dropped if it cannot reach the `rival`, which is by default the best value.
         """
         chosen = choose(self._cost, solver) if solver else self.solver
-        settings = DescentSettings(patience=patience, published=not self._shortcuts)
+        settings = DescentSettings(tolerance=1e-4, patience=patience, published=not self._shortcuts)
         return descend(
             self._cost, start, chosen, settings, self._shortcuts, independent, tether, rival
         )
@@ -77,6 +77,17 @@ class Landscape:
         low = np.maximum(self._typical - reach, self.lower)
         high = np.minimum(self._typical + reach, self.upper)
         return low + (high - low) * rng.random((count, self.dim))
+
+    def to_values(self, points: Array) -> Array:
+        """The parameters themselves, where the coordinates are their logarithms."""
+        logs = np.where(self.is_linear, 0.0, points * self._cost.box.decades)
+        return np.where(self.is_linear, points, 10.0**logs)
+
+    def from_values(self, values: Array) -> Array:
+        """The nearest points of the box."""
+        inside = np.maximum(values, self.to_values(self.lower))
+        logs = np.log10(np.where(self.is_linear, 1.0, inside)) / self._cost.box.decades
+        return np.clip(np.where(self.is_linear, inside, logs), self.lower, self.upper)
 
     def unit(self, points: Array) -> Array:
         return self._cost.box.unit(points)

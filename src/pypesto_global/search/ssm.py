@@ -22,6 +22,7 @@ class SSmOptions:
     n_diverse: int | None = count(30, paper=None)
     n_subranges: int = count(4)
     log_sampling: bool = flag(True)
+    combine_values: bool = flag(False, paper=True)
     initial_refset: str = choice("quality", "distance")
     n_regenerated: int | None = count(None)
     min_distance: float = share(1e-3)
@@ -132,10 +133,12 @@ class SSm(Search[SSmOptions]):
             if self.is_new[i] or self.is_new[j]:
                 plan += [(i, j, kind) for kind in combination_types(i, j, half, next(coins))]
         better, worse, kinds = np.array(plan, dtype=np.intp).reshape(-1, 3).T
-        first, second, kinds = self.members[better], self.members[worse], kinds[:, None]
+        land, on_values = self.land, self.options.combine_values
+        members = land.to_values(self.members) if on_values else self.members
+        first, second, kinds = members[better], members[worse], kinds[:, None]
         step = self.rng.random(first.shape) * (second - first) / 2
         children = np.where(kinds == 3, second, first) + np.where(kinds == 1, -step, step)
-        return np.clip(children, self.land.lower, self.land.upper)
+        return land.from_values(children) if on_values else children.clip(land.lower, land.upper)
 
     def _update(self, children: Array, values: Array) -> None:
         """Eq. 27-30."""
