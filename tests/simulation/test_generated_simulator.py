@@ -99,6 +99,18 @@ def test_known_traps(name, tmp_path):
     assert_generated_agrees(small.load(tmp_path, data=data, estimate=["k", "n"], **HARD[name]))
 
 
+@pytest.mark.parametrize("affinity", [1e-3, 1e-7, 1e-12])
+@pytest.mark.parametrize("accuracy", Accuracy)
+def test_a_substrate_runs_out_and_stays_at_zero(affinity, accuracy, tmp_path):
+    """All of A has become B long before the measurement, however sharp the corner."""
+    rates = {"A": "-k * A / (n + A)", "B": "k * A / (n + A)"}
+    values = {"A": 10, "B": 0, "k": 1, "n": 1e-3}
+    problem = small.load(tmp_path, rates, values, {100: 10}, formula="B", estimate=["k", "n"])
+    model = model_for(problem, Route(simulator="generated"))
+    found = model.evaluate(np.log10([1, affinity]), Quantity.JACOBIAN, accuracy)
+    assert np.abs(np.r_[found.deviations, found.jacobian[:, 0]]).max() < 1e-2
+
+
 def test_censored_data_and_priors_are_compiled_too(tmp_path):
     rows = [
         {

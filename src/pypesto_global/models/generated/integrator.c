@@ -106,6 +106,27 @@ static int is_at_rest(const Flow *flow, const Step *step, double elapsed) {
     return rate < larger(limits->steady_rate, 1e-15 * fastest_rate(flow)); /* above rounding */
 }
 
+/* A substrate that saturates its enzyme falls in a straight line, and a long step takes it through
+ * zero and past the rate's pole, where it goes on falling. This finds the states that have crossed
+ * zero although their rate forbids it there. Within the tolerance they are set to zero; beyond it,
+ * the share of the step before the crossing is returned. */
+static double share_before_zero(const Flow *flow, double t, double *x) {
+    double at_zero[N_STATES], f[N_STATES], share = 1;
+    int any = 0;
+#define HAS_CROSSED (x[i] < 0 && flow->x[i] >= 0 && flow->next->f[i] < 0)
+    EACH_STATE any |= HAS_CROSSED;
+    if (!any) return 1;
+    EACH_STATE at_zero[i] = HAS_CROSSED ? 0 : x[i];
+    rates(t, at_zero, flow->c, f);
+    any = 0;
+    EACH_STATE if (HAS_CROSSED && f[i] >= 0) {
+        if (x[i] < -flow->tolerances.absolute)
+            share = smaller(share, 0.99 * flow->x[i] / (flow->x[i] - x[i]));
+        x[i] = 0, any = 1;
+    }
+    return any && share == 1 && !linearize_at(flow, t, x, flow->next) ? 0 : share;
+}
+
 /* Integrates to the time `last` and observes on the way, or to a steady state if that is inf. */
 static Status advance(Flow *flow, double last, Cursor *at) {
     const double begin = flow->t;
@@ -125,7 +146,7 @@ static Status advance(Flow *flow, double last, Cursor *at) {
         const int is_last = flow->t + 1.02 * flow->h >= last;
         const double h = is_last ? last - flow->t : flow->h, planned = is_last ? last : flow->t + h;
         double end = planned, span = h, x[N_STATES];
-        double error = rodas(flow, h, &step);
+        double error = rodas(flow, h, &step), share = 1;
         int turned = -1;
         if (error <= 1 && checks_inside && next_time(at) < end)
             error = larger(error, interpolation_error(flow, &step));
@@ -133,12 +154,13 @@ static Status advance(Flow *flow, double last, Cursor *at) {
             if (N_EVENTS) turned = find_turn(flow, &step, &end);
             if (end < planned) span = end - flow->t;
             interpolate(&step, span, x);
-            if (!linearize_at(flow, end, x, flow->next)) error = INFINITY;
+            share = linearize_at(flow, end, x, flow->next) ? share_before_zero(flow, end, x) : 0;
+            if (share < 1) error = INFINITY;
         }
         if (error <= 1 && flow->n_vectors) error = larger(esdirk(flow, &step, span), error);
         double change = 0.9 / sqrt(sqrt(error + 1e-10));
         if (!(error <= 1)) {
-            flow->h = span * larger(change, 0.15);
+            flow->h = span * larger(share < 1 ? share : change, 0.15);
             if (!(flow->h > SHORTEST * fabs(flow->t) + 1e-200)) return STEP_TOO_SMALL;
             growth = 1;
             continue;
