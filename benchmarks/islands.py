@@ -58,7 +58,7 @@ def run(problem: pypesto.Problem, **options: Any) -> dict[str, Any]:
         "n_evals": result.n_fval,
         "fval": result.fval,
         "solved": solved,
-        "fval0": result.fval0,
+        "n_descents": result.n_descents,
     }
 
 
@@ -102,7 +102,7 @@ def cec(seeds: str = "10") -> None:
     compare("cec", problems, int(seeds), max_evals=300_000)
 
 
-def collection(folder: str, seeds: str = "8", *names: str) -> None:
+def collection(folder: str, seeds: str = "10", *names: str) -> None:
     """CPU time to solve: of 8 cooperating islands, of 8 independent ones and of one search."""
     records = harness.Records(harness.RESULTS / "islands-collection.jsonl")
     modes = {
@@ -119,9 +119,11 @@ def collection(folder: str, seeds: str = "8", *names: str) -> None:
                 )
                 records.measure(job, problem=name, mode=mode, seed=seed)
     runs = pd.DataFrame(records.select()).groupby(["problem", "mode"])
-    table = (runs["cpu"].sum() / runs["solved"].sum()).unstack()
+    table = runs[["cpu", "n_descents"]].sum().div(runs["solved"].sum(), axis=0).unstack()
     table.loc["geometric mean"] = np.exp(np.log(table).mean())
-    harness.print_table(["", *table.columns], table.reset_index().to_numpy().tolist())
+    harness.print_table(
+        ["", *map(" ".join, table.columns)], table.reset_index().to_numpy().tolist()
+    )
 
 
 def wall_seconds(cpu_seconds: float, workers: int) -> float:

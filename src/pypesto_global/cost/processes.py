@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import contextvars
 import multiprocessing
 import os
 import pickle
@@ -16,10 +17,9 @@ from collections.abc import Callable
 from multiprocessing.connection import Connection
 from typing import Any
 
-from threadpoolctl import threadpool_limits
-
 from ..errors import InputError, RunError
 from ..models.objective import dumps
+from ..simulation.quiet import one_blas_thread, thread_pools
 
 
 class Worker:
@@ -31,7 +31,9 @@ class Worker:
         method = chosen or ("fork" if sys.platform == "linux" else "spawn")
         context: Any = multiprocessing.get_context(method)
         job: Any = (serve, arguments)
-        if method != "fork":
+        if method == "fork":
+            thread_pools()  # The worker need not find them again.
+        else:
             try:
                 job = dumps(job)
             except (TypeError, pickle.PicklingError) as error:
@@ -57,10 +59,10 @@ def _main(pipe: Connection, job: Any) -> None:
         signal.signal(number, signal.SIG_IGN)
     # A fork server outlives the program that it forks for, so the system's parent is not enough.
     parent, program = os.getppid(), multiprocessing.parent_process()
-    threadpool_limits(1, "blas")
+    one_blas_thread()
     # OpenMP hangs in the thread that was forked, if the parent has used it.
-    thread = threading.Thread(target=_work, args=(pipe, job), daemon=True)
-    thread.start()
+    in_context = contextvars.copy_context().run
+    threading.Thread(target=in_context, args=(_work, pipe, job), daemon=True).start()
     while os.getppid() == parent and program and program.is_alive():
         time.sleep(0.2)
     os._exit(1)

@@ -16,6 +16,7 @@ from ..driver.loop import run_search
 from ..driver.plan import Outcome, Plan
 from ..driver.resume import Saving, take_up
 from ..driver.signals import Interruption
+from ..likelihood.parts import parts_of, taking_apart_once
 from .cooperation import Cooperation, Coordinator
 from .hub import Hub, IslandHub, Job
 from .mpi import run_on_ranks
@@ -85,7 +86,10 @@ def run_islands(
     if len(plans) <= team.size:
         hub.deadline = time.monotonic() + budget.max_time - plans[0].seconds_spent
     jobs: list[Job] = [functools.partial(run_search, problem, plan) for plan in plans]
-    return plans, team.execute(jobs, hub, interruption)
+    with taking_apart_once():
+        if team.size > 1 and not plans[0].route.limits:
+            parts_of(problem)  # Forked workers inherit them.
+        return plans, team.execute(jobs, hub, interruption)
 
 
 def _share_budget(plans: list[Plan], waves: int) -> list[Plan]:

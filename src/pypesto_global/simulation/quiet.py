@@ -12,12 +12,12 @@ from threadpoolctl import ThreadpoolController
 
 
 @functools.cache
-def _thread_pools() -> ThreadpoolController:
+def thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
 def one_blas_thread() -> Any:
-    return _thread_pools().limit(limits=1, user_api="blas")
+    return thread_pools().limit(limits=1, user_api="blas")
 
 
 @contextlib.contextmanager
