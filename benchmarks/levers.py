@@ -7,14 +7,9 @@ from collections.abc import Callable
 from typing import Any
 from unittest.mock import patch
 
-import numpy as np
-from amici.sim.sundials import RDataReporting
-
 from pypesto_global.cost.box import Box
 from pypesto_global.descent import gauss_newton
-from pypesto_global.likelihood import routes
 from pypesto_global.search import adaptive_ess
-from pypesto_global.simulation import amici_simulator as simulator
 
 
 def _set(owner: Any, **values: Any) -> None:
@@ -68,45 +63,10 @@ def middle_for_typical() -> None:
     _set(Box, typical=lambda box: (box.lower + box.upper) / 2)
 
 
-def no_shared_simulations() -> None:
-    _set(simulator._Run, absorb=lambda *_: False)
-    _set(simulator, _continues_from_steady_state=lambda *_: False)
-
-
-def no_sensitivity_lists() -> None:
-    """Each simulation has sensitivities for all model parameters that the search sets anywhere."""
-    prepare = simulator._Run.prepare
-
-    def prepare_all(run: Any, design: Any, plist: Any, columns: Any) -> None:
-        sources = [condition.source for condition in design.conditions]
-        prepare(run, design, np.flatnonzero(np.isin(sources, columns).any(0)), columns)
-
-    _set(simulator._Run, prepare=prepare_all)
-
-
-def no_minimal_reporting() -> None:
-    solver_for = simulator.AmiciSimulator._solver
-
-    def reporting_all(*arguments: Any) -> Any:
-        solver = solver_for(*arguments)
-        solver.set_return_data_reporting_mode(RDataReporting.full)
-        return solver
-
-    _set(simulator.AmiciSimulator, _solver=reporting_all)
-
-
-def no_forward_sensitivities() -> None:
-    _set(routes, ADJOINT_SIZE=0)
-
-
 def _by_name(*switches: Callable[[], None]) -> dict[str, Callable[[], None]]:
     return {switch.__name__.replace("_", "-"): switch for switch in switches}
 
 
-# These change what an evaluation costs on AMICI, and are timed at fixed points.
-COST_LEVERS = _by_name(
-    no_shared_simulations, no_sensitivity_lists, no_minimal_reporting, no_forward_sensitivities
-)
 LEVERS = _by_name(
     multistart,
     no_dropping,
