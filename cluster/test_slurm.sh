@@ -54,7 +54,8 @@ go_on() { # Slurm would hold a requeued job back for two minutes.
     await '[ "$(state)" = PENDING ]'
     echo "$1: the log had reached $(shown) s, and $(seconds) s are saved"
     [ $(($(shown) - $(seconds))) -le 30 ]
-    await 'scontrol update job "$job" StartTime=now && [ "$(state)" = RUNNING ]'
+    scontrol update job "$job" TimeLimit=10
+    await 'scontrol update job "$job" StartTime=now 2> /dev/null; [ "$(state)" = RUNNING ]'
 }
 
 await 'sinfo -h 2> /dev/null | grep -q idle'
@@ -83,7 +84,10 @@ assert summary["stop_reason"] == "max_time" and len(summary["islands"]) == 2, su
 assert abs(summary["wall_seconds"] - int(sys.argv[1])) < 2, summary["wall_seconds"]
 assert abs(summary["chi2"] - 19.872) < 1e-2 and "\r" not in log and "\x1b" not in log
 END
-echo "An interactive shell:"
-script -qec "srun -n 2 --pty bash -c 'pypesto-global fit alpha_pinene --max-evals 200 --out shell'" /dev/null | tail -n 1
-test -f shell/summary.json
+# With a terminal: a command that is typed works alone, and one that srun starts uses both tasks.
+fit="pypesto-global fit alpha_pinene --max-evals 200 --out"
+echo "$fit typed; exit" | timeout 120 script -qec "srun -n 2 --pty bash" typed.log > /dev/null
+timeout 120 script -qec "srun -n 2 --pty $fit started" started.log > /dev/null
+grep -q '"method": "ess"' typed/summary.json
+grep -q '"method": "sacess"' started/summary.json
 echo "PASSED: $budget s of budget, counted over all parts."

@@ -28,6 +28,8 @@ def _is_interactive_shell() -> bool:
         return False
     if any(name in environment for name in _OF_MPIEXEC):
         return False
+    if environment.get("SLURM_TASK_PID") == str(os.getpid()) and not hasattr(sys, "ps1"):
+        return False  # `srun --pty PROGRAM` starts it in every task.
     if not {"PMI_RANK", "PMIX_RANK"} & environment.keys():
         return True
     try:  # The tasks of a further srun inherit the variable, but not the terminal.
