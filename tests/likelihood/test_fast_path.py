@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import small
 import scipy.optimize
 from helpers import CASES, PINENE_FVAL, copy_of, edit, nominal, shared
 
@@ -155,3 +156,19 @@ def test_a_model_too_large_for_forward_sensitivities_is_fitted_by_adjoints(pinen
     assert opening.n_grad <= 3 and opening.fval < opening.fval0 / 2
     whole = fit(pinene, seed=0, max_evals=1000, simulator="amici").optimize_result[0]
     assert whole.fval == pytest.approx(PINENE_FVAL, abs=1e-2)
+
+
+def test_adjoints_get_past_a_late_and_sudden_switch(tmp_path, monkeypatch):
+    monkeypatch.setattr(routes, "ADJOINT_SIZE", 0)
+    rates = {"A": "piecewise(10, time > 1800, 0) - k * A"}
+    problem = small.load(tmp_path, rates, {"A": 0, "k": 0.5}, {1802: 0}, noise=10)
+    model, x = model_for(problem, Route(simulator="amici")), nominal(problem)
+    assert isinstance(model, AdjointModel)
+
+    def squares(k):
+        return (1 - np.exp(-2 * k)) ** 2 / k**2 / 2
+
+    slope = (squares(0.5 * 10**1e-6) - squares(0.5)) / 1e-6
+    found = model.evaluate(x, Quantity.GRADIENT, Accuracy.FINE)
+    assert found.value == pytest.approx(problem.objective(x), rel=1e-7)
+    assert found.gradient == pytest.approx([slope], rel=2e-2)

@@ -6,6 +6,8 @@ descents would follow their errors for long before a descent's end is verified.
 
 from __future__ import annotations
 
+import math
+
 import pypesto
 
 from ..arrays import Array
@@ -29,4 +31,12 @@ class AdjointModel(LooseModel):
     def evaluate(self, x: Array, quantity: Quantity, accuracy: Accuracy) -> Evaluation:
         if quantity < Quantity.GRADIENT:
             return self._fast.evaluate(x, quantity, Accuracy.FULL)
-        return super().evaluate(x, quantity, Accuracy.FULL)
+        found = super().evaluate(x, quantity, Accuracy.FULL)
+        if found.gradient is not None:
+            return found
+        # After a late switch, tight tolerances ask for a step too short to move the clock. Our
+        # solver gets past that, but not while it records its steps for the adjoints.
+        found = self._fast.evaluate(x, Quantity.VALUE, Accuracy.FULL)
+        if found.value < math.inf:
+            found.gradient = super().evaluate(x, quantity, Accuracy.ROUGH).gradient
+        return found
