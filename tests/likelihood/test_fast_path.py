@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-import small
 import scipy.optimize
+import small
 from helpers import CASES, PINENE_FVAL, copy_of, edit, nominal, shared
 
 from pypesto_global import fit, load_petab
