@@ -1,6 +1,11 @@
+import numpy as np
 import pytest
 
+from pypesto_global.cost.budget import StopReason
+from pypesto_global.cost.record import Optimum, Point, RunRecord, total
+from pypesto_global.driver.messages import StopRequest
 from pypesto_global.islands.cooperation import Cooperation, Coordinator, Member
+from pypesto_global.islands.hub import IslandHub
 from pypesto_global.islands.messages import Exchange, GoOn, Lagging, NewSettings, Solution
 from pypesto_global.search.options import build
 
@@ -68,3 +73,22 @@ def test_a_synchronous_exchange_waits_for_all_that_are_left():
         (0, GoOn()),
         (1, GoOn()),
     ]
+
+
+def test_an_island_at_the_target_stops_the_others_before_it_has_finished():
+    hub, request = (
+        IslandHub(3, Coordinator(PAPER), None, None, None),
+        StopRequest(StopReason.TARGET),
+    )
+    for _ in range(3):
+        hub.next_job()
+    assert sorted(hub.handle(1, request)) == [(0, request), (2, request)]
+    assert hub.running == {0, 1, 2}
+
+
+def test_an_optimum_that_one_island_verified_stays_verified_in_the_joint_record():
+    records = [RunRecord(), RunRecord()]
+    for record, value, exact in zip(records, (5.0, 4.999), (True, False), strict=True):
+        record.optima = (Optimum(Point(value, value, np.ones(2), exact, 1.0), 1, 1),)
+    (joint,) = total(records).optima
+    assert (joint.point.value, joint.point.exact, joint.hits) == (5.0, True, 2)

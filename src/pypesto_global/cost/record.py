@@ -129,12 +129,16 @@ def _gains(before: float, point: Point) -> bool:
     return before - point.merit > max(SAME_VALUE * point.unit, 1e-6 * abs(point.merit))
 
 
-def merged(optima: tuple[Optimum, ...], new: Optimum) -> tuple[Optimum, ...]:
+def merged(
+    optima: tuple[Optimum, ...], new: Optimum, keep_verified: bool = False
+) -> tuple[Optimum, ...]:
     """Optima with the same value count as one: along a flat direction they share no point."""
     others, near = [], max(SAME_VALUE * new.point.unit, 1e-2)
     for old in optima:
         if abs(old.point.merit - new.point.merit) <= near and is_same(old.point, new.point):
-            better = min(old.point, new.point, key=lambda point: point.merit)
+            better = min(
+                old.point, new.point, key=lambda at: (keep_verified and not at.exact, at.merit)
+            )
             new = Optimum(better, old.hits + new.hits, old.independent_hits + new.independent_hits)
         else:
             others.append(old)
@@ -159,5 +163,5 @@ def total(records: list[RunRecord]) -> RunRecord:
         joint.self_check = joint.self_check or other.self_check
         joint.good_points += other.good_points
         for optimum in other.optima:
-            joint.optima = merged(joint.optima, optimum)
+            joint.optima = merged(joint.optima, optimum, keep_verified=True)
     return joint

@@ -127,6 +127,8 @@ class Driver:
             # Saved before the polish, so that a resumed run goes on as if it had not stopped.
             state, self._next_save = self._state(), math.inf
             self._save(state)
+        if reason == StopReason.TARGET:  # The others need not search while this one finishes.
+            self.link.send(StopRequest(reason))
         reason = self._finish(reason)
         self._save(state | {"portable": state["portable"] | {"kept": cost.record.verified}})
         return Outcome(
@@ -255,6 +257,7 @@ class Driver:
         optima: tuple[Optimum, ...] = ()
         for rank, optimum in enumerate(record.optima):
             if rank < self.plan.n_optima and not optimum.point.exact and cost.has_room():
+                self.tick()  # An island that is silent at the end of a run is given up.
                 with contextlib.suppress(Stop):
                     optimum = optimum._replace(point=cost.verify(optimum.point))
             if optimum.point.merit < math.inf:

@@ -111,6 +111,8 @@ class IslandHub(Hub):
             case Notice(text, topic) if topic not in self._notices:
                 self._notices.add(topic)
                 logger.warning(text)
+            case StopRequest(reason):
+                mail += [(to, request) for to, request in self.stop(reason) if to != job]
             case Finished(outcome):
                 self._reports[job] = outcome
                 if outcome.reason and outcome.reason.ends_at_once:

@@ -266,7 +266,9 @@ class GlobalOptimizer(pypesto.optimize.Optimizer):
                 )
                 for number in range(size)
             ]
-        plans = [replace(plan, n_optima=n_optima) for plan in plans]
+        # Verifying the optima can take as long as the search, so the islands share that too.
+        share = min(n_optima, max(math.ceil(n_optima / len(plans)), 2))
+        plans = [replace(plan, n_optima=share) for plan in plans]
         plans, islands = run_islands(
             problem, plans, team, self._rules, self._saving(start.id), interruption, on_progress
         )
