@@ -1,4 +1,4 @@
-"""Says what a slow step is waiting for, on standard error."""
+"""Says what a slow step is waiting for and how far it is, on standard error."""
 
 from __future__ import annotations
 
@@ -8,12 +8,33 @@ import threading
 import time
 from collections.abc import Iterator
 
+from tqdm import tqdm
+
 _FIRST_SECONDS, _LATER_SECONDS = 1.5, 10.0
 _steps: list[str] = []  # Only the innermost one speaks.
 
 
 def say(text: str) -> None:
     print(text, file=sys.stderr, flush=True)
+
+
+class _PlainLines:
+    """A stream for tqdm that suits a log: each state of the bar is a line."""
+
+    def write(self, text: str) -> None:
+        if text.strip():
+            say(text.strip())
+
+    def flush(self) -> None:
+        pass
+
+
+def progress_bar(total: int, unit: str, is_shown: bool, done: int = 0) -> tqdm:
+    options = {"total": total, "unit": unit, "initial": done, "disable": not is_shown}
+    if sys.stderr.isatty():
+        return tqdm(**options)
+    line = "{n} of {total} {unit}s, {elapsed_s:.0f} s"
+    return tqdm(**options, file=_PlainLines(), bar_format=line, mininterval=5, miniters=1)
 
 
 @contextlib.contextmanager

@@ -145,6 +145,8 @@ def test_profile_and_report_revisit_a_folder(tmp_path, capsys):
         == main(["profile", "out", "--workers", "2"])
         == 0
     )
+    log = capsys.readouterr().err
+    assert "5 of 5 profiles" in log and "\r" not in log
     table = pd.read_csv("out/profiles.tsv", sep="\t", index_col=0)
     assert (table["upper"] - table["lower"])["p1"] / 2 == pytest.approx(1.0295e-06, rel=0.01)
     assert all(pypesto.store.read_result("out/result.hdf5").profile_result.list[0])

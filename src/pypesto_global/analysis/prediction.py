@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 import pypesto
 from scipy import stats
-from tqdm import tqdm
 
 from ..arrays import Array, Indices
 from ..errors import InputError, RunError
@@ -27,6 +26,7 @@ from ..reading.study import Study
 from ..simulation.diagnosis import diagnose
 from ..simulation.measurements import simulated_rows
 from ..simulation.quiet import lean_host
+from ..waiting import progress_bar
 from .fisher import identifiability
 from .host_problems import as_loaded
 from .information import best_point
@@ -149,7 +149,7 @@ def _intervals(
     with lean_host():
         fits = from_root(lambda: make().other_fits(optima))
     chunks = np.array_split(rows, min(len(rows), max(10, 4 * workers, len(rows) // 20)))
-    with tqdm(total=len(rows), unit="interval", disable=not (progress and is_root())) as bar:
+    with progress_bar(len(rows), "interval", progress and is_root()) as bar:
         work = [functools.partial(_ends, make, fits, chunk) for chunk in chunks]
         found = run_independently(list(work), workers, lambda _, ends: bar.update(len(ends)))
     return [pair for chunk in found for pair in chunk]

@@ -24,6 +24,7 @@ from ..islands.world import from_root, is_root
 from ..likelihood.added_rows import stored_limits
 from ..likelihood.routes import Route, Trust, model_for
 from ..optimizers.engine import checked_workers, run_independently
+from ..waiting import progress_bar
 from .fisher import identifiability
 from .information import best_point
 from .profile_walk import crossing, walk
@@ -85,9 +86,7 @@ def profile(
             for c in columns
         ]
         done = len(wanted) - len(missing)
-        with tqdm(
-            total=len(wanted), initial=done, unit="profile", disable=not (progress and is_root())
-        ) as bar:
+        with progress_bar(len(wanted), "profile", progress and is_root(), done) as bar:
             on_result = functools.partial(store.add, missing, bar)
             store.walks |= dict(
                 zip(missing, run_independently(list(work), workers, on_result), strict=True)

@@ -11,8 +11,8 @@ from typing import Any
 
 import pypesto.engine
 from pypesto.optimize.task import OptimizerTask
-from tqdm import tqdm
 
+from .. import waiting
 from ..cores import available_cores
 from ..cost.record import total
 from ..driver import signals
@@ -57,7 +57,7 @@ class MPIIslandEngine(pypesto.engine.Engine):
             for task in tasks
         ):
             return self._run_islands(optimizer, tasks)
-        with tqdm(total=len(tasks), disable=not (progress_bar and is_root())) as bar:
+        with waiting.progress_bar(len(tasks), "task", bool(progress_bar) and is_root()) as bar:
             work = [task.execute for task in tasks]
             return run_independently(work, self._workers, lambda *_: bar.update())
 
