@@ -124,7 +124,8 @@ def check_match(
     for name, value in run["method"].items():
         if (old := saved["method"].get(name)) != value and name == "limits":
             raise InputError(f"{path} was written with other limits.")
-        if old != value:
+        # An option that a later version added is no conflict: the search restarts anyway.
+        if old != value and name in saved["method"]:
             raise InputError(f"{path} was written with {name}={old!r}, not {value!r}.")
     records = [island["portable"]["record"] for island in saved["islands"].values()]
     points = [Point(*record["verified"]) for record in records]
