@@ -165,6 +165,7 @@ def test_format_version_1_still_resumes(name, tmp_path):
 
 def assert_restarts_without_loss(path, caplog, **options):
     records = saved_records(path)
+    first = checkpoint.read(path)["islands"]["0"]["portable"]["record"]
     before = total([RunRecord.from_state(record) for record in records])
     kept = [island["portable"]["kept"][1] for island in checkpoint.read(path)["islands"].values()]
     found = fit(problem_of(rugged, dim=4), checkpoint=path, resume=True, **options).optimize_result
@@ -176,7 +177,7 @@ def assert_restarts_without_loss(path, caplog, **options):
         assert np.abs(np.array(found.fval) - optimum.point.value).min() < 0.1
     assert {tuple(row[1:]) for row in found[0].trace} >= {
         (*when, max(value, found[0].trace[found[0].trace[:, 0] == 0][-1, 3]))
-        for *when, value in records[0]["trace"]
+        for *when, value in first["trace"]
     }
     assert json.loads(path.read_text().splitlines()[0])["format_version"] == 2
     return found[0]
