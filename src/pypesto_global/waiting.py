@@ -7,8 +7,10 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
-from tqdm import tqdm
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 _FIRST_SECONDS, _LATER_SECONDS = 1.5, 10.0
 _steps: list[str] = []  # Only the innermost one speaks.
@@ -30,6 +32,8 @@ class _PlainLines:
 
 
 def progress_bar(total: int, unit: str, is_shown: bool, done: int = 0) -> tqdm:
+    from tqdm import tqdm  # The command line imports this module before it reads its arguments.
+
     options = {"total": total, "unit": unit, "initial": done, "disable": not is_shown}
     if sys.stderr.isatty():
         return tqdm(**options)

@@ -164,10 +164,9 @@ def test_format_version_1_still_resumes(name, tmp_path):
 
 
 def assert_restarts_without_loss(path, caplog, **options):
-    records = saved_records(path)
-    first = checkpoint.read(path)["islands"]["0"]["portable"]["record"]
-    before = total([RunRecord.from_state(record) for record in records])
-    kept = [island["portable"]["kept"][1] for island in checkpoint.read(path)["islands"].values()]
+    saved = {n: island["portable"] for n, island in checkpoint.read(path)["islands"].items()}
+    before = total([RunRecord.from_state(island["record"]) for island in saved.values()])
+    kept = [island["kept"][1] for island in saved.values()]
     found = fit(problem_of(rugged, dim=4), checkpoint=path, resume=True, **options).optimize_result
     assert caplog.text.count("restarts from the stored points") == 1
     assert found[0].fval <= min(before.verified.value, *kept)
@@ -177,7 +176,7 @@ def assert_restarts_without_loss(path, caplog, **options):
         assert np.abs(np.array(found.fval) - optimum.point.value).min() < 0.1
     assert {tuple(row[1:]) for row in found[0].trace} >= {
         (*when, max(value, found[0].trace[found[0].trace[:, 0] == 0][-1, 3]))
-        for *when, value in first["trace"]
+        for *when, value in saved["0"]["record"]["trace"]
     }
     assert json.loads(path.read_text().splitlines()[0])["format_version"] == 2
     return found[0]
