@@ -56,7 +56,7 @@ def plain_problem(folder):
     import pypesto.petab
     from filelock import FileLock
 
-    from pypesto_global.models.cache import cache_folder
+    from pypesto_global.building.cache import cache_folder
 
     os.environ["PATH"] = f"{BIN}{os.pathsep}{os.environ['PATH']}"
     tables = petab.Problem.from_yaml(find_yaml(folder))

@@ -6,14 +6,14 @@ import scipy.optimize
 from helpers import PINENE_FVAL, Counted, nominal, problem_of, rugged
 from hypothesis import given
 from hypothesis import strategies as st
+from pypesto_global.descent.tether import Tether, settle
+from pypesto_global.descent.trust_region import QuadraticModel
 
 from pypesto_global import ESSOptimizer, InputError
 from pypesto_global.cost.budget import Budget
 from pypesto_global.cost.setup import cost_for
 from pypesto_global.descent.base import DescentObjective, DescentSettings
 from pypesto_global.descent.solvers import SOLVERS, descend
-from pypesto_global.descent.tether import Tether, settle
-from pypesto_global.descent.trust_region import QuadraticModel
 from pypesto_global.likelihood.routes import Route
 
 

@@ -11,8 +11,8 @@ from pypesto_global.likelihood import routes
 from pypesto_global.likelihood.adjoint_model import AdjointModel
 from pypesto_global.likelihood.evaluation import Quantity
 from pypesto_global.likelihood.fast_path import FastModel
-from pypesto_global.likelihood.parts import parts_of
 from pypesto_global.likelihood.routes import Route, model_for
+from pypesto_global.likelihood.subject import take_apart
 from pypesto_global.models.objective import amici_part
 from pypesto_global.simulation.interface import Accuracy
 
@@ -32,7 +32,7 @@ def tightened(problem):
 
 def assert_agrees(problem, x, tolerance):
     for closed_forms in (False, True):
-        model = FastModel(problem, parts_of(problem), True, closed_forms)
+        model = FastModel(take_apart(problem), take_apart(problem).parts, True, closed_forms)
         evaluation = model.evaluate(x[model.searched], Quantity.JACOBIAN, Accuracy.FULL)
         assert evaluation.value == pytest.approx(
             problem.objective(evaluation.point), rel=1e-6, abs=tolerance
@@ -72,7 +72,7 @@ def test_the_gradient_is_the_plain_objectives(name):
     problem = load_petab(next(shared("petab-collection").glob(f"{name}*")))
     x = nominal(problem) + 0.02
     gradient = (
-        FastModel(problem, parts_of(problem), True, False)
+        FastModel(take_apart(problem), take_apart(problem).parts, True, False)
         .evaluate(x, Quantity.JACOBIAN, Accuracy.FULL)
         .gradient
     )

@@ -8,9 +8,9 @@ import sympy as sp
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pypesto_global.models.generated.elimination import elimination_order
-from pypesto_global.models.generated.expressions import Declined, Graph
-from pypesto_global.models.generated.parser import parse
+from pypesto_global.codegen.elimination import elimination_order
+from pypesto_global.codegen.expressions import Declined, Graph
+from pypesto_global.codegen.parser import parse
 
 X, P = sp.symbols("x p", positive=True)
 AT = {X: 0.7, P: 1.9}

@@ -7,14 +7,14 @@ from helpers import nominal
 from pypesto_global import load_petab
 from pypesto_global.likelihood.evaluation import Quantity
 from pypesto_global.likelihood.fast_path import FastModel
-from pypesto_global.likelihood.parts import parts_of
+from pypesto_global.likelihood.subject import take_apart
 from pypesto_global.simulation.interface import Accuracy
 
 
 def test_threads_do_not_change_a_reading():
     problem = load_petab("three_step_pathway")
     one, two = (
-        FastModel(problem, parts_of(problem), True, True, n).evaluate(
+        FastModel(take_apart(problem), take_apart(problem).parts, True, True, n).evaluate(
             nominal(problem) + 0.1, Quantity.JACOBIAN, Accuracy.ROUGH
         )
         for n in (1, 2)
@@ -26,7 +26,10 @@ def test_threads_do_not_change_a_reading():
 @pytest.mark.parametrize("accuracy", [Accuracy.ROUGH, Accuracy.FINE])
 def test_looser_sensitivities_keep_the_value_whatever_came_before(accuracy):
     problem = load_petab("three_step_pathway")
-    x, model = nominal(problem) + 0.1, FastModel(problem, parts_of(problem), True, True)
+    x, model = (
+        nominal(problem) + 0.1,
+        FastModel(take_apart(problem), take_apart(problem).parts, True, True),
+    )
     first = model.evaluate(x, Quantity.JACOBIAN, accuracy)
     assert model.evaluate(x, Quantity.VALUE, accuracy).value == first.value
     for shift in range(6):
@@ -42,7 +45,7 @@ def test_sensitivities_that_run_away_are_given_up_at_the_deadline():
     problem = load_petab("alpha_pinene")
     problem.objective.amici_solver.set_max_step_size(1e-5)  # billions of steps
     problem.objective.amici_solver.set_max_steps(10**8)
-    model = FastModel(problem, parts_of(problem), False, False)
+    model = FastModel(take_apart(problem), take_apart(problem).parts, False, False)
     model.deadline = time.monotonic()
     evaluation = model.evaluate(nominal(problem), Quantity.JACOBIAN, Accuracy.FULL)
     assert evaluation.value == np.inf and "MAX_TIME" in evaluation.failure

@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 import small
 from helpers import CASES, assert_generated_agrees, copy_of, edit, nominal, plain_problem, shared
+from pypesto_global.models.generated import library, printer
 
 from pypesto_global import ESSOptimizer, InputError, fit, load_petab
+from pypesto_global.codegen.equations import Equations
+from pypesto_global.codegen.sources import source_folder
 from pypesto_global.likelihood.evaluation import Quantity
 from pypesto_global.likelihood.routes import Route, model_for
 from pypesto_global.models import native
-from pypesto_global.models.generated import library, printer
-from pypesto_global.models.generated.equations import Equations
-from pypesto_global.models.sources import source_folder
 from pypesto_global.simulation import generated_simulator
 from pypesto_global.simulation.interface import Accuracy
 

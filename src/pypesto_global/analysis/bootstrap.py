@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import logging
 import math
+from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,20 +18,21 @@ from ..arrays import Array
 from ..cost.setup import box_of, checked_bounds
 from ..errors import InputError, RunError
 from ..islands.world import from_root
-from ..likelihood.compiled import CompiledModel
 from ..likelihood.evaluation import Engine, Evaluation, Model, Quantity
-from ..likelihood.fast_path import FastModel
+from ..likelihood.fast_path import CompiledModel
 from ..likelihood.objective_model import ObjectiveModel
 from ..likelihood.routes import Route, Trust, model_for, transparent_models
+from ..likelihood.subject import Subject, take_apart
 from ..likelihood.sum_model import SumModel
-from ..optimizers.engine import checked_workers, run_independently
 from ..search.options import is_count
+from ..simulation.design import Design
 from ..simulation.interface import Accuracy
 from .ensemble import ensemble_of
 from .fisher import IGNORES_LIMITS, identifiability
 from .information import agrees_with_objective, best_point, has_limits
 from .refit import refit, trust_at
 from .scales import free_names, to_linear
+from .sharing import Sharing
 
 logger = logging.getLogger(__name__)
 _CHUNK = 20
@@ -49,8 +52,8 @@ class _Resampled:
     route, engine = "plain", Engine()
     roughest, calls_for_residuals, deadline = Accuracy.FULL, 1, math.inf
 
-    def __init__(self, problem: pypesto.Problem, x: Array, trust: Trust) -> None:
-        self._fast = transparent_models(problem)
+    def __init__(self, problem: Subject, x: Array, trust: Trust) -> None:
+        self._problem, self._fast = problem, transparent_models(problem)
         self._model: Model = (
             SumModel(problem, self._fast) if self._fast else ObjectiveModel(problem)
         )
@@ -63,17 +66,12 @@ class _Resampled:
         self.n_free = problem.dim
         self._shift: Array | float = 0.0
         self.steering: Model = self
-        if len(self._fast) == 1 and isinstance(
-            own := model_for(problem, Route(), trust), CompiledModel
-        ):
-            self.steering = own
-        if any(fast.design.censored.size for fast in self._fast):
-            raise InputError(
-                "A bootstrap cannot tell which simulated values would be censored. Use profiles."
-            )
+        if len(self._fast) == 1:  # A row that may be censored rules out closed forms.
+            route = Route(closed_forms=not self._fast[0].design.censored.size)
+            own = model_for(problem, route, trust)
+            self.steering = own if isinstance(own, CompiledModel) else self
         if self._fast:
-            full = np.array(problem.get_full_vector(x))
-            self._predictions = [fast.predict(full, False, Accuracy.FULL) for fast in self._fast]
+            self._predictions = [fast.predict(x) for fast in self._fast]
         elif self._model.has_residuals:
             self._fitted = np.asarray(
                 self._model.evaluate(x, Quantity.RESIDUALS, Accuracy.FULL).deviations
@@ -85,11 +83,13 @@ class _Resampled:
         if not self._fast:
             self._shift = size * rng.standard_normal(len(self._fitted)) - self._fitted
             return
-        for fast, prediction in zip(self._fast, self._predictions, strict=True):
-            noise = size * rng.standard_normal(len(prediction.y))
-            _simulate_data(fast, prediction.y, prediction.sd, noise, rng)
+        models = [
+            fast.with_design(simulated_design(fast.design, found.y, size * found.sd, rng))
+            for fast, found in zip(self._fast, self._predictions, strict=True)
+        ]
+        self._model = SumModel(self._problem, models)
         if isinstance(self.steering, CompiledModel):
-            self.steering.use_data(self._fast[0].design.data)
+            self.steering = self.steering.with_design(models[0].design)
 
     def value_at(self, point: Array, accuracy: Accuracy) -> float:
         return self.verify(point).value
@@ -109,24 +109,50 @@ class _Resampled:
         return self.evaluate(point, Quantity.VALUE, Accuracy.FULL)
 
 
-def _simulate_data(
-    model: FastModel, y: Array, sd: Array, noise: Array, rng: np.random.Generator
-) -> None:
-    design = model.design
-    noise = sd * np.where(design.is_laplace, rng.laplace(size=len(y)), noise)
-    with np.errstate(over="ignore"):
-        factor = np.where(design.transformation == "log", np.exp(noise), 10.0**noise)
-    model.use_data(np.where(design.transformation == "lin", y + noise, y * factor))
+def simulated_design(design: Design, y: Array, sd: Array, rng: np.random.Generator) -> Design:
+    """With new data around `y`. A value in a range that the assay cannot resolve is censored."""
+    noise = sd * np.where(design.is_laplace, rng.laplace(size=len(y)), rng.standard_normal(len(y)))
+    per_log, new = design.per_log, copy.copy(design)
+    with np.errstate(all="ignore"):
+        new.data = np.where(per_log > 0, y * np.exp(noise / per_log), y + noise)
+    seen, rows, ends = design.on_noise_scale(new.data), [], []
+    for row, ranges in _blind_ranges(design).items():
+        if hit := [(low, high) for low, high in ranges if low <= seen[row] <= high]:
+            rows.append(row)
+            ends.append(hit[0])
+    new.censored, new.censoring_ends = np.array(rows, dtype=np.intp), np.reshape(ends, (-1, 2)).T
+    new.data[new.censored] = np.nan
+    return new
+
+
+def _blind_ranges(design: Design) -> dict[int, list[tuple[float, float]]]:
+    """By row. A range holds for all rows of its observable, unless one was measured inside it."""
+    found: dict[int, list[tuple[float, float]]] = defaultdict(list)
+    seen, shared = design.on_noise_scale(design.data), set()
+    names = np.array([name.partition(" (copy")[0] for name in design.observable_ids])[
+        design.channels
+    ]
+    for row, (low, high) in zip(
+        design.censored.tolist(), design.censoring_ends.T.tolist(), strict=True
+    ):
+        found[row].append((low, high))
+        shared.add((names[row], low, high))
+    for name, low, high in sorted(shared):
+        own = np.flatnonzero(names == name)
+        if not ((low < seen[own]) & (seen[own] < high)).any():
+            for row in own.tolist():
+                found[row].append((low, high))
+    return found
 
 
 def _refits(
-    problem: pypesto.Problem,
     x: Array,
     trust: Trust,
     seed: int,
     numbers: range,
     chi2: float | None,
     dof: int,
+    problem: Subject,
 ) -> list[Array]:
     model, found = _Resampled(problem, x, trust), []
     box = box_of(problem, model.steering.searched)
@@ -148,11 +174,12 @@ def bootstrap(
     noise: str = "auto",
     seed: int | None = None,
     workers: int = 1,
+    cores: int | str = 1,
 ) -> Bootstrap:
     """Percentile intervals from local refits to data simulated at the best fit."""
     if not is_count(n_samples, least=2):
         raise InputError(f"n_samples must be a whole number from 2, not {n_samples!r}.")
-    names = free_names(problem)
+    problem, names, sharing = take_apart(problem), free_names(problem), Sharing(workers, cores)
     checked_bounds(problem)
     x, fisher = (
         best_point(problem, result),
@@ -166,10 +193,8 @@ def bootstrap(
     chosen = from_root(lambda: np.random.randint(2**31) if seed is None else seed)
     chunks = [range(int(n_samples))[at : at + _CHUNK] for at in range(0, int(n_samples), _CHUNK)]
     trust = from_root(lambda: trust_at(problem, x))
-    work = [
-        functools.partial(_refits, problem, x, trust, chosen, chunk, chi2, dof) for chunk in chunks
-    ]
-    found = run_independently(list(work), checked_workers(workers) or 1)
+    work = [functools.partial(_refits, x, trust, chosen, chunk, chi2, dof) for chunk in chunks]
+    found = sharing.run(problem, trust, work)
     points = np.array([point for chunk in found for point in chunk])
     if len(points) < 2:
         raise RunError("The simulated data sets could not be fitted.")

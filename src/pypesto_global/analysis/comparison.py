@@ -6,6 +6,7 @@ import logging
 import math
 from collections import Counter
 from collections.abc import Iterator, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,30 +16,56 @@ from scipy import stats
 
 from ..arrays import Array
 from ..errors import InputError
-from ..models.load import study_of
-from ..models.objective import amici_parts
+from ..likelihood.routes import transparent_models
+from ..likelihood.subject import Subject, take_apart
 from ..models.priors import LOG_OF_BASE
 from ..simulation.objectives import likelihood_and_chi2
 from ..simulation.quiet import lean_host
+from .fisher import identifiability
 from .information import best_point, natural_sizes
 from .scales import free_names, to_linear
 
 logger = logging.getLogger(__name__)
 _CRITERIA = ("aic", "aicc", "bic")
-_Datum = tuple[str, str, float, float]  # observable, condition, time and value
+# observable, condition, time, and the value or the ends of a censored one
+_Datum = tuple[str, str, float, tuple[float, ...]]
+_UNWEIGHTED = (
+    "Its sigmas are all 1, so the variance is taken from its residuals, and counts as a parameter."
+)
+_NO_TEST = {"nested_in": None, "lr_statistic": math.nan, "lr_dof": math.nan, "p_value": math.nan}
 
 
 class _Fit:
-    def __init__(self, name: str, pair: Any) -> None:
+    def __init__(self, name: str, pair: Any, noise: str) -> None:
         is_pair = isinstance(pair, tuple | list) and len(pair) == 2
         if not (
-            is_pair and isinstance(pair[0], pypesto.Problem) and amici_parts(pair[0].objective)
+            is_pair and isinstance(pair[0], pypesto.Problem) and take_apart(pair[0]).amici_parts
         ):
             raise InputError(f"'{name}' must be a pair of a problem with data and its result.")
-        self.name, (self.problem, result) = name, pair
+        self.name, self.problem, self._result, self._noise = (
+            name,
+            take_apart(pair[0]),
+            pair[1],
+            noise,
+        )
         self.full = np.array(self.problem.get_full_vector(best_point(*pair)))
-        self.fval, self.nllh = float(result.optimize_result[0].fval), self.nllh_at(self.full)
+        self.fval, self.nllh = float(pair[1].optimize_result[0].fval), self.nllh_at(self.full)
         self.data = Counter(_data(self.problem))
+
+    @cached_property
+    def scatter(self) -> tuple[float, int] | None:
+        """chi2 and its degrees of freedom, where `profile` would take the variance from them."""
+        models = transparent_models(self.problem)
+        may_be_unweighted = all((model.predict(self.full).sd == 1).all() for model in models)
+        if self._noise == "known" or (self._noise == "auto" and not may_be_unweighted):
+            return None
+        found = identifiability(self.problem, self._result, noise=self._noise)
+        is_usable = found.noise == "residuals" and found.chi2 and found.dof
+        return (found.chi2, found.dof) if is_usable else None  # type: ignore[return-value]
+
+    def objective_at(self, full: Array) -> float:
+        priors = self.problem.priors
+        return self.nllh_at(full) - sum(float(p["density_fun"](full[p["index"]])) for p in priors)
 
     def nllh_at(self, full: Array) -> float:
         with lean_host():
@@ -46,56 +73,64 @@ class _Fit:
 
     def linear_values(self, full: Array) -> dict[str, float]:
         """Also those that only its model gives."""
-        study, values = study_of(self.problem), {}
+        study, values = self.problem.study, {}
         if study:
             document = study.model.document()
             values = {p.getId(): p.getValue() for p in document.getModel().getListOfParameters()}
         return values | dict(zip(self.problem.x_names, to_linear(self.problem, full), strict=True))
 
 
-def compare(fits: Mapping[str, tuple[pypesto.Problem, pypesto.Result]]) -> pd.DataFrame:
+def compare(
+    fits: Mapping[str, tuple[pypesto.Problem, pypesto.Result]], *, noise: str = "auto"
+) -> pd.DataFrame:
     """One row per fit, best first by AIC, with AICc, BIC and the weights of each.
 
     Where a problem is another with parameters fixed, `nested_in` names the smallest such, and
-    `p_value` is that of the likelihood-ratio test. Fits of different data are refused.
+    `p_value` is that of the test that its profiles stand for: with its priors, and with the
+    variance as `noise` says. Fits of different data are refused.
     """
     from petab_select import criteria  # slow to import
 
     if not isinstance(fits, Mapping) or len(fits) < 2:
         raise InputError("A comparison needs at least two fits, each under a name of its own.")
-    every, rows = [_Fit(str(name), pair) for name, pair in fits.items()], {}
+    every, rows = [_Fit(str(name), pair, noise) for name, pair in fits.items()], {}
     for fit in every:
         _require_same_data(every[0], fit)
-        k, n = fit.problem.dim, fit.data.total()
+    for fit in every:
+        k, n, nllh, test = fit.problem.dim, fit.data.total(), fit.nllh, _ratio_test(fit, every)
+        if fit.scatter:  # the likelihood at the best common sigma
+            k, nllh = k + 1, nllh - fit.scatter[0] / 2 + n / 2 * (1 + math.log(fit.scatter[0] / n))
+            test["note"] = f"{test['note']} {_UNWEIGHTED}".strip()
+        if n <= k + 1:
+            test["note"] = f"{test['note']} The data are too few for AICc.".strip()
         rows[fit.name] = {
             "fval": fit.fval,
-            "nllh": fit.nllh,
-            "n_parameters": k,
+            "nllh": nllh,
+            "n_parameters": fit.problem.dim,
             "n_data": n,
-            "aic": criteria.calculate_aic(fit.nllh, k),
-            "aicc": criteria.calculate_aicc(fit.nllh, k, n, 0) if n > k + 1 else math.inf,
-            "bic": criteria.calculate_bic(fit.nllh, k, n, 0),
-        } | _ratio_test(fit, every)
+            "aic": criteria.calculate_aic(nllh, k),
+            "aicc": criteria.calculate_aicc(nllh, k, n, 0) if n > k + 1 else math.inf,
+            "bic": criteria.calculate_bic(nllh, k, n, 0),
+        } | test
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("name")
     for name in _CRITERIA:
-        odds = np.exp((table[name].min() - table[name]) / 2)
+        odds = np.exp((table[name].min() - table[name]) / 2).fillna(1.0)  # if all are infinite
         table.insert(table.columns.get_loc(name) + 1, f"{name}_weight", odds / odds.sum())
     return table.sort_values("aic", kind="stable")
 
 
-def _data(problem: pypesto.Problem) -> Iterator[_Datum]:
-    if study := study_of(problem):
-        yield from ((m.observable, m.experiment, m.time, m.value) for m in study.measurements)
+def _data(problem: Subject) -> Iterator[_Datum]:
+    if study := problem.study:
+        for m in study.measurements:
+            yield m.observable, m.experiment, m.time, m.censoring or (m.value,)
         return
-    for part in amici_parts(problem.objective):
+    for part in problem.amici_parts:
         names = part.amici_model.get_observable_ids()
         for edata in part.edatas:
-            times, values = (
-                edata.get_timepoints(),
-                np.reshape(edata.get_measurements(), (-1, len(names))),
-            )
+            times = edata.get_timepoints()
+            values = np.reshape(edata.get_measurements(), (-1, len(names)))
             for at, channel in np.argwhere(~np.isnan(values)):
-                yield names[channel], edata.id, times[at], values[at, channel]
+                yield names[channel], edata.id, times[at], (values[at, channel],)
 
 
 def _require_same_data(one: _Fit, other: _Fit) -> None:
@@ -104,7 +139,7 @@ def _require_same_data(one: _Fit, other: _Fit) -> None:
 
     def key(datum: _Datum) -> tuple[object, ...]:
         names = (datum[n] if datum[n] in shared[n] else "" for n in (0, 1))
-        return *names, f"{datum[2]:.12g}", f"{datum[3]:.12g}"
+        return *names, f"{datum[2]:.12g}", *(f"{number:.12g}" for number in datum[3])
 
     for first, second in ((one, other), (other, one)):
         extra = Counter(map(key, first.data.elements())) - Counter(map(key, second.data.elements()))
@@ -112,56 +147,76 @@ def _require_same_data(one: _Fit, other: _Fit) -> None:
             name, condition, time, value = next(
                 datum for datum in first.data if key(datum) in extra
             )
+            shown = f"= {value[0]:g}" if len(value) == 1 else "between {:g} and {:g}".format(*value)
             raise InputError(
                 f"These are fits of different data. '{first.name}' has {first.data.total()} "
-                f"measurements, of which '{second.name}' lacks {extra.total()}, such as {name} = "
-                f"{value:g} in '{condition}' at time {time:g}."
+                f"measurements, of which '{second.name}' lacks {extra.total()}, such as {name} "
+                f"{shown} in '{condition}' at time {time:g}."
             )
 
 
 def _ratio_test(small: _Fit, every: list[_Fit]) -> dict[str, Any]:
-    larger = [fit for fit in every if _is_nested(small, fit)]
-    short = [fit.name for fit in larger if fit.nllh > small.nllh + 0.01]
+    rises = {fit: rise for fit in every if (rise := _rise_within(small, fit)) is not None}
+    if not rises:
+        return _NO_TEST | {
+            "note": "No other fit contains it with the same priors, so it has no test."
+        }
+    statistics = {
+        fit: 2 * rise / (fit.scatter[0] / fit.scatter[1] if fit.scatter else 1)
+        for fit, rise in rises.items()
+    }
+    short = [fit for fit, statistic in statistics.items() if statistic < -0.02]
     notes = [
-        f"'{name}' contains '{small.name}' but fits worse, so its search fell short. Fit it again."
-        for name in short
+        f"'{fit.name}' contains '{small.name}' but fits worse, so its search fell short. Fit it again."
+        for fit in short
     ]
     for note in notes:
         logger.warning(note)
-    if not larger:
-        return {
-            "nested_in": None,
-            "lr_statistic": math.nan,
-            "lr_dof": math.nan,
-            "p_value": math.nan,
-            "note": "",
-        }
-    large = min(larger, key=lambda fit: (fit.problem.dim, fit.nllh))
-    statistic, dof = 2 * (small.nllh - large.nllh), large.problem.dim - small.problem.dim
+    large = min(rises, key=lambda fit: (fit.problem.dim, fit.fval))
+    statistic, dof = statistics[large], large.problem.dim - small.problem.dim
+    if statistic == math.inf:
+        notes.append(f"The priors of '{large.name}' rule out its fixed values.")
+    chance = (
+        stats.f.sf(statistic / dof, dof, large.scatter[1])
+        if large.scatter
+        else stats.chi2.sf(statistic, dof)
+    )
     return {
         "nested_in": large.name,
         "lr_statistic": statistic,
         "lr_dof": dof,
-        "p_value": math.nan
-        if large.name in short
-        else float(stats.chi2.sf(max(statistic, 0.0), dof)),
+        "p_value": math.nan if large in short else float(chance),
         "note": " ".join(notes),
     }
 
 
-def _is_nested(small: _Fit, large: _Fit) -> bool:
-    """By the likelihoods, which must agree at the smaller fit and beside it."""
+def _rise_within(small: _Fit, large: _Fit) -> float | None:
+    """Of the larger problem's objective, from its own fit to the smaller one's.
+
+    None unless the two are nested: at the smaller fit and beside it their likelihoods must agree,
+    and their objectives but for a constant.
+    """
     if not set(free_names(small.problem)) < set(free_names(large.problem)):
-        return False
+        return None
     problem, beside = small.problem, small.full.copy()
     free = problem.x_free_indices
     beside[free] += 0.02 * natural_sizes(problem, beside[free]) * np.cos(np.arange(problem.dim))
+    beside[free] = np.clip(beside[free], *problem.bounds)
+    values = []
     for full in (small.full, beside):
-        values = large.linear_values(large.full) | small.linear_values(full)
-        linear = np.array([values[name] for name in large.problem.x_names])
+        known = large.linear_values(large.full) | small.linear_values(full)
+        linear = np.array([known[name] for name in large.problem.x_names])
         logs = np.array([LOG_OF_BASE[scale] for scale in large.problem.x_scales])
         with np.errstate(all="ignore"):
             moved = np.where(logs > 0, np.log(np.maximum(linear, 1e-300)) / logs, linear)
-        if not math.isclose(small.nllh_at(full), large.nllh_at(moved), rel_tol=1e-6, abs_tol=1e-3):
-            return False
-    return True
+            if not _is_close(small.nllh_at(full), large.nllh_at(moved)):
+                return None
+            values.append((small.objective_at(full), large.objective_at(moved)))
+    (own, theirs), (own_beside, theirs_beside) = values
+    if theirs < math.inf and not _is_close(own_beside + theirs - own, theirs_beside):
+        return None
+    return theirs - large.fval
+
+
+def _is_close(one: float, other: float) -> bool:
+    return math.isclose(one, other, rel_tol=1e-6, abs_tol=1e-3)

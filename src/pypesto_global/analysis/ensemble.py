@@ -10,7 +10,7 @@ from pypesto.ensemble import Ensemble
 from ..arrays import Array
 from ..errors import InputError, RunError
 from ..likelihood.objective_model import ObjectiveModel
-from ..models.objective import amici_part
+from ..likelihood.subject import take_apart
 from ..search.options import is_count, is_number
 from ..simulation.quiet import lean_host
 from ..simulation.time_courses import time_courses
@@ -49,7 +49,7 @@ def search_ensemble(
     for found in filter(None, result.profile_result.list[-1] if result.profile_result.list else ()):
         points += list(found.x_path[free].T[found.fval_path <= limit])
     distinct = np.array(list({point.tobytes(): point for point in points}.values()))
-    model = ObjectiveModel(problem)
+    model = ObjectiveModel(take_apart(problem))
     kept: list[Array] = []
     with lean_host():
         # The best point first. The search saw the others at loose tolerances.
@@ -69,7 +69,7 @@ def prediction_bands(
     The columns are condition, observable, time, lower, median and upper. A band holds the central
     `coverage` of the members: all by default, and 0.95 suits a bootstrap or a posterior sample.
     """
-    if (part := amici_part(problem.objective)) is None:
+    if (part := take_apart(problem).amici) is None:
         raise InputError("Prediction bands need an AMICI objective.")
     if not (is_number(coverage) and 0 < coverage <= 1 and is_count(n_times, least=2)):
         raise InputError("coverage must be above 0 and at most 1, and n_times at least 2.")

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 import textwrap
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -18,8 +18,8 @@ from scipy import stats
 from scipy.sparse.csgraph import connected_components
 
 from ..arrays import Array
-from ..cost.setup import bounds_of
 from ..errors import InputError
+from ..likelihood.subject import take_apart
 from ..search.options import is_number
 from .information import Information, best_point, has_limits, information_at, natural_sizes
 from .scales import free_names, linear_slopes, to_linear
@@ -58,8 +58,9 @@ class Identifiability:
         return self._table.copy()
 
     def notes(self) -> list[str]:
+        by = "with standard errors by" if "source" in self._table else "by"
         notes = [
-            f"{100 * self.confidence:g} % intervals from the Fisher information, by {self.source}; "
+            f"{100 * self.confidence:g} % intervals from {origin_of(self)}, {by} {self.source}; "
             f"{NOISE_MODELS[self.noise]}."
         ]
         if self.no_effect:
@@ -82,6 +83,30 @@ class Identifiability:
         return "\n".join([table, "", *(textwrap.fill(note, 100) for note in self.notes())])
 
 
+def decided_by(fisher: Identifiability, profiles: pd.DataFrame | None) -> Identifiability:
+    """With the interval and the verdict of its profile for each parameter that has one."""
+    if profiles is None:
+        return fisher
+    table, names = fisher._table.assign(source="Fisher information"), profiles.index
+    table.loc[names, ["lower", "upper"]] = profiles[["lower", "upper"]]
+    table.loc[names, "verdict"] = profiles["verdict"].replace("identifiable", "determined")
+    table.loc[names, "source"] = "profile"
+    known = set(table.index[table["verdict"] == "determined"])
+    groups = ([name for name in group if name not in known] for group in fisher.trade_offs)
+    return replace(
+        fisher,
+        _table=table,
+        no_effect=[name for name in fisher.no_effect if name not in known],
+        trade_offs=[group for group in groups if len(group) > 1],
+    )
+
+
+def origin_of(fisher: Identifiability) -> str:
+    sources = set(fisher._table.get("source", ["Fisher information"]))
+    words = {"profile": "profile likelihoods", "Fisher information": "the Fisher information"}
+    return " and ".join(text for source, text in words.items() if source in sources)
+
+
 def identifiability(
     problem: pypesto.Problem,
     result: pypesto.Result,
@@ -96,6 +121,7 @@ def identifiability(
     """
     if not (is_number(confidence) and 0 < confidence < 1):
         raise InputError(f"confidence must lie between 0 and 1, not {confidence!r}.")
+    problem = take_apart(problem)
     x, names = best_point(problem, result), free_names(problem)
     information = information_at(problem, x)
     noise = _noise_model(information, noise)
@@ -162,13 +188,17 @@ def identifiability(
 
 def _ends(problem: pypesto.Problem, x: Array, half_widths: Array) -> tuple[Array, Array]:
     """Formed on each parameter's own scale, and cut at its bounds. An open interval stays open."""
-    lower, upper = bounds_of(problem)
+    lower, upper = take_apart(problem).bounds
     low, high = (
         to_linear(problem, np.clip(x + side * half_widths, lower, upper)) for side in (-1, 1)
     )
     is_open = np.isinf(half_widths)
-    floor = np.where(to_linear(problem, lower) >= 0, 0.0, -np.inf)
-    return np.where(is_open, floor, low), np.where(is_open, np.inf, high)
+    return np.where(is_open, open_lower_ends(problem), low), np.where(is_open, np.inf, high)
+
+
+def open_lower_ends(problem: pypesto.Problem) -> Array:
+    """Where the data give none: 0 for a parameter that cannot be negative."""
+    return np.where(to_linear(problem, take_apart(problem).bounds[0]) >= 0, 0.0, -np.inf)
 
 
 def _noise_model(information: Information, asked: str) -> str:
@@ -218,7 +248,7 @@ def _n_noise_parameters(information: Information) -> int:
 
 
 def _at_bound(problem: pypesto.Problem, x: Array) -> list[str]:
-    lower, upper = bounds_of(problem)
+    lower, upper = take_apart(problem).bounds
     near = np.minimum(1e-2 * natural_sizes(problem, x), 1e-3 * (upper - lower))
     sides = np.where(x - lower <= near, "lower", np.where(upper - x <= near, "upper", ""))
     return sides.tolist()

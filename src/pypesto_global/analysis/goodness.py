@@ -13,8 +13,6 @@ from scipy import stats
 
 from ..arrays import Array
 from ..likelihood.fast_path import FastModel
-from ..models.censoring import PER_LOG
-from ..simulation.interface import Accuracy
 
 _LEVEL = 0.01  # the chance that a model that is right gets any finding of one kind
 _LEAST_SERIES = 6  # time points in which a trend is looked for
@@ -33,7 +31,7 @@ def residual_table(model: FastModel, x: Array) -> pd.DataFrame:
     """One row per data point. A residual has the variance 1 if the model is right."""
     design = model.design
     with np.errstate(all="ignore"):
-        prediction = model.predict(model.plain.full_vector(x), False, Accuracy.FULL)
+        prediction = model.predict(x)
     channels = [design.observable_ids[channel] for channel in design.channels]
     residuals = -prediction.deviations / prediction.sd / np.where(design.is_laplace, 2**0.5, 1)
     return pd.DataFrame(
@@ -46,7 +44,7 @@ def residual_table(model: FastModel, x: Array) -> pd.DataFrame:
             "sigma": prediction.sd,
             "residual": np.where(np.isnan(design.data), np.nan, residuals),
             "channel": channels,
-            "per_log": [PER_LOG[name] for name in design.transformation],
+            "per_log": design.per_log,
             "reach": prediction.sd
             * np.where(design.is_laplace, math.log(20), stats.norm.ppf(0.975)),
             "number": design.measurement_numbers,

@@ -9,16 +9,14 @@ from typing import Any
 
 import numpy as np
 import pypesto
-from pypesto.objective import NegLogParameterPriors
 
 from ..arrays import Array
 from ..errors import InputError, RunError
 from ..likelihood.evaluation import Model, Quantity
 from ..likelihood.fast_path import FastModel
 from ..likelihood.objective_model import ObjectiveModel
-from ..likelihood.parts import parts_of, with_objective
 from ..likelihood.routes import transparent_models
-from ..models.objective import amici_part, summands
+from ..likelihood.subject import Subject, take_apart
 from ..simulation.interface import Accuracy, SimulationFailed
 
 
@@ -56,19 +54,12 @@ def natural_sizes(problem: pypesto.Problem, x: Array) -> Array:
 
 def information_at(problem: pypesto.Problem, x: Array) -> Information:
     """That of a sum is the sum of its parts', each found by the best means that it offers."""
-    every = summands(problem.objective)
-    priors = [summand for summand in every if type(summand) is NegLogParameterPriors]
-    parts = (
-        [
-            _of_likelihood(problem if len(every) == 1 else with_objective(problem, summand), x)
-            for summand in every
-            if summand not in priors
-        ]
-        if parts_of(problem) is None
-        else [_of_likelihood(problem, x)]
-    )
+    problem = take_apart(problem)
+    is_whole = problem.parts or (len(problem.likelihoods) == 1 and not problem.prior_objectives)
+    likelihoods = [problem] if is_whole else [Subject(problem, own) for own in problem.likelihoods]
+    parts = [_of_likelihood(likelihood, x) for likelihood in likelihoods]
     curvature, full = np.zeros(problem.dim_full), np.array(problem.get_full_vector(x))
-    for prior in (prior for summand in priors for prior in summand.prior_list):
+    for prior in (prior for summand in problem.prior_objectives for prior in summand.prior_list):
         curvature[prior["index"]] -= prior["density_ddx"](full[prior["index"]])
     curvature = np.maximum(curvature[problem.x_free_indices], 0.0)
     if len(parts) == 1 and not curvature.any():
@@ -91,12 +82,12 @@ def information_at(problem: pypesto.Problem, x: Array) -> Information:
     )
 
 
-def _of_likelihood(problem: pypesto.Problem, x: Array) -> Information:
+def _of_likelihood(problem: Subject, x: Array) -> Information:
     if fast := transparent_models(problem):
         if agrees_with_objective(fast[0], x):
             return _from_sensitivities(problem, fast[0], x)
-        if parts_of(problem) and fast[0].priors:
-            problem = with_objective(problem, amici_part(problem.objective))
+        if problem.parts and fast[0].priors:
+            problem = Subject(problem, problem.amici)
     model = ObjectiveModel(problem)
     if model.has_residuals:
         return _from_residuals(problem, model, x)
@@ -105,7 +96,7 @@ def _of_likelihood(problem: pypesto.Problem, x: Array) -> Information:
 
 def agrees_with_objective(model: Model, x: Array) -> bool:
     own, fast = model.verify(x).value, model.value_at(x, Accuracy.FULL)
-    return math.inf in (own, fast) or math.isclose(own, fast, rel_tol=1e-4, abs_tol=1e-2)
+    return math.isclose(own, fast, rel_tol=1e-4, abs_tol=1e-2)
 
 
 def _differences(
@@ -143,21 +134,21 @@ def _check_slopes(
 
 def _from_sensitivities(problem: pypesto.Problem, model: FastModel, x: Array) -> Information:
     def outputs(point: Array) -> Array:
-        prediction = model.predict(model.plain.full_vector(point), False, Accuracy.FULL)
+        prediction = model.predict(point)
         return np.r_[prediction.deviations, np.log(prediction.sd)]
 
-    source, resolution, full = "AMICI's forward sensitivities", 1e-6, model.plain.full_vector(x)
+    source, resolution = "AMICI's forward sensitivities", 1e-6
     with np.errstate(all="ignore"):
         try:
-            prediction = model.predict(full, True, Accuracy.FULL)
-            mean, noise = model.slopes(prediction)
+            prediction = model.predict(x, with_slopes=True)
+            mean, noise = np.asarray(prediction.mean_slopes), np.asarray(prediction.noise_slopes)
             if not np.isfinite(mean).all():
                 raise SimulationFailed
             _check_slopes(problem, outputs, x, mean)
         except SimulationFailed:
             source, resolution = "differences, since AMICI's sensitivities fail", 1e-4
             try:
-                prediction = model.predict(full, False, Accuracy.FULL)
+                prediction = model.predict(x)
                 mean, noise = np.split(_differences(problem, outputs, x, 1e-3), 2)
             except SimulationFailed as error:
                 raise RunError(f"No Fisher information: near the fit, {error}.") from None
@@ -166,7 +157,7 @@ def _from_sensitivities(problem: pypesto.Problem, model: FastModel, x: Array) ->
     if censored.size:  # The observed information of these, by the mean alone.
         blocks[0][censored] *= np.sqrt(model.censored_terms(prediction).curvature)[:, None]
         weights[censored] = 0.0
-    if is_estimated := noise is not None and bool(noise.any()):
+    if is_estimated := bool(noise.any()):
         blocks.append(noise * weights[:, None])
     is_normal = not (laplace.any() or censored.size)
     is_unweighted = is_normal and (prediction.sd == 1).all()

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import logging
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -14,13 +16,15 @@ import pypesto
 from scipy import stats
 
 from ..arrays import Array, Indices
+from ..cost.self_check import FALLBACKS
 from ..errors import InputError, RunError
 from ..islands.world import from_root, is_root
 from ..likelihood.added_rows import as_limits, limit_extension, stored_table
+from ..likelihood.limits import Limits
+from ..likelihood.routes import Trust
+from ..likelihood.subject import Subject, take_apart
 from ..models.builder import typed
 from ..models.censoring import PER_LOG
-from ..models.load import study_of
-from ..optimizers.engine import checked_workers, run_independently
 from ..reading.extension import Extension, TableSource, extended
 from ..reading.study import Study
 from ..simulation.diagnosis import diagnose
@@ -30,12 +34,14 @@ from ..waiting import progress_bar
 from .fisher import identifiability
 from .host_problems import as_loaded
 from .information import best_point
-from .prediction_profile import End, PredictionProfile
+from .prediction_profile import SIMULATIONS_FAIL, Doubt, End, PredictionProfile
 from .profile_walk import RISE
 from .refit import trust_at
+from .sharing import Sharing
 
 logger = logging.getLogger(__name__)
 _DENSE_ROWS = 30_000
+Ends: TypeAlias = tuple[End, End]
 Tables: TypeAlias = TableSource | Sequence[TableSource] | None
 
 
@@ -49,6 +55,7 @@ def predict(
     intervals: bool = False,
     noise: str = "auto",
     workers: int = 1,
+    cores: int | str = 1,
     progress: bool = False,
 ) -> pd.DataFrame:
     """The rows of `table` with the column `simulation`; by default dense time courses.
@@ -57,9 +64,10 @@ def predict(
     are the 95 % limits from the prediction profile likelihood, and `note` names an end that the
     data do not bound. Where the rows have measurements, `attrs["validation"]` scores them.
     """
-    workers = checked_workers(workers) or 1
+    sharing = Sharing(workers, cores)
     problem, result = as_loaded(problem, result)
-    x, study, extensions = best_point(problem, result), study_of(problem), []
+    problem = take_apart(problem)
+    x, study, extensions = best_point(problem, result), problem.study, []
     assert study is not None
     if (given := stored_table(result)) is not None:
         extensions.append(limit_extension(problem, given))
@@ -77,16 +85,21 @@ def predict(
     is_validation = bool(np.isfinite(own.measured).any())
     if not (intervals or is_validation):
         return found
-    numbers, trust = np.arange(own.first, own.first + len(y)) - limits.n_data, trust_at(problem, x)
+    trust = trust_at(problem, x)
     rise = from_root(lambda: identifiability(problem, result, noise=noise)._rise)
     if not 0 < rise < math.inf:
         raise InputError("The residuals leave no variance to estimate. Use noise='known'.")
-    make = functools.partial(PredictionProfile, problem, limits, x, rise, trust)
+    asked = _Asked([*extensions, own], limits, x, rise, trust)
+    if not asked.profile(problem).agrees_at_fit(y):
+        logger.warning(
+            "The generated simulator differs on these rows. %s", FALLBACKS[Trust.NO_GENERATED_CODE]
+        )
+        asked = replace(asked, trust=Trust.NO_GENERATED_CODE)
     if intervals:
         optima = [
             s.x[problem.x_free_indices] for s in result.optimize_result.list[1:6] if s.x is not None
         ]
-        ends = _intervals(make, optima, numbers, workers, progress)
+        ends = _intervals(problem, asked, optima, sharing, progress)
         lower, upper = np.array([[end.value for end in pair] for pair in ends]).T
         found["lower"], found["upper"] = np.minimum(lower, y), np.maximum(upper, y)
         found["note"] = [
@@ -99,7 +112,9 @@ def predict(
         ]
         reach = np.abs(found[["lower", "upper"]].to_numpy().T - y)
     else:
-        reach = np.array([make().standard_errors[numbers] * math.sqrt(2 * rise)] * 2)
+        reach = np.array(
+            [asked.profile(problem).standard_errors[asked.rows] * math.sqrt(2 * rise)] * 2
+        )
     if is_validation:
         found.attrs["validation"] = _validation(own, y, sigmas, reach, math.sqrt(rise / RISE))
     return found
@@ -131,28 +146,68 @@ def _time_courses(study: Study, n_times: int) -> pd.DataFrame:
     return pd.concat(frames, ignore_index=True)
 
 
-def _ends(
-    make: Callable[[], PredictionProfile], fits: list[Array], rows: Indices
-) -> list[tuple[End, End]]:
+@dataclass(frozen=True)
+class _Asked:
+    """The rows to predict are those of the last extension."""
+
+    extensions: list[Extension]
+    limits: Limits
+    x: Array
+    rise: float
+    trust: Trust
+
+    @property
+    def rows(self) -> Indices:
+        """Among the limits."""
+        return np.arange(len(self.limits.lower))[-len(self.extensions[-1].rows) :]
+
+    def profile(self, problem: Subject) -> PredictionProfile:
+        return PredictionProfile(problem, self.limits, self.x, self.rise, self.trust)
+
+    def alone(self, problem: Subject, row: int) -> _Asked:
+        extensions = [*self.extensions[:-1], self.extensions[-1].only(row - self.rows[0])]
+        return replace(self, extensions=extensions, limits=as_limits(problem, extensions))
+
+
+def _ends(asked: _Asked, fits: list[Array], rows: Indices, problem: Subject) -> list[Ends | None]:
+    """None for a row at whose ends AMICI disagrees."""
+    found: list[Ends | None] = []
     with lean_host():
-        profile = make()
-        return [profile.ends(row, fits) for row in rows]
+        profile = asked.profile(problem)
+        for row in rows:
+            try:
+                found.append(profile.ends(row, fits))
+            except Doubt:
+                found.append(None)
+    return found
+
+
+def _ends_alone(problem: Subject, asked: _Asked, fits: list[Array], row: int) -> Ends:
+    """Without the other rows, whose simulations may be the ones that fail; then on AMICI."""
+    asked = asked.alone(problem, row)
+    for trust in (asked.trust, Trust.NO_GENERATED_CODE):
+        if ends := _ends(replace(asked, trust=trust), fits, asked.rows, problem)[0]:
+            return ends
+    unknown = "no limit was found, since the simulations near the fit are not reliable"
+    return End(-math.inf, unknown), End(math.inf, unknown)
 
 
 def _intervals(
-    make: Callable[[], PredictionProfile],
-    optima: list[Array],
-    rows: Indices,
-    workers: int,
-    progress: bool,
-) -> list[tuple[End, End]]:
+    problem: Subject, asked: _Asked, optima: list[Array], sharing: Sharing, progress: bool
+) -> list[Ends]:
     with lean_host():
-        fits = from_root(lambda: make().other_fits(optima))
-    chunks = np.array_split(rows, min(len(rows), max(10, 4 * workers, len(rows) // 20)))
+        fits = from_root(lambda: asked.profile(problem).other_fits(optima))
+    rows = asked.rows
+    chunks = np.array_split(rows, min(len(rows), max(10, 4 * sharing.workers, len(rows) // 20)))
     with progress_bar(len(rows), "interval", progress and is_root()) as bar:
-        work = [functools.partial(_ends, make, fits, chunk) for chunk in chunks]
-        found = run_independently(list(work), workers, lambda _, ends: bar.update(len(ends)))
-    return [pair for chunk in found for pair in chunk]
+        work = [functools.partial(_ends, asked, fits, chunk) for chunk in chunks]
+        found = sharing.run(problem, asked.trust, work, lambda _, ends: bar.update(len(ends)))
+    return [
+        ends
+        if ends and not any(end.note == SIMULATIONS_FAIL for end in ends)
+        else _ends_alone(problem, asked, fits, row)
+        for row, ends in zip(rows, itertools.chain(*found), strict=True)
+    ]
 
 
 def _validation(

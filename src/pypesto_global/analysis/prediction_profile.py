@@ -8,6 +8,7 @@ ends coincide.
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Sequence
 from functools import cached_property
@@ -22,15 +23,15 @@ from ..cost.cost import Cost
 from ..cost.record import NOWHERE
 from ..cost.setup import box_of
 from ..descent.base import DescentSettings
+from ..descent.gauss_newton import Tether
 from ..descent.limits import descend_aside, meet_limits
 from ..descent.solvers import choose, descend
-from ..descent.tether import Tether
 from ..errors import RunError
 from ..likelihood.evaluation import Quantity
 from ..likelihood.fast_path import FastModel
 from ..likelihood.limits import Limits
 from ..likelihood.routes import Route, Trust, model_for
-from ..simulation.interface import Accuracy
+from ..simulation.interface import Accuracy, SimulationFailed
 from .profile_walk import crossing
 from .scales import free_names
 
@@ -39,6 +40,11 @@ _SLACK = 0.15  # the spring's width, as a share of the distance from the fit
 _CLOSE = 0.01  # to the threshold, as a share of it
 _MOST_TRIES = 60  # to find other points within the threshold
 _HELD = 0.25  # the share of an end's distance by which wider bounds must move it, to be named
+SIMULATIONS_FAIL = "not bounded by the data; simulations fail beyond it"
+
+
+class Doubt(Exception):
+    """The two simulators disagree at a point that an interval rests on."""
 
 
 class End(NamedTuple):
@@ -66,11 +72,16 @@ class PredictionProfile:
         self._has_limits = bool(np.isfinite([limits.lower, limits.upper]).any())
         self._best = model.value_at(x, Accuracy.FULL)
 
+    def agrees_at_fit(self, y: Array) -> bool:
+        """With AMICI's values of the last rows, whose conditions no self-check has seen."""
+        own = self._model.outputs(self._x)[-len(y) :]
+        return bool(np.allclose(own, y, rtol=1e-3, atol=1e-6 * np.abs(y).max() + 1e-12))
+
     def other_fits(self, known: Sequence[Array]) -> list[Array]:
         """Points within the threshold, far apart: a flat direction hides what a gradient needs."""
         cost, box, rng = self._cost, self._cost.box, np.random.default_rng(0)
         aside, found = Cost(self._model, box, Budget()), [self._x, *known]
-        aside.verifies = False
+        aside.verifier.verifies = False
         for throw in rng.permutation(2 * len(self._x))[:_MOST_TRIES]:
             z, (index, is_up) = cost.position(self._x), divmod(int(throw), 2)
             z[index] += rng.uniform(0.5, 1.0) * (
@@ -88,9 +99,8 @@ class PredictionProfile:
             )
             if end.merit < self._best + self._rise:
                 found.append(self._feasible(box.outward(end.z)))
-        return [
-            x for x in found if self._model.value_at(x, Accuracy.FULL) < self._best + self._rise
-        ]
+        limit = self._best + self._rise
+        return [self._x, *(x for x in found[1:] if self._model.value_at(x, Accuracy.FULL) < limit)]
 
     def _feasible(self, x: Array) -> Array:
         return meet_limits(self._cost, NOWHERE._replace(x=x)).x if self._has_limits else x
@@ -98,6 +108,8 @@ class PredictionProfile:
     def ends(self, row: int, fits: list[Array]) -> tuple[End, End]:
         places = [self._place(row, x) for x in fits]
         centre, ends = places[0].y, []
+        self._confirmed(row, centre, places[0])
+        places = [place for place in places if math.isfinite(place.y)]
         for side in (-1, 1):
             end = self._follow(row, side, centre, places[0])
             farthest = max(places, key=lambda place: side * place.y)
@@ -114,17 +126,17 @@ class PredictionProfile:
         return _Place(x, model.outputs(x)[row], model.value_at(x, Accuracy.FULL) - self._best)
 
     def _pulled(self, row: int, start: _Place, aim: float, width: float) -> _Place | None:
-        walls = self._model.walls
-        free = walls[:, row].copy()
+        free = self._model.walls
+        walls = free.copy()
         walls[:, row] = aim, aim, width
+        self._model.move_walls(walls)
         try:
-            if (
-                end := descend_aside(self._cost, start.x, 1e-4 * self._rise, False)
-            ).value == math.inf:
+            end = descend_aside(self._cost, self._model, start.x, 1e-4 * self._rise, False)
+            if end.value == math.inf:
                 return None
             place = self._place(row, self._feasible(end.x))
         finally:
-            walls[:, row] = free
+            self._model.move_walls(free)
         is_sound = math.isfinite(place.y + place.rise)
         return place._replace(slope=(aim - place.y) / width**2) if is_sound else None
 
@@ -138,7 +150,7 @@ class PredictionProfile:
             if not (found := self._pulled(row, inner, aim, width)):
                 step, failures = step / 4, failures + 1
                 if failures > 4:
-                    return End(inner.y, "not bounded by the data; simulations fail beyond it")
+                    return End(self._confirmed(row, centre, inner).y, SIMULATIONS_FAIL)
                 continue
             if abs(found.rise - rise) < _CLOSE * rise:
                 return self._finish(row, centre, found)
@@ -158,12 +170,20 @@ class PredictionProfile:
             else:
                 outer, growth = None, math.sqrt(rise / max(inner.rise, 1e-6 * rise)) - 1
                 step = step if stalls else min(growth, 9.0) * max(abs(inner.y - centre), step / 10)
-        y = self._place(row, inner.x, self._model.on_amici).y
+        y = self._confirmed(row, centre, inner).y
         holder = "the limits, the model" if self._has_limits else "the model"
         return End(y, f"not bounded by the data; {holder} or the parameters' bounds hold it")
 
+    def _slopes(self, x: Array) -> Array:
+        """Of each row, or NaN."""
+        for model in (self._model, self._model.on_amici):
+            with contextlib.suppress(SimulationFailed):
+                return np.asarray(model.predict(x, with_slopes=True).mean_slopes)
+        return np.full((len(self._model.design.data), len(x)), np.nan)
+
     def _first_step(self, row: int, centre: float) -> float:
         error = self.standard_errors[row] * math.sqrt(2 * self._rise)
+        error = error if math.isfinite(error) else 0.0
         return float(min(error, 0.5 * abs(centre) or math.inf)) or 1e-3 * (abs(centre) or 1.0)
 
     @cached_property
@@ -172,18 +192,31 @@ class PredictionProfile:
         model, box, x = self._model, self._cost.box, self._x
         sizes = box.large_steps(x) * np.where(box.is_linear, 1.0, box.width)
         sizes = np.where(box.is_linear, box.width, sizes)
-        with np.errstate(all="ignore"):
-            slopes = model.slopes(model.predict(model.plain.full_vector(x), True, Accuracy.FULL))[0]
-        hessian = model.evaluate(x, Quantity.GRADIENT, Accuracy.FULL).hessian
-        if hessian is None:
+        slopes = self._slopes(x)
+        hessians = (
+            own.evaluate(x, Quantity.GRADIENT, Accuracy.FULL).hessian
+            for own in (model, model.on_amici)
+        )
+        if (hessian := next((found for found in hessians if found is not None), None)) is None:
             raise RunError("The sensitivities at the fit cannot be computed.")
         curvatures, axes = np.linalg.eigh(hessian * sizes * sizes[:, None])
         along = slopes[model.design.limited] * sizes @ axes
         return np.sqrt(along**2 @ (1 / (np.maximum(curvatures, 0.0) + 12)))
 
+    def _confirmed(self, row: int, centre: float, found: _Place) -> _Place:
+        """The place by AMICI. Raises Doubt where the generated code has led astray."""
+        exact = self._place(row, found.x, self._model.on_amici)
+        allowed = 0.01 * abs(found.y - centre) + 1e-4 * abs(found.y) + 1e-9 * abs(centre)
+        if not (
+            abs(exact.y - found.y) <= allowed + 1e-12
+            and abs(exact.rise - found.rise) <= 0.1 * self._rise
+        ):
+            raise Doubt
+        return exact
+
     def _finish(self, row: int, centre: float, found: _Place) -> End:
         """AMICI has the last word, and the slope covers what is left to the threshold."""
-        exact = self._place(row, found.x, self._model.on_amici)
+        exact = self._confirmed(row, centre, found)
         left = (self._rise - exact.rise) / found.slope if found.slope else 0.0
         value = exact.y + (left if abs(left) < 0.05 * abs(exact.y - centre) else 0.0)
         held = self._holding_bounds(row, centre, found) if 0 < abs(found.slope) < math.inf else []
@@ -197,8 +230,7 @@ class PredictionProfile:
         unit = box.unit(box.inward(x))
         if not (at_bound := np.minimum(unit, 1 - unit) < 1e-3).any():
             return []
-        with np.errstate(all="ignore"):
-            slopes = model.slopes(model.predict(model.plain.full_vector(x), True, Accuracy.FULL))[0]
+        slopes = self._slopes(x)
         gradient, at_fit = (
             model.evaluate(p, Quantity.GRADIENT, Accuracy.FULL).gradient for p in (x, self._x)
         )

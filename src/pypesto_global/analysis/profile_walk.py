@@ -6,7 +6,6 @@ lies at the usual likelihood ratio. So one choice of step sizes suits every prob
 
 from __future__ import annotations
 
-import copy
 import math
 from typing import Any
 
@@ -21,6 +20,7 @@ from ..cost.record import NOWHERE
 from ..cost.setup import box_of
 from ..likelihood.evaluation import Quantity
 from ..likelihood.routes import Route, Trust, model_for
+from ..likelihood.subject import Subject
 from ..simulation.interface import Accuracy
 from ..simulation.quiet import lean_host
 from .refit import refit
@@ -32,7 +32,7 @@ _FAILED = 1e6  # what pyPESTO is told where no simulation works, to end the walk
 class _Steps(pypesto.optimize.Optimizer):
     def __init__(
         self,
-        problem: pypesto.Problem,
+        problem: Subject,
         column: int,
         fval: float,
         rise: float,
@@ -43,10 +43,7 @@ class _Steps(pypesto.optimize.Optimizer):
         self.column, self._fval, self._stretch = column, fval, RISE / rise
         self._index = problem.x_free_indices[column]
         self.whole = box_of(problem, np.arange(problem.dim))
-        # Unlike fix_parameters, this leaves the objective free to take any value of the parameter.
-        held = copy.copy(problem)
-        held.x_fixed_indices = [*problem.x_fixed_indices, self._index]
-        held.x_fixed_vals = [*problem.x_fixed_vals, problem.lb[column]]
+        held = problem.holding({self._index: problem.lb[column]})
         self._model: Any = model_for(held, route, trust)
         self._box = box_of(held, self._model.searched)
         self.fitted: dict[float, tuple[Array, float]] = {}  # by the unit value of the parameter
@@ -106,7 +103,8 @@ class _Steps(pypesto.optimize.Optimizer):
 
 
 def walk(
-    problem: pypesto.Problem,
+    problem: Subject,
+    *,
     column: int,
     x: Array,
     fval: float,

@@ -23,13 +23,14 @@ from ..errors import InputError, did_you_mean
 from ..islands.world import from_root, is_root
 from ..likelihood.added_rows import stored_limits
 from ..likelihood.routes import Route, Trust, model_for
-from ..optimizers.engine import checked_workers, run_independently
+from ..likelihood.subject import take_apart
 from ..waiting import progress_bar
-from .fisher import identifiability
+from .fisher import identifiability, open_lower_ends
 from .information import best_point
 from .profile_walk import crossing, walk
 from .refit import refit, trust_at
 from .scales import free_names, linear_slopes, to_linear
+from .sharing import Sharing
 
 logger = logging.getLogger(__name__)
 _MAX_ROUNDS = 5
@@ -44,6 +45,7 @@ def profile(
     confidence: float = 0.95,
     noise: str = "auto",
     workers: int = 1,
+    cores: int | str = 1,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = False,
 ) -> pd.DataFrame:
@@ -53,7 +55,7 @@ def profile(
     `result.optimize_result`, a warning says so, and the profiles start again from there.
     Finished profiles are kept in the `checkpoint` file and not computed again.
     """
-    names = free_names(problem)
+    problem, names = take_apart(problem), free_names(problem)
     checked_bounds(problem)
     wanted = (
         names
@@ -64,7 +66,7 @@ def profile(
     )
     for name in set(wanted) - set(names):
         raise InputError(f"'{name}' is no estimated parameter.{did_you_mean(name, names)}")
-    workers = checked_workers(workers) or 1
+    sharing = Sharing(workers, cores)
     route = Route(limits=stored_limits(problem, result))
     for _ in range(_MAX_ROUNDS):
         x, fval = from_root(
@@ -81,15 +83,13 @@ def profile(
         store = _Store(checkpoint, problem, x, rise)
         missing = [name for name in wanted if name not in store.walks]
         columns = [names.index(name) for name in missing]
-        work = [
-            functools.partial(walk, problem, c, x, fval, rise, guesses[c], route, trust)
-            for c in columns
-        ]
+        common = {"x": x, "fval": fval, "rise": rise, "route": route, "trust": trust}
+        work = [functools.partial(walk, column=c, half_width=guesses[c], **common) for c in columns]
         done = len(wanted) - len(missing)
         with progress_bar(len(wanted), "profile", progress and is_root(), done) as bar:
             on_result = functools.partial(store.add, missing, bar)
             store.walks |= dict(
-                zip(missing, run_independently(list(work), workers, on_result), strict=True)
+                zip(missing, sharing.run(problem, trust, work, on_result), strict=True)
             )
         if not _keep_better_optimum(problem, result, store.walks, fval, rise, route, trust):
             break
@@ -148,7 +148,7 @@ def _keep_better_optimum(
     route: Route,
     trust: Trust,
 ) -> bool:
-    name = min(walks, key=lambda name: walks[name]["fval"].min(), default=None)
+    name = min(sorted(walks), key=lambda name: walks[name]["fval"].min(), default=None)
     if name is None or walks[name]["fval"].min() > fval - 0.01 * rise:
         return False
     start, model = (
@@ -209,7 +209,7 @@ def _interval(
             )
             ends.append(to_linear(problem, box.outward(z))[column])
         else:
-            ends.append(side * math.inf)
+            ends.append(math.inf if side > 0 else open_lower_ends(problem)[column])
             reached = to_linear(problem, path["x"][last])[column]
             failed = 0 <= beyond < len(rises)
             notes.append(

@@ -8,8 +8,8 @@ from pathlib import Path
 from ..version import __version__
 
 METHODS = {
-    "ess": "enhanced scatter search; the default",
-    "sacess": "cooperating eSS islands; the default with several workers",
+    "ess": "our iterated descent, the default; with --preset paper, enhanced scatter search",
+    "sacess": "cooperating islands of that search; the default with several workers",
     "ssm": "scatter search with filtered local searches",
     "ieacop": "evolutionary search with self-adapting local searches",
     "dops": "particle swarms, then dynamically dimensioned search",
@@ -22,6 +22,10 @@ def whole_number(text: str) -> int:
     if not text.isdigit() and not float(text).is_integer():
         raise ValueError(text)
     return int(text) if text.isdigit() else int(float(text))
+
+
+def core_count(text: str) -> int | str:
+    return text if text == "all" else whole_number(text)
 
 
 def parser() -> argparse.ArgumentParser:
@@ -43,7 +47,7 @@ def parser() -> argparse.ArgumentParser:
         "--method", type=str.lower, choices=METHODS, help="default: ess, or sacess in parallel"
     )
     fit.add_argument(
-        "--max-time", type=float, metavar="S", help="wall seconds; default: until gains cease"
+        "--max-time", type=float, metavar="S", help="wall seconds; default: until searches agree"
     )
     fit.add_argument(
         "--max-evals", type=whole_number, metavar="N", help="evaluations, of all workers together"
@@ -64,6 +68,12 @@ def parser() -> argparse.ArgumentParser:
     fit.add_argument("--workers", type=whole_number, metavar="N", help="islands on local processes")
     fit.add_argument(
         "--threads", type=whole_number, metavar="N", help="AMICI threads in each island"
+    )
+    fit.add_argument(
+        "--searches",
+        type=whole_number,
+        metavar="N",
+        help="independent searches before it stops; more give more certainty; default: 10",
     )
     fit.add_argument("--out", type=Path, metavar="DIR", help="default: a new folder, PROBLEM-fit")
     fit.add_argument("--checkpoint-every", type=float, metavar="S", help="default: 30")
@@ -110,8 +120,23 @@ def parser() -> argparse.ArgumentParser:
     predict.add_argument("--workers", type=whole_number, metavar="N", default=1)
     predict.add_argument("--out", type=Path, metavar="FILE", help="default: DIR/predictions.tsv")
 
+    for threaded in (fit, profile, predict):
+        threaded.add_argument(
+            "--cores",
+            type=core_count,
+            metavar="N",
+            default="all",
+            help="threads; default: all CPUs of the job",
+        )
+
     compare = command("compare", "rank fits of the same data by AIC, AICc and BIC")
     compare.add_argument("folders", type=Path, nargs="+", metavar="DIR")
     compare.add_argument("--json", action="store_true", help="print JSON")
+    compare.add_argument(
+        "--noise",
+        choices=("auto", "known", "residuals"),
+        default="auto",
+        help="known: sigmas of 1 are meant as such",
+    )
     command("list", "list the methods and the bundled problems")
     return top

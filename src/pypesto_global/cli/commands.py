@@ -19,7 +19,7 @@ from ..models.integrator_settings import KEYWORDS
 from ..reading.index import bundled_problems, find_yaml
 from ..runs import folder as folders
 from ..runs.check import check
-from ..runs.fit import Run, load
+from ..runs.fit import Fit, load
 from ..runs.revisit import add_profiles, compare_folders, write_predictions, write_report
 from ..runs.summary import strict_json
 from .arguments import METHODS
@@ -33,6 +33,8 @@ _OPTIONS = (
     "simulator",
     "limits",
     "threads",
+    "cores",
+    "searches",
     "checkpoint_every",
     *KEYWORDS,
 )
@@ -56,7 +58,7 @@ def run_fit(arguments: Namespace) -> str:
     options = {name: value for name in _OPTIONS if (value := getattr(arguments, name)) is not None}
     reuses = arguments.resume or arguments.overwrite
     out = arguments.out or from_root(lambda: _default_folder(arguments.problem, reuses))
-    run = Run(
+    run = Fit(
         arguments.method, arguments.workers, out, arguments.resume, arguments.overwrite, options
     )
     problem = load(arguments.problem, run.integrator)
@@ -72,7 +74,7 @@ def run_fit(arguments: Namespace) -> str:
         flags = [
             f"--{name.replace('_', '-')}={value}"
             for name, value in given.items()
-            if name in vars(arguments)
+            if name in vars(arguments) and value != "all"
         ]
         launcher = ["mpiexec", "-n", str(run.team.size)] if world() else []
         return shlex.join([*launcher, "pypesto-global", "fit", arguments.problem, *flags])
@@ -135,7 +137,11 @@ def run_check(arguments: Namespace) -> str:
 
 def run_profile(arguments: Namespace) -> str:
     return add_profiles(
-        arguments.folder, arguments.problem, arguments.parameters, arguments.workers
+        arguments.folder,
+        arguments.problem,
+        arguments.parameters,
+        arguments.workers,
+        arguments.cores,
     )
 
 
@@ -145,25 +151,26 @@ def run_report(arguments: Namespace) -> str:
 
 
 def run_predict(arguments: Namespace) -> str:
-    names = "table", "conditions", "observables", "intervals", "workers"
+    names = "table", "conditions", "observables", "intervals", "workers", "cores"
     options = {name: getattr(arguments, name) for name in names}
     return write_predictions(arguments.folder, arguments.problem, arguments.out, **options)
 
 
 def run_compare(arguments: Namespace) -> str:
-    table = compare_folders(arguments.folders).rename_axis("folder")
+    table = compare_folders(arguments.folders, arguments.noise).rename_axis("folder")
     if arguments.json:
         return strict_json(table.reset_index().to_dict("records")).rstrip()
     shown = table.loc[:, :"bic_weight"].drop(
         columns="nllh" if np.allclose(table["nllh"], table["fval"]) else []
     )
     lines = [shown.to_string(float_format="{:.6g}".format, index_names=False), ""]
-    for name, row in table.dropna(subset="nested_in").iterrows():
-        lines.append(
-            row["note"]
-            or f"{name} is {row['nested_in']} with {row['lr_dof']:.0f} parameters fixed. "
-            f"Likelihood-ratio test: statistic {row['lr_statistic']:.4g}, p = {row['p_value']:.3g}."
-        )
+    for name, row in table.iterrows():
+        if np.isfinite(row["p_value"]):
+            lines.append(
+                f"{name} is {row['nested_in']} with {row['lr_dof']:.0f} parameters fixed. "
+                f"Likelihood-ratio test: statistic {row['lr_statistic']:.4g}, p = {row['p_value']:.3g}."
+            )
+        lines += [f"{name}: {row['note']}"] * bool(row["note"])
     return "\n".join([*lines, f"By AIC, {table.index[0]} is the best."])
 
 

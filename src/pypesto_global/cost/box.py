@@ -73,10 +73,6 @@ class Box:
     def unit(self, z: Array) -> Array:
         return (z - self.lower) / self.safe_width
 
-    def in_unit_box(self, z: Array, gradient: Array, hessian: Array) -> tuple[Array, Array, Array]:
-        width = self.safe_width
-        return self.unit(z), gradient * width, hessian * width * width[:, None]
-
     def convert_derivatives(self, evaluation: Evaluation, x: Array) -> None:
         if not self._logs.size:
             return

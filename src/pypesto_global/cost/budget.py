@@ -16,6 +16,7 @@ class StopReason(StrEnum):
     MAX_EVALS = "max_evals"
     MAX_ITER = "max_iter"
     CONVERGED = "converged"
+    UNDECIDED = "undecided"
 
     @property
     def ends_at_once(self) -> bool:
@@ -29,6 +30,7 @@ STOP_REASONS = {
     StopReason.MAX_TIME: "the time budget was used up",
     StopReason.MAX_ITER: "the iteration limit was reached",
     StopReason.CONVERGED: "the best value had long stopped improving; a better one may still exist",
+    StopReason.UNDECIDED: "its independent searches did not come to agree",
     StopReason.INTERRUPTED: "it was interrupted",
 }
 
@@ -47,8 +49,13 @@ class Budget:
     max_time: float = math.inf
     max_iter: float = math.inf
     target: float = -math.inf
+    searches: float = math.inf  # the independent ones after which it ends, if enough of them agree
 
     @property
     def is_open(self) -> bool:
         """Whether nothing bounds the effort, so that the run must decide when to end."""
         return min(self.max_evals, self.max_time, self.max_iter) == math.inf
+
+    @property
+    def ends_on_evidence(self) -> bool:
+        return self.is_open or self.searches < math.inf

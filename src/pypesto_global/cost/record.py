@@ -14,7 +14,7 @@ _MAX_OPTIMA = 50
 _MAX_TRACE = 400
 _MAX_GOOD = 200
 _GOOD = 4.0  # units above the best value
-_SUMS = ("n_evals", "n_derivative_evals", "n_failures", "n_descents", "n_independent", "work")
+COUNTS = ("n_evals", "n_derivative_evals", "n_failures", "n_descents", "n_independent", "work")
 SAME_VALUE = 0.1  # in the unit of an evaluation
 
 
@@ -57,6 +57,7 @@ class RunRecord:
     slope_doubted: bool = False
     second_opinions: int = 0  # points that the generated simulator failed at, and AMICI was given
     rescues: int = 0  # those among them that AMICI could simulate
+    strikes: int = 0  # best points in a row at which the user's objective had no value
     is_cheap: bool = False  # whether evaluations come from a generated simulator
     last_failure: str = ""
     roughest: int = 0  # the lowest accuracy in use
@@ -66,6 +67,8 @@ class RunRecord:
     first: Point = NOWHERE
     optima: tuple[Optimum, ...] = ()
     good_points: tuple[Point, ...] = ()  # a sample of the iterates that came near the best
+    # Where each finished independent search ended, and how near to that counts as the same.
+    searches: tuple[tuple[float, float], ...] = ()
     trace: tuple[tuple[float, int, float], ...] = field(default=())  # seconds, evaluations, value
 
     def snapshot(self) -> RunRecord:
@@ -94,7 +97,7 @@ class RunRecord:
             self.verified.merit,
         )
         self.optima = tuple(optimum for optimum in self.optima if optimum.point.exact)
-        self.good_points = ()
+        self.good_points = self.searches = ()
 
     @property
     def good_limit(self) -> float:
@@ -122,7 +125,12 @@ class RunRecord:
             optima=tuple(Optimum(Point(*point), *hits) for point, *hits in state["optima"]),
             good_points=tuple(Point(*point) for point in state["good_points"]),
             trace=tuple(map(tuple, state["trace"])),
+            searches=tuple(map(tuple, state.get("searches", ()))),
         )
+
+    def become(self, other: RunRecord) -> None:
+        """In place, since the parts of a cost share one record."""
+        vars(self).update(vars(other))
 
 
 def _gains(before: float, point: Point) -> bool:
@@ -155,13 +163,14 @@ def total(records: list[RunRecord]) -> RunRecord:
     """Several islands as one. What cannot be summed is the first one's."""
     joint = replace(records[0])
     for other in records[1:]:
-        for name in _SUMS:
+        for name in COUNTS:
             setattr(joint, name, getattr(joint, name) + getattr(other, name))
         joint.best = min(joint.best, other.best, key=lambda point: point.merit)
         joint.verified = min(joint.verified, other.verified, key=lambda point: point.merit)
         joint.last_failure = joint.last_failure or other.last_failure
         joint.self_check = joint.self_check or other.self_check
         joint.good_points += other.good_points
+        joint.searches += other.searches
         for optimum in other.optima:
             joint.optima = merged(joint.optima, optimum, keep_verified=True)
     return joint

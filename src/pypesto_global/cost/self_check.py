@@ -6,12 +6,11 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-import pypesto
 
 from ..likelihood.evaluation import GENERATED, Evaluation, Model, Quantity
 from ..likelihood.objective_model import ObjectiveModel
-from ..likelihood.parts import with_objective
 from ..likelihood.routes import Trust
+from ..likelihood.subject import Subject
 from ..simulation.interface import Accuracy
 from ..simulation.objectives import tightened
 from .box import Box
@@ -37,9 +36,7 @@ class Disagreement(BaseException):
 class SelfCheck:
     """`count` is called for each evaluation."""
 
-    def __init__(
-        self, problem: pypesto.Problem, model: Model, box: Box, count: Callable[[], None]
-    ) -> None:
+    def __init__(self, problem: Subject, model: Model, box: Box, count: Callable[[], None]) -> None:
         self._problem, self._model, self._box, self._count = problem, model, box, count
         is_generated = model.engine.name == GENERATED
         self._next_trust = Trust.NO_GENERATED_CODE if is_generated else Trust.NO_FAST_PATH
@@ -57,7 +54,7 @@ class SelfCheck:
             return
         # Where the objective itself moves that much with its tolerances, neither is wrong.
         self._count()
-        tighter = ObjectiveModel(with_objective(self._problem, tightened(self._problem.objective)))
+        tighter = ObjectiveModel(Subject(self._problem, tightened(self._problem.objective)))
         if gap > allowed + 30 * abs(tighter.verify(own.point).value - own.value):
             text = f"The fast path gives {fast:.10g} where the objective gives {own.value:.10g}."
             raise Disagreement(text, self._next_trust)

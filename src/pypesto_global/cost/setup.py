@@ -4,14 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 import pypesto
-from pypesto.objective import NegLogParameterPriors
 
 from ..arrays import Array, Indices
 from ..likelihood.evaluation import AMICI, Engine
 from ..likelihood.objective_model import ObjectiveModel
 from ..likelihood.routes import Route, Trust, model_for
-from ..models.objective import amici_parts, summands
-from ..models.priors import support
+from ..likelihood.subject import take_apart
 from .box import Box, check_bounds
 from .budget import Budget
 from .constraints import Constraints
@@ -21,37 +19,27 @@ from .self_check import SelfCheck
 SMALLEST_FAST_BUDGET = 10  # With fewer evaluations, verifying would take too large a share.
 
 
-def bounds_of(problem: pypesto.Problem) -> tuple[Array, Array]:
-    """Of the free parameters, narrowed to where no prior is zero."""
-    lower, upper = np.array(problem.lb_full, dtype=float), np.array(problem.ub_full, dtype=float)
-    for summand in summands(problem.objective):
-        for prior in summand.prior_list if isinstance(summand, NegLogParameterPriors) else ():
-            (low, high), index = support(prior), prior["index"]
-            if low <= upper[index] and lower[index] <= high:
-                lower[index], upper[index] = max(lower[index], low), min(upper[index], high)
-    return lower[problem.x_free_indices], upper[problem.x_free_indices]
-
-
 def checked_bounds(problem: pypesto.Problem) -> tuple[Array, Array]:
-    lower, upper = bounds_of(problem)
+    lower, upper = take_apart(problem).bounds
     check_bounds(lower, upper, [problem.x_names[index] for index in problem.x_free_indices])
     return lower, upper
 
 
 def box_of(problem: pypesto.Problem, searched: Indices, take_logs: bool = True) -> Box:
     scales = np.array(problem.x_scales)[problem.x_free_indices][searched]
-    lower, upper = (side[searched] for side in bounds_of(problem))
+    lower, upper = (side[searched] for side in take_apart(problem).bounds)
     return Box(lower, upper, list(scales), take_logs)
 
 
 def cost_for(
     problem: pypesto.Problem, route: Route, budget: Budget, trust: Trust = Trust.ALL
 ) -> Cost:
+    problem = take_apart(problem)
     free = np.array(problem.x_free_indices, dtype=np.intp)
     lower, upper = checked_bounds(problem)
     tiny = (budget.max_evals < SMALLEST_FAST_BUDGET and not route.limits) or not problem.dim
     model = ObjectiveModel(problem) if tiny else model_for(problem, route, trust)
-    if tiny and amici_parts(problem.objective):
+    if tiny and problem.amici_parts:
         model.engine = Engine(AMICI, "there are too few evaluations to make")
     constraints = None
     if route.constraints:
@@ -59,5 +47,5 @@ def cost_for(
         constraints = Constraints(list(route.constraints), middle, free)
     cost = Cost(model, box_of(problem, model.searched, route.shortcuts), budget, constraints)
     if model.route in ("fast", "adjoint"):
-        cost.self_check = SelfCheck(problem, model, cost.box, lambda: cost.count(1))
+        cost.verifier.self_check = SelfCheck(problem, model, cost.box, lambda: cost.meter.count(1))
     return cost

@@ -70,7 +70,7 @@ def lbfgsb(cost: Cost, z: Array, settings: DescentSettings) -> tuple[Point, bool
         callback=drop_if_hopeless,
         options=options,
     )
-    return finite.objective.best, result.status != 99
+    return finite.objective.best, result.status not in (1, 99)  # out of evaluations, or dropped
 
 
 def slsqp(cost: Cost, z: Array, settings: DescentSettings) -> tuple[Point, bool]:
@@ -118,7 +118,7 @@ class PypestoSolver:
         self.optimizer = optimizer
 
     def __call__(self, cost: Cost, z: Array, settings: DescentSettings) -> tuple[Point, bool]:
-        return Point(*cost.remember(lambda: self._run(cost, z, settings))), True
+        return Point(*cost.journal.remember(lambda: self._run(cost, z, settings))), True
 
     def _run(self, cost: Cost, z: Array, settings: DescentSettings) -> Point:
         view = _View(cost, settings)

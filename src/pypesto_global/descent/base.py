@@ -51,12 +51,12 @@ class DescentObjective:
         """`z` must lie in the box. Only a gain is worth the room of a point in the journal."""
         cost = self.cost
         self.n_asked += 1
-        if cost.replay:
-            answer = cost.replay.popleft()
+        if cost.journal.replay:
+            answer = cost.journal.replay.popleft()
         else:
             evaluation = cost.read(z, Quantity.VALUE, self.accuracy)
             answer = self._gain(evaluation) or evaluation.value
-        cost.journal.append(answer)
+        cost.journal.answers.append(answer)
         if isinstance(answer, float):
             return answer
         self.best = Point(*answer)
@@ -68,7 +68,7 @@ class DescentObjective:
             evaluation = read_gradient(self.cost, inside, self.accuracy, self._longest_step)
             return evaluation.value, evaluation.gradient, self._gain(evaluation)
 
-        value, gradient, gain = self.cost.remember(ask)
+        value, gradient, gain = self.cost.journal.remember(ask)
         self.best = Point(*gain) if gain else self.best
         return value, gradient
 

@@ -1,122 +1,214 @@
-"""Gauss-Newton descent that spends cheap simulations to save dear Jacobians.
+"""Sets up the kernel's Gauss-Newton descent, and answers what it asks for.
 
-The integration accuracy rises as the descent converges, and only while it can still win.
+On generated code the kernel runs the loop itself. For any other model Python runs it, so that no
+exception of the user's has to cross C.
 """
 
 from __future__ import annotations
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..arrays import Array
+from ..cost.budget import Stop
 from ..cost.cost import Cost
+from ..cost.meter import TICK_SECONDS
 from ..cost.record import NOWHERE, Point
-from ..likelihood.evaluation import Evaluation
+from ..kernel.binding import ffi, lapack, lib, numbers_at, owned, pointer_to, structure
+from ..likelihood.evaluation import Evaluation, Quantity
+from ..likelihood.fast_path import CompiledModel
 from ..simulation.interface import Accuracy
 from .base import DescentSettings, read_jacobian
-from .secant import Secant
-from .trials import Trials
-from .trust_region import QuadraticModel
 
-FIRST_RADIUS = 0.1
-WINDOW = 4  # iterations over which progress is judged
-HOPELESS = 50.0  # A descent is dropped if this many more such windows would not close its gap.
-TOLERANCE = {Accuracy.ROUGH: 3e-2, Accuracy.FINE: 1e-3, Accuracy.FULL: 1e-3}
-CRAWL = 0.2  # a gain in two iterations, in units
-CONTENDER = 2.0  # the gap, in units, within which a descent goes on at a higher accuracy
-MAX_ITERATIONS = 1000
-_RUNNING, _CONVERGED, _DROPPED = range(3)
+_RIGID = 1e4
+_GOOD_SAMPLE = 3  # iterates per descent that are offered to the record's good points
 
 
-class _State(NamedTuple):
+class Tether(NamedTuple):
+    """Springs that tie the parameters to an anchor; the kernel's descent.c says what for."""
+
+    anchor: Array
+    strength: float  # the spring's constant in the unit box, over the sum of squared residuals
+    held: int | None = None  # a parameter whose spring is all but rigid
+
+    def springs(self) -> Array:
+        springs = np.full(len(self.anchor), self.strength)
+        if self.held is not None:
+            springs[self.held] *= _RIGID
+        return springs
+
+
+class _End(NamedTuple):
+    stage: int
     z: Array
     point: Point
-    radius: float
-    accuracy: int
-    values: tuple[float, ...]  # of the last iterations at this accuracy
-    status: int = _RUNNING
-    iteration: int = 0
-    secant: Secant | None = None
-    crawls: int = 0
+
+
+def is_compiled(cost: Cost) -> bool:
+    """Whether the kernel can evaluate the cost alone."""
+    model = cost.model
+    return isinstance(model, CompiledModel) and not (cost.constraints or model.python_priors)
 
 
 def gauss_newton(cost: Cost, z: Array, settings: DescentSettings) -> tuple[Point, bool]:
-    accuracy = Accuracy.FULL if settings.polish else cost.roughest
-    state = _State(z, NOWHERE, FIRST_RADIUS / (10 if settings.polish else 1), int(accuracy), ())
-    place = len(cost.journal)
-    while state.status == _RUNNING and state.iteration < MAX_ITERATIONS:
-        state = _State(*cost.remember(functools.partial(_iterate, cost, state, settings)))
-        del cost.journal[place:-1]  # The last state says it all.
-    return Point(*state.point), state.status != _DROPPED
+    # Before the end of a run, the second accuracy of generated code is fine enough.
+    is_enough = is_compiled(cost) and not (settings.polish and settings.is_final)
+    finest = max(Accuracy.FINE if is_enough else Accuracy.FULL, cost.roughest)
+    rules = {
+        "roughest": finest if settings.polish else cost.roughest,
+        "finest": finest,
+        "rival": settings.rival,
+        "tolerance": settings.tolerance * settings.is_tight,
+        "patience": settings.patience,
+        "is_near": settings.polish,
+    }
+    end = _follow(cost, z, rules)
+    return end.point, end.stage == lib.CONVERGED
 
 
-def _iterate(cost: Cost, state: _State, settings: DescentSettings) -> _State:
-    box, accuracy = cost.box, Accuracy(state.accuracy)
-    state = state._replace(iteration=state.iteration + 1)
-    base = read_jacobian(cost, state.z, accuracy)
-    if base.gradient is None or base.hessian is None:
-        if accuracy == Accuracy.ROUGH and state.values:
-            return state._replace(accuracy=int(Accuracy.FINE), values=(), secant=None)
-        has_just_converged = state.point[1] < math.inf and not state.values
-        return state._replace(status=_CONVERGED if has_just_converged else _DROPPED)
-    values = tuple(state.values) or (base.value,)
-    tolerance = (
-        settings.tolerance * base.unit if settings.is_tight else TOLERANCE[accuracy] * _scale(base)
+def settle(cost: Cost, z: Array, tether: Tether) -> Array:
+    """Where the data and the springs roughly balance."""
+    rules = {"anchor": tether.anchor, "springs": tether.springs(), "strength": tether.strength}
+    return _follow(cost, z, rules | {"roughest": cost.roughest}).z
+
+
+def _follow(cost: Cost, z: Array, rules: dict[str, Any]) -> _End:
+    model = cost.model
+    cost.descent = descent = cost.descent or _Descent(cost)
+    own = structure("Rules", doubles=model.derivative_work > 2 or not model.has_jacobian, **rules)
+    if is_compiled(cost):
+        stage, end, point = cost.journal.remember(lambda: descent.in_kernel(cost, z, own))
+        if stage != lib.UNSTARTED or "anchor" in rules or cost.model.is_slow:  # type: ignore[attr-defined]
+            return _End(stage, end, Point(*point))
+    return descent.in_python(cost, z, own)  # There, AMICI has its say where generated code fails.
+
+
+class _Descent:
+    def __init__(self, cost: Cost) -> None:
+        box, n = cost.box, len(cost.box.lower)
+        bounds = structure("Bounds", n=n, lower=box.lower, upper=box.upper, is_log=box.is_log)
+        self._own = own = owned(lib.new_descent(bounds, lapack()), lib.free_descent, bounds)
+        self._z, self._asked = numbers_at(own.z, n), numbers_at(own.asked, n)
+        self._secant = numbers_at(own.secant, n * (n + 2))
+        self._progress = np.frombuffer(ffi.buffer(ffi.addressof(own, "progress")), np.uint8)
+        if isinstance(cost.model, CompiledModel):
+            sizes = cost.model.n_free, len(cost.model.layout.order)
+            self._slots = [
+                [pointer_to(np.empty(size)) for size in sizes] for _ in range(lib.N_SLOTS)
+            ]
+            self._iterates = np.empty((lib.MAX_ITERATIONS, cost.model.n_free + 2))
+            self._course = structure("Course", iterates=self._iterates, per_z=np.empty(n))
+
+    def _begin(self, z: Array, rules: Any) -> None:
+        self._z[:] = z
+        lib.begin_descent(self._own, rules)
+
+    def in_kernel(self, cost: Cost, z: Array, rules: Any) -> _End:
+        model: Any = cost.model
+        course, meter, stage = self._course, cost.meter, lib.ITERATED
+        for slot, (point, deviations) in zip(self._own.slots, self._slots, strict=True):
+            slot.point, slot.deviations = point, deviations
+        self._begin(z, rules)
+        course.n_iterates = 0
+        try:
+            while stage < lib.CONVERGED:
+                meter.admit()
+                pause = TICK_SECONDS, meter.evals_left, cost.verifier.loose_target
+                arguments = self._own, model.room.pointer, model.handle, pause, course
+                try:
+                    call = functools.partial(lib.descend, *arguments)
+                    stage = meter.wait_for(call, model.cancel) if model.is_slow else call()
+                finally:
+                    meter.count(course.n_plain, course.n_sensitive, course.n_failed)
+                if course.has_met_target:
+                    cost.verifier.offer(self._last_iterate())
+        except Stop:
+            self._report(cost, rules)
+            raise
+        self._report(cost, rules)
+        return _End(stage, self._z.copy(), self._last_iterate())
+
+    def _last_iterate(self) -> Point:
+        count = self._course.n_iterates
+        return _point(self._iterates[count - 1]) if count else NOWHERE
+
+    def _report(self, cost: Cost, rules: Any) -> None:
+        rows, record = self._iterates[: self._course.n_iterates], cost.record
+        if not len(rows):
+            return
+        if cost.on_evaluation:
+            for row in rows:
+                cost.on_evaluation(Evaluation(row[0], row[2:].copy()), Quantity.JACOBIAN)
+        cost.verifier.offer(self._last_iterate())
+        if rows[-1, 0] <= record.good_limit and not rules.anchor:
+            good = rows[rows[:, 0] <= record.good_limit]
+            for row in good[:: math.ceil(len(good) / _GOOD_SAMPLE)]:
+                record.note_good(_point(row))
+
+    def in_python(self, cost: Cost, z: Array, rules: Any) -> _End:
+        """The state after each iteration is an answer in the journal, so a run resumes there."""
+        self._begin(z, rules)
+        stage, point, place = lib.ITERATED, NOWHERE, len(cost.journal.answers)
+        while stage < lib.CONVERGED:
+            is_replayed = bool(cost.journal.replay)
+            stage, point, *state = cost.journal.remember(
+                functools.partial(self._iterate, cost, point)
+            )
+            del cost.journal.answers[place:-1]  # The last state says it all.
+            if is_replayed:
+                self._progress[:], self._z[:], self._secant[:] = state
+                self._asked[:] = self._z
+        return _End(stage, self._z.copy(), Point(*point))
+
+    def _iterate(self, cost: Cost, point: Point) -> tuple[Any, ...]:
+        own, accuracy, count = (
+            self._own,
+            Accuracy(self._own.progress.accuracy),
+            self._own.progress.iteration,
+        )
+        base = read_jacobian(cost, self._asked.copy(), accuracy)
+        told = {0: (base, _fill(own.slots[0], base, base))}
+        slopes = _slopes_of(base)
+        stage = lib.tell(own, slopes)
+        while stage == lib.ASKING:
+            trial = cost.read(self._asked.copy(), Quantity.RESIDUALS, accuracy)
+            told[own.slot] = trial, _fill(own.slots[own.slot], trial, base)
+            stage = lib.tell(own, ffi.NULL)
+        if own.progress.iteration > count:
+            point = cost.point(told[own.best][0])
+        return stage, point, self._progress.astype(int), self._z.copy(), self._secant.copy()
+
+
+def _point(row: Array) -> Point:
+    value = float(row[0])
+    return Point(value, value, row[2:].copy(), False, float(row[1]))
+
+
+def _fill(slot: Any, evaluation: Evaluation, base: Evaluation) -> Any:
+    """Returns what must stay alive for as long as the slot is read."""
+    rows = evaluation.deviations
+    is_usable = rows is not None and np.shape(rows) == np.shape(base.deviations)  # type: ignore[arg-type]
+    slot.value, slot.unit = evaluation.value, evaluation.unit
+    slot.squares = math.nan if evaluation.squares is None else evaluation.squares
+    slot.n_rows = np.size(rows) if is_usable else 0  # type: ignore[arg-type]
+    slot.deviations = held = pointer_to(rows) if is_usable else ffi.NULL
+    return held
+
+
+def _slopes_of(base: Evaluation) -> Any:
+    if base.gradient is None or base.hessian is None or base.deviations is None:
+        return ffi.NULL
+    weights, n = np.broadcast_to(base.weights, base.deviations.shape), len(base.gradient)
+    residuals = weights * base.deviations
+    return structure(
+        "Slopes",
+        gradient=base.gradient,
+        hessian=base.hessian,
+        stride=n,
+        misfit=residuals @ residuals,
+        bend=ffi.addressof(lib, "dense_bend"),
+        context=structure("DenseJacobian", n_columns=n, jacobian=base.jacobian, weights=weights),
     )
-    width = box.safe_width
-    with np.errstate(all="ignore"):
-        u, gradient, plain = box.in_unit_box(state.z, base.gradient, base.hessian)
-        last = Secant(*state.secant) if state.secant else None
-        extra = last.updated(gradient) if last else np.zeros_like(plain)
-        hessian = plain + extra if last and last.helps else plain
-        if not np.isfinite(hessian).all():
-            return state._replace(point=cost.point(base), status=_DROPPED)
-        model = QuadraticModel(u, gradient, hessian)
-        is_worth_a_step = model.greatest_gain() > 0.1 * tolerance
-    trials = Trials(cost, state.z, base, values[-1], model, accuracy)
-    radius = trials.search(state.radius, 1e-2 * tolerance) if is_worth_a_step else state.radius
-    secant = None
-    if trials.best is not base and trials.best.deviations is not None:
-        step = (trials.z - state.z) / width
-        with np.errstate(all="ignore"):
-            error = trials.value - values[-1] - step @ (gradient + 0.5 * plain @ step)
-            helps = bool(abs(error - 0.5 * step @ extra @ step) < abs(error))
-            foreseen = gradient + plain @ step + trials.bend(trials.best, step)
-        secant = Secant(extra, step, foreseen, helps)
-    values = (*values[-WINDOW:], trials.value)
-    state = state._replace(z=trials.z, point=cost.point(trials.best), values=values)
-    state = state._replace(radius=radius, secant=secant)
-    return _judged(state, trials, tolerance, settings, base)
-
-
-def _scale(evaluation: Evaluation) -> float:
-    """With many data points, optima lie many units apart, and a search need not split hairs."""
-    return evaluation.unit * max(1.0, np.size(evaluation.deviations) / 150)  # type: ignore[arg-type]
-
-
-def _judged(
-    state: _State, trials: Trials, tolerance: float, settings: DescentSettings, base: Evaluation
-) -> _State:
-    values, accuracy, gap = state.values, Accuracy(state.accuracy), trials.value - settings.rival
-    if values[-3:][0] - values[-1] < CRAWL * _scale(base):
-        if state.crawls >= settings.patience:
-            return state._replace(status=_CONVERGED)
-        state = state._replace(crawls=state.crawls + 1)
-    if trials.best is base or (len(values) > 3 and values[-4] - values[-1] < tolerance):
-        is_blocked = accuracy == Accuracy.ROUGH and trials.failed
-        if is_blocked or _can_win(gap / _scale(base), accuracy):
-            return state._replace(accuracy=accuracy + 1, values=(), radius=max(state.radius, 1e-2))
-        return state._replace(status=_CONVERGED)
-    if len(values) > WINDOW and gap > _scale(base) and gap > HOPELESS * (values[0] - values[-1]):
-        return state._replace(status=_DROPPED)
-    return state
-
-
-def _can_win(gap: float, accuracy: Accuracy) -> bool:
-    """Whether a descent that has converged deserves the next accuracy. `gap` is in units."""
-    if accuracy == Accuracy.ROUGH:
-        return gap < CONTENDER and abs(gap) > 0.02  # Closer than that, it is the same optimum.
-    return accuracy == Accuracy.FINE and gap < -0.01

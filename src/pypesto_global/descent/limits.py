@@ -18,53 +18,52 @@ from ..cost.cost import Cost
 from ..cost.record import NOWHERE, Point
 from ..likelihood.fast_path import FastModel
 from .base import DescentSettings
-from .solvers import choose, descend
+from .solvers import choose, solve
 
 _ROUNDS = 14
 _MARGIN = 2 * TOLERANCE  # Two integrators differ, and the user's must find the limits met.
 
 
 def meet_limits(cost: Cost, point: Point) -> Point:
-    model = cost.model
-    assert isinstance(model, FastModel) and model.limits
-    limits, walls = model.limits, model.walls
+    assert isinstance(cost.model, FastModel) and cost.model.limits
+    model, limits = cost.model.twin(), cost.model.limits
+    walls = model.walls.copy()
     margin = np.minimum(_MARGIN * limits.sizes, (limits.upper - limits.lower) / 2)
-    aims, given = np.array([limits.lower + margin, limits.upper - margin]), walls.copy()
+    aims = np.array([limits.lower + margin, limits.upper - margin])
     rows = np.flatnonzero(np.isfinite(aims).any(0))
     outputs, shift, before = model.outputs(point.x), np.zeros(len(margin)), math.inf
-    try:
-        for _ in range(_ROUNDS):
-            pressed = outputs + shift - np.clip(outputs + shift, *aims)
-            error = float(np.abs((pressed - shift) / limits.sizes)[rows].max(initial=0.0))
-            if not error > TOLERANCE / 2:
-                break
-            if error > before / 4:
-                walls[2, rows] /= 5
-                pressed /= 25
-            shift[rows], before = pressed[rows], error
-            walls[:2, rows] = (aims - shift)[:, rows]
-            if (end := descend_aside(cost, point.x, 1e-6)).value == math.inf:
-                break
-            point, outputs = end, model.outputs(end.x)
-    finally:
-        walls[:] = given
+    for _ in range(_ROUNDS):
+        pressed = outputs + shift - np.clip(outputs + shift, *aims)
+        error = float(np.abs((pressed - shift) / limits.sizes)[rows].max(initial=0.0))
+        if not error > TOLERANCE / 2:
+            break
+        if error > before / 4:
+            walls[2, rows] /= 5
+            pressed /= 25
+        shift[rows], before = pressed[rows], error
+        walls[:2, rows] = (aims - shift)[:, rows]
+        model.move_walls(walls)
+        if (end := descend_aside(cost, model, point.x, 1e-6)).value == math.inf:
+            break
+        point, outputs = end, model.outputs(end.x)
     return point._replace(merit=math.inf, value=math.inf)  # The penalties are no part of it.
 
 
-def descend_aside(cost: Cost, x: Array, tolerance: float, is_final: bool = True) -> Point:
-    """A tight descent on the model as it is now. It uses the run's budget, but not its record."""
-    left = cost.budget.max_evals - cost.record.n_evals - 2
-    if left < 1 or cost.stop_request == StopReason.INTERRUPTED:
+def descend_aside(
+    cost: Cost, model: FastModel, x: Array, tolerance: float, is_final: bool = True
+) -> Point:
+    """A tight descent on a model with other walls. It uses the run's budget, but not its record."""
+    left = cost.meter.budget.max_evals - cost.record.n_evals - 2
+    if left < 1 or cost.meter.stop_request == StopReason.INTERRUPTED:
         return NOWHERE
-    aside = Cost(cost.model, cost.box, Budget(left), cost.constraints)
-    aside.verifies, aside.workspace = False, cost.spare_workspace
+    aside = Cost(model, cost.box, Budget(left), cost.constraints)
+    aside.verifier.verifies = False
     settings = DescentSettings(polish=True, is_final=is_final, tolerance=tolerance, patience=50)
+    solver, z = choose(aside, "auto"), aside.position(x)
     try:
-        descend(aside, aside.position(x), choose(aside, "auto"), settings)
+        return solve(aside, z, solver, settings)[0]
     except Stop:
-        pass
+        return aside.record.best
     finally:
-        cost.model.deadline, cost.spare_workspace = cost.deadline, aside.workspace
         counts = aside.record
-        cost.count(counts.n_evals - counts.n_derivative_evals, counts.n_derivative_evals)
-    return aside.record.best
+        cost.meter.count(counts.n_evals - counts.n_derivative_evals, counts.n_derivative_evals)

@@ -7,14 +7,13 @@ from typing import Any, NamedTuple
 
 from ..arrays import Array
 from ..cost.cost import Cost
+from ..cost.record import Point
 from ..errors import InputError
 from .adapters import PypestoSolver, lbfgsb, slsqp
 from .base import DescentSettings, Solver
-from .compiled import compiled_gauss_newton, compiled_settle, is_compiled
-from .gauss_newton import gauss_newton
+from .gauss_newton import Tether, gauss_newton, settle
 from .hill_climbing import hill_climbing
 from .powell import powell
-from .tether import Tether, settle
 
 SOLVERS: dict[str, Solver] = {
     "gauss-newton": gauss_newton,
@@ -48,6 +47,16 @@ def choose(cost: Cost, solver: Any) -> Solver:
     return lbfgsb if model.has_gradient else hill_climbing
 
 
+def solve(cost: Cost, z: Array, solver: Solver, settings: DescentSettings) -> tuple[Point, bool]:
+    end, converged = solver(cost, z, settings)
+    if cost.constraints and solver is not slsqp:
+        # Only SLSQP follows constraints. The others reach their rim, or pass it.
+        start = cost.position(end.x) if end.x.size else z
+        other, converged = slsqp(cost, cost.repaired(start), settings)
+        end = min(end, other, key=lambda point: point.merit)
+    return end, converged
+
+
 def descend(
     cost: Cost,
     z: Array,
@@ -58,20 +67,15 @@ def descend(
     tether: Tether | None = None,
     rival: float | None = None,
 ) -> Descent:
-    best, work_before = cost.remember(cost.begin_descent)
+    best, work_before = cost.journal.remember(cost.verifier.begin_descent)
     if drop:
         settings = replace(settings, rival=best if rival is None else rival)
-    if is_compiled(cost) and solver is gauss_newton:
-        solver = compiled_gauss_newton
     if tether:
-        z = (compiled_settle if is_compiled(cost) else settle)(cost, z, tether)
-    end, converged = solver(cost, z, settings)
-    if cost.constraints and solver is not slsqp:
-        # Only SLSQP follows constraints. The others reach their rim, or pass it.
-        start = cost.position(end.x) if end.x.size else z
-        other, converged = slsqp(cost, cost.repaired(start), settings)
-        end = min(end, other, key=lambda point: point.merit)
-    merit, work = cost.remember(
-        lambda: cost.end_descent(end, converged, independent, settings.polish, settings.is_final)
+        z = settle(cost, z, tether)
+    end, converged = solve(cost, z, solver, settings)
+    merit, work = cost.journal.remember(
+        lambda: cost.verifier.end_descent(
+            end, converged, independent, settings.polish, settings.is_final
+        )
     )
     return Descent(cost.position(end.x) if end.x.size else z, merit, end.unit, work - work_before)

@@ -23,13 +23,14 @@ from ..cost.record import Point
 from ..errors import InputError, RunError
 from ..files import write_whole
 from ..likelihood.objective_model import ObjectiveModel
-from ..models.objective import amici_part
+from ..likelihood.subject import Subject, take_apart
 from ..simulation.objectives import data_of
 from .migration import from_format_1, revalue
 
 FORMAT = "pypesto-global checkpoint"
 FORMAT_VERSION = 2
-_REVISED = ("driver", "search", "descent", "cost", "likelihood", "simulation", "models")
+_REVISED: tuple[str, ...] = ("driver", "search", "descent", "cost", "likelihood", "simulation")
+_REVISED += ("models", "codegen", "kernel", "lowering")
 CORRECTED = (
     "The best value in %s was %.8g, and is now %.8g. Unless the model has changed, the first "
     "release got this problem wrong: fit it again."
@@ -110,14 +111,12 @@ def fingerprint(problem: pypesto.Problem) -> dict[str, str]:
         "bounds": [np.array(problem.lb, dtype=float), np.array(problem.ub, dtype=float)],
         "fixed values": np.array(problem.x_fixed_vals, dtype=float),
     }
-    if objective := amici_part(problem.objective):
+    if objective := take_apart(problem).amici:
         parts["data"] = data_of(objective)
     return {name: _digest(encode(part)) for name, part in parts.items()}
 
 
-def check_match(
-    path: Path, saved: dict[str, Any], run: dict[str, Any], problem: pypesto.Problem
-) -> None:
+def check_match(path: Path, saved: dict[str, Any], run: dict[str, Any], problem: Subject) -> None:
     for name in saved["problem"].keys() | run["problem"].keys():
         if saved["problem"].get(name) != run["problem"].get(name):
             raise InputError(f"{path} is a checkpoint of another problem: the {name} differ.")

@@ -14,24 +14,27 @@ import numpy as np
 import pypesto
 from pypesto.C import FVAL, MODE_FUN
 
+from ..arrays import Array
 from ..cost.budget import Stop, StopReason
 from ..cost.pool import Pool
 from ..cost.record import NOWHERE, SAME_VALUE, Optimum, Point, RunRecord, merged
 from ..cost.self_check import FALLBACKS, Disagreement
-from ..cost.setup import SMALLEST_FAST_BUDGET, bounds_of, cost_for
-from ..descent.compiled import is_compiled
+from ..cost.setup import SMALLEST_FAST_BUDGET, cost_for
+from ..descent.gauss_newton import is_compiled
 from ..descent.limits import meet_limits
-from ..likelihood.evaluation import GENERATED, Evaluation, Quantity
+from ..kernel.binding import lib
+from ..likelihood.evaluation import AMICI, GENERATED, Evaluation, Quantity
 from ..likelihood.routes import Trust, model_for
-from ..models.objective import amici_parts
-from ..search.adaptive_ess import ELITE_SIZE
+from ..likelihood.subject import Subject
 from ..search.base import Landscape
+from ..search.short_search import ELITE_SIZE
+from ..simulation.interface import Accuracy
 from ..simulation.quiet import lean_host, one_blas_thread
 from .checkpoint import code_revision
 from .messages import Link, Message, Notice, Progress, SavedState, StopRequest
 from .plan import Outcome, Plan
-from .resume import RESTART_NOTICE, restart_points
-from .stopping import gain_is_unlikely
+from .resume import RESTART_NOTICE, in_problem_coordinates, restart_points
+from .stopping import reason_to_end
 
 _POLISH_SHARE = 0.03
 _FIRST_DRAWS = 20
@@ -50,9 +53,9 @@ class Companion(Protocol):
     def restore(self, state: dict[str, Any]) -> None: ...
 
 
-def run_search(problem: pypesto.Problem, plan: Plan, link: Link) -> Outcome:
+def run_search(problem: Subject, plan: Plan, link: Link) -> Outcome:
     with contextlib.ExitStack() as stack:
-        if amici_parts(problem.objective):
+        if problem.amici_parts:
             stack.enter_context(lean_host(uses_blas=False))
         history = plan.make_history(resumes=plan.saved is not None) if plan.make_history else None
         while True:
@@ -65,12 +68,12 @@ def run_search(problem: pypesto.Problem, plan: Plan, link: Link) -> Outcome:
 
 
 class Driver:
-    def __init__(self, problem: pypesto.Problem, plan: Plan, link: Link, history: Any) -> None:
+    def __init__(self, problem: Subject, plan: Plan, link: Link, history: Any) -> None:
         began = time.monotonic()
         self.problem, self.plan, self.link, self.history = problem, plan, link, history
         self.trust = Trust(plan.saved["portable"]["record"].get("distrust", 0) if plan.saved else 0)
         self.cost = cost = cost_for(problem, plan.route, plan.budget, self.trust)
-        self.land = Landscape(cost, plan.local_solver, plan.route.shortcuts)
+        self.land = Landscape(cost, plan.local_solver, plan.route.shortcuts, plan.cores)
         rng = np.random.default_rng(np.random.SeedSequence(plan.seed, spawn_key=plan.stream))
         self.search = plan.search(self.land, plan.options, rng)
         self.member: Companion | None = plan.make_member() if plan.make_member else None
@@ -79,33 +82,37 @@ class Driver:
         self.snapshot: dict[str, Any] = {}
         if self.history is not None and type(self.history) is not pypesto.CountHistory:
             cost.on_evaluation = self._write_history
-        cost.meet_limits = meet_limits if plan.route.limits else None
-        cost.began, cost.on_tick = began - plan.late, self.tick
+        cost.verifier.meet_limits = meet_limits if plan.route.limits else None
+        cost.meter.began, cost.meter.on_tick = began - plan.late, self.tick
         if plan.saved:
             self._restore(**plan.saved)
         cost.record.is_cheap = cost.model.engine.name == GENERATED
-        cost.hold_back(_POLISH_SHARE * (self.search.polishes + 3 * bool(plan.route.limits)))
+        cost.meter.hold_back(_POLISH_SHARE * (self.search.polishes + 3 * bool(plan.route.limits)))
         self._next_report, self._next_save = 0.0, 0.0 if plan.save_every else math.inf
 
     @contextlib.contextmanager
     def workers(self) -> Iterator[None]:
         plan, cost = self.plan, self.cost
-        if plan.batch_workers > 1 and cost.budget.max_evals >= SMALLEST_FAST_BUDGET:
+        has_batches = plan.batch_workers > 1 and "batch_workers" not in self.search.unused_options()
+        if has_batches and plan.budget.max_evals >= SMALLEST_FAST_BUDGET:
             make_model = functools.partial(model_for, self.problem, plan.route, self.trust)
             cost.pool = Pool(make_model, plan.batch_workers)
         # Finding the BLAS libraries takes as long as a small model's whole fit.
-        uses_blas = cost.model.engine.name and not is_compiled(cost)
+        uses_blas = cost.model.engine.name and not (
+            is_compiled(cost) and self.problem.dim < lib.LAPACK_FROM // 2
+        )
         try:
             with one_blas_thread() if uses_blas else contextlib.nullcontext():
                 yield
         finally:
+            self.search.close(False)
             if cost.pool:
                 cost.pool.close()
 
     def state_after(self, found: Disagreement) -> dict[str, Any]:
         """What a search with fewer shortcuts restarts from."""
         record = self.cost.record
-        self.cost.begin_ending()
+        self.cost.journal.clear()
         record.forget_loose_values()
         record.distrust, record.slope_checked = max(found.trust, self.trust + 1), False
         if not record.self_check:
@@ -117,6 +124,7 @@ class Driver:
 
     def run(self) -> Outcome:
         cost, reason = self.cost, StopReason.INTERRUPTED
+        self._warn_of_unused_options()
         try:
             self._search()
         except Stop as stop:
@@ -134,7 +142,7 @@ class Driver:
         return Outcome(
             cost.record,
             reason,
-            cost.seconds,
+            cost.meter.seconds,
             self.history,
             self._log(),
             route=cost.model.route,
@@ -147,7 +155,7 @@ class Driver:
             cost.begin_step()
             if self.plan.save_every:
                 self.snapshot = {"search": search.state(), "has_begun": self.has_begun}
-            if not cost.replay:
+            if not cost.journal.replay:
                 self._check_for_the_end()
             if not self.has_begun:
                 self._evaluate_starts()
@@ -155,12 +163,13 @@ class Driver:
                 continue
             if search.iteration >= budget.max_iter:
                 raise Stop(StopReason.MAX_ITER)
+            n_searches = len(cost.record.searches)
             search.step()
             search.iteration += 1
             if self.member:
                 self.member.exchange(self)
-            else:
-                search.share_rounds(0, 1)  # Its checkpoint may be that of an island.
+                if len(cost.record.searches) > n_searches:  # The hub decides from these.
+                    self._report()
 
     def _check_for_the_end(self) -> None:
         record, budget = self.cost.record, self.plan.budget
@@ -169,12 +178,15 @@ class Driver:
         if self.has_begun and not self.land.width.any():
             raise Stop(StopReason.CONVERGED)
         # Among islands, the hub decides this from the counts of all.
-        if budget.is_open and not self.member and gain_is_unlikely(record, self.land.dim):
-            raise Stop(StopReason.CONVERGED)
+        has_searches = self.search.has_independent_searches
+        if not self.member and (
+            reason := reason_to_end(record, budget, self.land.dim, has_searches)
+        ):
+            raise Stop(reason)
 
     def _evaluate_starts(self) -> None:
         """By the user's own objective, so that the result is never worse than a start."""
-        cost, search, (lower, upper) = self.cost, self.search, bounds_of(self.problem)
+        cost, search, (lower, upper) = self.cost, self.search, self.problem.bounds
         starts = list(self.plan.starts)
         if not starts:
             drawn = lower + (upper - lower) * search.rng.random(len(lower))
@@ -184,12 +196,14 @@ class Driver:
                     break
                 # At a wild point, AMICI takes longer than the whole fit of a small model.
                 z = self.land.near_typical(search.rng, 1, 1.0 + attempt / 4)[0]
-                if cost.remember(functools.partial(cost.is_tame, z)):
+                if cost.journal.remember(functools.partial(self._is_tame, z)):
                     break
             drawn[cost.model.searched] = cost.box.outward(z)
-            cost.remember(lambda: cost.evaluate_start(drawn))
+            cost.journal.remember(lambda: cost.evaluate_start(drawn))
             return
-        merits = [cost.remember(functools.partial(cost.evaluate_start, x))[0] for x in starts]
+        merits = [
+            cost.journal.remember(functools.partial(cost.evaluate_start, x))[0] for x in starts
+        ]
         points = np.array([cost.position(x) for x in starts])
         is_final = cost.model.is_exact and not cost.constraints
         search.starts, search.start_values = (
@@ -199,6 +213,11 @@ class Driver:
         lowest = search.start_values.argmin()
         search.note(points[lowest], search.start_values[lowest])
 
+    def _is_tame(self, z: Array) -> bool:
+        """Whether a rough simulation succeeds there. It is too cheap to count."""
+        x = self.cost.box.outward(z)
+        return self.cost.model.evaluate(x, Quantity.VALUE, Accuracy.ROUGH).value < math.inf
+
     def take_mail(self) -> list[Message]:
         self._collect_mail()
         inbox, self.inbox = self.inbox, []
@@ -207,29 +226,45 @@ class Driver:
     def _collect_mail(self) -> None:
         for message in self.link.receive():
             if isinstance(message, StopRequest):
-                self.cost.stop_request = message.reason
+                self.cost.meter.stop_request = message.reason
             else:
                 self.inbox.append(message)
 
     def tick(self) -> None:
         now = time.monotonic()
         if now >= self._next_report:
-            self._next_report = now + _REPORT_SECONDS
-            report = self.cost.record.snapshot()
-            report.optima, report.good_points = report.optima[:1], ()
-            self.link.send(Progress(Outcome(report, None, self.cost.seconds, None, self._log())))
+            self._report()
         if now >= self._next_save and self.plan.save_every:
             self._next_save = now + self.plan.save_every
             self._save(self._state())
         self._collect_mail()
 
+    def _report(self) -> None:
+        self._next_report = time.monotonic() + _REPORT_SECONDS
+        report = self.cost.record.snapshot()
+        report.optima, report.good_points = report.optima[:1], ()
+        self.link.send(Progress(Outcome(report, None, self.cost.meter.seconds, None, self._log())))
+
+    def _warn_of_unused_options(self) -> None:
+        unused = self.search.unused_options()
+        if self.cost.model.engine.name != AMICI:
+            unused["threads"] = "AMICI does not steer this search"
+        for name in sorted(unused.keys() & self.plan.given):
+            self.link.send(Notice(f"The option {name} has no effect: {unused[name]}.", name))
+
     def _finish(self, reason: StopReason) -> StopReason:
         cost, record = self.cost, self.cost.record
-        cost.begin_ending()
+        # Where counts end the run, it must not matter how far the threads had got.
+        self.search.close(reason in (StopReason.MAX_TIME, StopReason.INTERRUPTED))
+        cost.journal.clear()
+        cost.meter.hold_back(0.0)
         if reason.ends_at_once:
-            cost.self_check = None
-        if reason == cost.stop_request == StopReason.CONVERGED:
-            cost.stop_request = None
+            cost.verifier.self_check = None
+        if reason == cost.meter.stop_request and reason in (
+            StopReason.CONVERGED,
+            StopReason.UNDECIDED,
+        ):
+            cost.meter.stop_request = None
         try:
             self._verify_best()
             if self.search.polishes and not reason.ends_at_once and record.best.x.size:
@@ -248,18 +283,26 @@ class Driver:
     def _verify_best(self) -> None:
         cost, record = self.cost, self.cost.record
         is_open = not record.best.exact and record.best.merit < record.verified.merit
-        if is_open and record.n_evals < cost.budget.max_evals:
-            cost.verify(record.best)
+        if is_open and record.n_evals < self.plan.budget.max_evals:
+            cost.verifier.verify_best(is_last_chance=True)
         record.best = record.verified
 
     def _verify_optima(self) -> None:
         cost, record = self.cost, self.cost.record
         optima: tuple[Optimum, ...] = ()
         for rank, optimum in enumerate(record.optima):
-            if rank < self.plan.n_optima and not optimum.point.exact and cost.has_room():
+            # One that seems better than the best has a claim in any case.
+            has_claim = (
+                optimum.point.merit < record.verified.merit - optimum.point.unit and rank < 5
+            )
+            if (
+                (rank < self.plan.n_optima or has_claim)
+                and not optimum.point.exact
+                and cost.meter.has_room()
+            ):
                 self.tick()  # An island that is silent at the end of a run is given up.
                 with contextlib.suppress(Stop):
-                    optimum = optimum._replace(point=cost.verify(optimum.point))
+                    optimum = optimum._replace(point=cost.verifier.verify(optimum.point))
             if optimum.point.merit < math.inf:
                 optima = merged(optima, optimum)
         record.optima = optima
@@ -281,17 +324,17 @@ class Driver:
         cost, search = self.cost, self.search
         points, values = search.population()
         portable = {
-            "record": cost.settled_record.to_state(),
-            "seconds": cost.seconds,
+            "record": cost.journal.settled_record.to_state(),
+            "seconds": cost.meter.seconds,
             "kept": self.kept,
             "member": self.member.state() if self.member else None,
-            "population": {"points": cost.in_problem_coordinates(points), "values": values.copy()},
+            "population": {"points": in_problem_coordinates(cost, points), "values": values.copy()},
         }
         if not self.snapshot:
             return {"portable": portable, "exact": None}
         exact = self.snapshot | {
             "revision": self._revision(),
-            "journal": [*cost.journal, *cost.replay],
+            "journal": [*cost.journal.answers, *cost.journal.replay],
             "settings": search.settings(),
         }
         return {"portable": portable, "exact": exact}
@@ -301,8 +344,9 @@ class Driver:
 
     def _restore(self, portable: dict[str, Any], exact: dict[str, Any] | None) -> None:
         cost = self.cost
-        cost.record, self.kept = RunRecord.from_state(portable["record"]), Point(*portable["kept"])
-        cost.began -= portable["seconds"]
+        cost.record.become(RunRecord.from_state(portable["record"]))
+        self.kept = Point(*portable["kept"])
+        cost.meter.began -= portable["seconds"]
         if self.member and portable["member"]:
             self.member.restore(portable["member"])
         if exact is None or exact["revision"] != self._revision():
@@ -313,7 +357,7 @@ class Driver:
         self.search.restore(exact["search"])
         self.search.reconfigure(exact["settings"])
         self.has_begun = exact["has_begun"]
-        cost.replay.extend(exact["journal"])
+        cost.journal.replay.extend(exact["journal"])
 
     def _restart(self, population: dict[str, Any]) -> None:
         """A new search, which starts from the old one's points and does not repeat its draws."""

@@ -8,13 +8,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pypesto
 
 from ..arrays import Array
 from ..cost.cost import Cost
 from ..cost.record import RunRecord, total
 from ..errors import InputError
-from ..models.load import integrator_of
+from ..likelihood.subject import Subject
 from . import checkpoint as checkpoints
 from .plan import Plan
 
@@ -35,14 +34,14 @@ class Saving:
 
 
 def take_up(
-    problem: pypesto.Problem, plans: list[Plan], saving: Saving
+    problem: Subject, plans: list[Plan], saving: Saving
 ) -> tuple[list[Plan], checkpoints.Checkpoint]:
     budget = plans[0].budget
     run: dict[str, Any] = {
         "problem": checkpoints.fingerprint(problem),
         "method": saving.method,
         "name": saving.name,
-        "integrator": integrator_of(problem),
+        "integrator": problem.integrator,
         "keywords": saving.keywords,
         "seed": plans[0].seed,
         "workers": len(plans),
@@ -78,6 +77,14 @@ def _regrouped(islands: dict[str, Any], size: int) -> dict[str, Any]:
     heir["record"] = joint.to_state()
     heir["kept"] = min((state["kept"] for state in [heir, *retired]), key=lambda point: point[0])
     return {str(number): state for number, state in enumerate(ranked[:size])}
+
+
+def in_problem_coordinates(cost: Cost, points: Array) -> Array:
+    """Rows of all free parameters, with NaN for those that are not searched."""
+    rows = np.full((len(points), cost.model.n_free), np.nan)
+    for row, z in zip(rows, points, strict=True):
+        row[cost.model.searched] = cost.box.outward(z)
+    return rows
 
 
 def restart_points(cost: Cost, population: dict[str, Any]) -> tuple[Array, Array]:

@@ -1,23 +1,70 @@
-"""When a run without a budget ends. The rule uses counts alone, so a seed fixes the run."""
+"""When a run ends by itself, and what it has then shown. The rules use counts alone.
+
+If one search finds a better fit with the chance p, then n independent ones all miss it with the
+chance (1 - p)^n. So every p above 1 - 0.05^(1/n) is excluded at 95 % confidence. That says little
+if the best value itself was found only once or twice, since a better one may be just as rare: an
+optimum as hard to find as one that k searches reached is missed with the chance exp(-k).
+"""
 
 from __future__ import annotations
 
+import math
+from typing import NamedTuple
+
+from ..cost.budget import Budget, StopReason
 from ..cost.record import RunRecord
 
+SEARCHES = 10  # unless the user asks for another number
+LEAST_AGREEING = 4
+_GIVING_UP = 4  # times as many searches
 
-def gain_is_unlikely(record: RunRecord, dim: int) -> bool:
-    """Whether the best value has stood for long, both in itself and against the run's length.
 
-    If n descents in a row find nothing better, a better basin that they could reach draws fewer
-    than 3 / n of them (at 95 % confidence). That is all the evidence there is: no proof.
+class Evidence(NamedTuple):
+    n_searches: int
+    n_agreeing: int
+
+    @property
+    def excluded_chance(self) -> float:
+        return 1 - 0.05 ** (1 / self.n_searches) if self.n_searches else 1.0
+
+    def suffices_for(self, searches: float) -> bool:
+        agreeing = min(searches, round(LEAST_AGREEING * max(1, math.log10(searches))))
+        return self.n_searches >= searches and self.n_agreeing >= agreeing
+
+
+def evidence_of(record: RunRecord) -> Evidence:
+    best = min([record.best.merit, *(value for value, _ in record.searches)])
+    agreeing = [value for value, margin in record.searches if value <= best + margin < math.inf]
+    return Evidence(len(record.searches), len(agreeing))
+
+
+def wanted_searches(budget: Budget) -> float:
+    return budget.searches if budget.searches < math.inf else SEARCHES
+
+
+def reason_to_end(
+    record: RunRecord, budget: Budget, dim: int, has_searches: bool
+) -> StopReason | None:
+    searches = wanted_searches(budget)
+    if not budget.ends_on_evidence:
+        return None
+    if not has_searches:
+        return StopReason.CONVERGED if _has_stalled(record, dim, searches / SEARCHES) else None
+    if (evidence := evidence_of(record)).suffices_for(searches):
+        return StopReason.CONVERGED
+    is_hopeless = budget.is_open and evidence.n_searches >= _GIVING_UP * max(searches, SEARCHES)
+    return StopReason.UNDECIDED if is_hopeless else None
+
+
+def _has_stalled(record: RunRecord, dim: int, caution: float) -> bool:
+    """For the published methods: whether the best value has stood for long, in itself and against
+    the run's length. It is a judgement, since their descents depend on each other.
     """
     descents = record.n_descents - record.descents_at_gain
     hits = record.optima[0].independent_hits if record.optima else 0
-    caution = (
-        3 if record.is_cheap else 1
-    )  # Then about five rounds of the default search are waited.
-    if hits >= 20 and hits >= 0.6 * record.n_independent and descents >= 40:
+    if hits >= 20 * caution and hits >= 0.6 * record.n_independent and descents >= 40 * caution:
         return True  # The landscape has shown next to nothing else.
+    caution *= 3 if record.is_cheap else 1
     if descents >= max(caution * (100 + 20 * dim), 2 * record.descents_at_gain):
         return True
     # for methods that seldom descend

@@ -10,13 +10,11 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..arrays import Array
 from ..driver.messages import Message
 from ..search.options import choice, count, share
-from .messages import Exchange, GoOn, Lagging, Mail, News, NewSettings, Solution
+from .messages import Exchange, GoOn, Lagging, Mail, NewSettings, Solution
 
 _ISLAND_THRESHOLD = 1e-3
-_NEWS = 5  # optima in a bulletin
 
 
 @dataclass(frozen=True)
@@ -28,6 +26,18 @@ class Cooperation:
     reconfigure_ratio: int = count(5, paper=10, least=0)
     reconfigure_offset: int = count(10, paper=20, least=0)
     exchange_every: int | None = count(None)
+
+    def unused(self, n_islands: int) -> dict[str, str]:
+        """The options that cannot act, each with the reason."""
+        if n_islands == 1:
+            return dict.fromkeys(vars(self), "there is only one island")
+        acting = {
+            "async": vars(self).keys() - {"exchange_every"},
+            "sync": {"exchange_every"},
+            "none": set(),
+        }
+        unused = vars(self).keys() - acting[self.cooperation] - {"cooperation"}
+        return dict.fromkeys(unused, f"the cooperation is '{self.cooperation}'")
 
 
 @dataclass
@@ -59,14 +69,6 @@ class Coordinator:
     scores: dict[int, float] = field(default_factory=dict)
     settings: dict[int, dict[str, Any]] = field(default_factory=dict)
     waiting: dict[int, Solution] = field(default_factory=dict)
-    round: int = 0
-    news: list[tuple[float, int, Array]] = field(default_factory=list)  # value, sender and point
-
-    def bulletin(self) -> Mail:
-        """The best news since the last one, so that mail grows with the islands and not squared."""
-        news, self.news = self.news, []
-        own = {to: [(point, value) for value, by, point in news if by != to] for to in self.active}
-        return [(to, News(self.round, optima)) for to, optima in own.items() if optima]
 
     @property
     def threshold(self) -> float:
@@ -86,13 +88,6 @@ class Coordinator:
             case Solution(point, value, settings):
                 self.settings[island] = settings or {}
                 return self._judge(island, Solution(point, value), seconds)
-            case News(number, optima) if number >= self.round:
-                earlier = self.news if number == self.round else []
-                fresh = [(value, island, point) for point, value in optima]
-                self.round, self.news = (
-                    number,
-                    sorted(earlier + fresh, key=lambda item: item[0])[:_NEWS],
-                )
             case Exchange(solution):
                 self.waiting[island] = solution
                 return self._release()

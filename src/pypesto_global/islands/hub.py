@@ -13,13 +13,11 @@ from ..cost.record import RunRecord, total
 from ..driver.checkpoint import Checkpoint
 from ..driver.messages import Link, Message, Notice, Progress, SavedState, StopRequest
 from ..driver.plan import Outcome
-from ..driver.stopping import gain_is_unlikely
 from ..errors import RunError
 from .cooperation import Coordinator
 from .messages import Failed, Finished, Mail
 
 Job = Callable[[Link], Any]
-_BULLETIN_SECONDS = 1e-3  # between two, per island
 _LATE_SECONDS = 5.0
 logger = logging.getLogger(__name__)
 
@@ -81,14 +79,14 @@ class IslandHub(Hub):
         coordinator: Coordinator | None,
         checkpoint: Checkpoint | None,
         on_progress: Callable[[RunRecord, float], None] | None,
-        open_dim: int | None,
+        reason_to_end: Callable[[RunRecord], StopReason | None] | None,
     ) -> None:
-        """`open_dim` is the dimension of a run without a budget, which the hub must end."""
+        """`reason_to_end` judges the record of all islands, where the hub must end the run."""
         super().__init__(n_islands)
         self.coordinator, self._checkpoint = coordinator, checkpoint
-        self._on_progress, self._open_dim = on_progress, open_dim
+        self._on_progress, self._reason_to_end = on_progress, reason_to_end
         self._began = time.monotonic()
-        self._next_look = self._next_flush = self._next_bulletin = 0.0
+        self._next_look = self._next_flush = 0.0
         self._reports: dict[int, Outcome] = {}
         self._at_gain = RunRecord()
         self._notices: set[str] = set()
@@ -105,6 +103,11 @@ class IslandHub(Hub):
         mail = super().handle(job, message)
         match message:
             case Progress(outcome):
+                known = self._reports[job].record.searches if job in self._reports else ()
+                if len(outcome.record.searches) > len(known):
+                    self._next_look = min(
+                        self._next_look, time.monotonic() + 1e-3 * len(self.results)
+                    )
                 self._reports[job] = outcome
             case SavedState(state) if self._checkpoint:
                 self._checkpoint.update(job, state)
@@ -130,16 +133,13 @@ class IslandHub(Hub):
 
     def stop(self, reason: StopReason) -> Mail:
         """Islands that have yet to start still run, to give each start a result."""
-        if self.stop_reason in (None, StopReason.CONVERGED):
+        if self.stop_reason in (None, StopReason.CONVERGED, StopReason.UNDECIDED):
             self.stop_reason = reason
             return [(job, StopRequest(reason)) for job in self.running]
         return []
 
     def tick(self) -> Mail:
         now, mail = time.monotonic(), self._look()
-        if self.coordinator and now >= self._next_bulletin:
-            self._next_bulletin = now + _BULLETIN_SECONDS * len(self.results)
-            mail += self.coordinator.bulletin()
         if now > self.deadline + _LATE_SECONDS and not self.stop_reason and len(self.results) > 1:
             mail += self.stop(StopReason.MAX_TIME)  # An island that began late ends with the rest.
         return mail
@@ -156,13 +156,13 @@ class IslandHub(Hub):
         record = total([report.record for report in self._reports.values()])
         if self._on_progress:
             self._on_progress(record, max(report.seconds for report in self._reports.values()))
-        if self._open_dim is None or self.stop_reason:
+        if self._reason_to_end is None or self.stop_reason:
             return []
         mark = self._at_gain
         mark.work, mark.n_descents = record.work, record.n_descents
         mark.note_gain(record.verified)
         record.work_at_gain, record.descents_at_gain = mark.work_at_gain, mark.descents_at_gain
-        return self.stop(StopReason.CONVERGED) if gain_is_unlikely(record, self._open_dim) else []
+        return self.stop(reason) if (reason := self._reason_to_end(record)) else []
 
     def close(self) -> None:
         if self._checkpoint:

@@ -7,6 +7,7 @@ import sys
 import threading
 from typing import Any
 
+from ..cores import available_cores
 from ..errors import RunError
 from ..waiting import say, waiting
 
@@ -19,6 +20,18 @@ def launched_size() -> int:
     sizes = [os.environ.get(name, "") for name in _SIZES]
     size = next((int(size) for size in sizes if size.isdigit()), 1)
     return 1 if _is_interactive_shell() else size
+
+
+def cores_of_a_rank() -> int:
+    """Its share of the CPUs that the job has on this host."""
+    if (given := os.environ.get("SLURM_CPUS_PER_TASK", "")).isdigit():
+        return min(int(given), available_cores())
+    counts = [
+        os.environ.get(name, "") for name in ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS")
+    ]
+    return max(
+        available_cores() // next((int(n) for n in counts if n.isdigit()), launched_size()), 1
+    )
 
 
 def _is_interactive_shell() -> bool:

@@ -19,14 +19,6 @@ class Solution(Message):
 
 
 @dataclass(frozen=True)
-class News(Message):
-    """Some of the best optima of a round that the islands share, each with its value."""
-
-    round: int
-    optima: list[tuple[Array, float]]
-
-
-@dataclass(frozen=True)
 class Exchange(Message):
     """CeSS: the island waits until it gets `GoOn`."""
 

@@ -9,20 +9,16 @@ from typing import Any
 from ..driver.loop import Driver
 from ..driver.messages import Message
 from .cooperation import Cooperation, Member
-from .messages import Exchange, GoOn, Lagging, News, NewSettings, Solution
+from .messages import Exchange, GoOn, Lagging, NewSettings, Solution
 
 
 class Neighbour:
-    def __init__(self, rules: Cooperation, number: int, n_islands: int) -> None:
-        self._member, self._place = Member(rules), (number, n_islands)
+    def __init__(self, rules: Cooperation) -> None:
+        self._member = Member(rules)
 
     def exchange(self, driver: Driver) -> None:
         member, search, n_evals = self._member, driver.search, driver.cost.record.n_evals
         rules, dim = member.rules, search.land.dim
-        if rules.cooperation == "async":
-            search.share_rounds(*self._place)
-            if search.news:
-                driver.link.send(News(search.round, search.news))
         is_due = n_evals - member.evals_when_sent >= (rules.exchange_every or 100 * dim)
         if rules.cooperation == "sync" and is_due:
             member.note_sent(search.best_value, n_evals)
@@ -42,10 +38,7 @@ class Neighbour:
             case Solution(point, value) if self._member.takes(value):
                 search.receive(point, value)
                 if driver.plan.route.shortcuts:
-                    driver.cost.best_elsewhere = value
-            case News(round_number, optima):
-                for point, value in optima:
-                    search.hear(round_number, point, value)
+                    driver.cost.verifier.best_elsewhere = value
             case NewSettings(new, leader) if (old := search.settings()) != new:
                 search.reconfigure(new)
                 change = {"n_evals": n_evals, "from_island": leader, "old": old, "new": new}
@@ -53,7 +46,7 @@ class Neighbour:
 
     def _wait_for_the_others(self, driver: Driver) -> None:
         while GoOn() not in driver.inbox:
-            if driver.cost.stop_request or time.monotonic() >= driver.cost.deadline:
+            if driver.cost.meter.stop_request or time.monotonic() >= driver.cost.meter.deadline:
                 return
             time.sleep(0.002)
             driver.tick()

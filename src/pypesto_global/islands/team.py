@@ -9,16 +9,17 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-import pypesto
-
+from ..cores import available_cores
 from ..cost.record import RunRecord
 from ..driver.loop import run_search
 from ..driver.plan import Outcome, Plan
 from ..driver.resume import Saving, take_up
 from ..driver.signals import Interruption
-from ..likelihood.parts import parts_of, taking_apart_once
+from ..driver.stopping import reason_to_end
+from ..likelihood.subject import Subject
 from .cooperation import Cooperation, Coordinator
 from .hub import Hub, IslandHub, Job
+from .launcher import cores_of_a_rank
 from .mpi import run_on_ranks
 from .processes import run_here, run_on_processes
 from .world import from_root, is_root, world
@@ -31,6 +32,12 @@ class Team:
     size: int = 1
     uses_ranks: bool = False
     shares_budget: bool = True
+
+    def cores_each(self, asked: int | str | None) -> int:
+        """The threads of one island: as many as were asked for, or its share of "all"."""
+        if asked != "all":
+            return int(asked or 1)
+        return cores_of_a_rank() if self.uses_ranks else max(available_cores() // self.size, 1)
 
     def execute(self, jobs: list[Job], hub: Hub, interruption: Interruption) -> list[Any]:
         if self.uses_ranks and (group := world()):
@@ -50,7 +57,7 @@ def team_for(workers: int, shares_budget: bool = True) -> Team:
 
 
 def run_islands(
-    problem: pypesto.Problem,
+    problem: Subject,
     plans: list[Plan],
     team: Team,
     cooperation: Cooperation,
@@ -76,20 +83,22 @@ def run_islands(
     changes = from_root(prepare) if team.uses_ranks else prepare()
     plans = [replace(plan, **change) for plan, change in zip(plans, changes, strict=False)]
     rules, budget = cooperation if plans[0].make_member else None, plans[0].budget
+    has_searches = plans[0].search.has_independent_searches
     hub = IslandHub(
         len(plans),
         Coordinator(rules) if rules else None,
         checkpoint,
         on_progress if not team.uses_ranks or is_root() else None,
-        problem.dim if rules and budget.is_open else None,
+        functools.partial(reason_to_end, budget=budget, dim=problem.dim, has_searches=has_searches)
+        if rules
+        else None,
     )
     if len(plans) <= team.size:
         hub.deadline = time.monotonic() + budget.max_time - plans[0].seconds_spent
     jobs: list[Job] = [functools.partial(run_search, problem, plan) for plan in plans]
-    with taking_apart_once():
-        if team.size > 1 and not plans[0].route.limits:
-            parts_of(problem)  # Forked workers inherit them.
-        return plans, team.execute(jobs, hub, interruption)
+    if team.size > 1 and not plans[0].route.limits:
+        _ = problem.parts  # Forked workers inherit them.
+    return plans, team.execute(jobs, hub, interruption)
 
 
 def _share_budget(plans: list[Plan], waves: int) -> list[Plan]:

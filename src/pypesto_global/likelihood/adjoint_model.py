@@ -8,22 +8,21 @@ from __future__ import annotations
 
 import math
 
-import pypesto
-
 from ..arrays import Array
 from ..simulation.interface import Accuracy
 from .evaluation import Evaluation, Quantity
 from .fast_path import FastModel
 from .objective_model import LooseModel
+from .subject import Subject
 
 
 class AdjointModel(LooseModel):
     route = "adjoint"
     roughest = Accuracy.FULL
 
-    def __init__(self, problem: pypesto.Problem, fast: FastModel, threads: int) -> None:
+    def __init__(self, subject: Subject, fast: FastModel, threads: int) -> None:
         """`fast` must have no closed forms."""
-        super().__init__(problem, threads)
+        super().__init__(subject, threads)
         self._fast = fast
         self.derivative_work = 50.0
         self._loose.use_adjoints(fast.design)

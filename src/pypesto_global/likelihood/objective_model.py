@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
+import copy
 import inspect
 import math
 from typing import Any
 
 import numpy as np
-import pypesto
 from pypesto.C import FVAL, GRAD, MODE_FUN, MODE_RES, RDATAS, RES, SRES
 
 from ..arrays import Array
 from ..errors import InputError
-from ..models.objective import amici_parts, summands
+from ..models.objective import is_roadrunner
 from ..simulation.interface import Accuracy
 from ..simulation.objectives import LooseObjective, without_memory
 from ..simulation.tolerances import why_failed
 from .evaluation import Engine, Evaluation, Quantity
+from .subject import Subject
 
 
 class ObjectiveModel:
@@ -26,18 +27,18 @@ class ObjectiveModel:
     deadline = math.inf
     roughest = Accuracy.FULL
 
-    def __init__(self, problem: pypesto.Problem) -> None:
-        self.objective = without_memory(problem.objective)
-        self._free = np.array(problem.x_free_indices, dtype=np.intp)
-        self.full = np.zeros(problem.dim_full)
-        self.full[problem.x_fixed_indices] = problem.x_fixed_vals
-        self.n_free, self.searched = problem.dim, np.arange(problem.dim)
+    def __init__(self, subject: Subject) -> None:
+        self._objective, self._is_shared = without_memory(subject.objective), False
+        self.free = np.array(subject.x_free_indices, dtype=np.intp)
+        self.full = subject.fixed_values()
+        self.n_free, self.searched = subject.dim, np.arange(subject.dim)
         self._has_value = _offers(self.objective, (0,), MODE_FUN)
-        # AMICI's residuals leave out the noise parameters' share of the likelihood.
-        is_amici = bool(amici_parts(self.objective))
+        # The residuals of a simulated model leave out the noise parameters' share of the likelihood.
+        is_amici = bool(subject.amici_parts)
+        is_simulated = is_amici or any(map(is_roadrunner, subject.likelihoods))
         # A prior's residuals follow another convention than those of the objective that it joins.
-        is_mixed = len(summands(self.objective)) > 1
-        self.has_residuals = not (is_amici or (is_mixed and self._has_value)) and _offers(
+        is_mixed = len(subject.likelihoods + subject.prior_objectives) > 1
+        self.has_residuals = not (is_simulated or (is_mixed and self._has_value)) and _offers(
             self.objective, (0,), MODE_RES
         )
         self.has_jacobian = self.has_residuals and _offers(self.objective, (0, 1), MODE_RES)
@@ -46,15 +47,27 @@ class ObjectiveModel:
         if not (self._has_value or self.has_residuals):
             raise InputError("The objective gives neither a value nor residuals.")
         self.calls_for_residuals = 2 if self._has_value else 1
-        self.derivative_work = 2.0 + (problem.dim / 2 if is_amici else 0)
+        self.derivative_work = 2.0 + (subject.dim / 2 if is_amici else 0)
         takes = inspect.signature(self.objective.call_unprocessed).parameters
         self._keywords = {"return_dict": False} if "return_dict" in takes else {}
+
+    @property
+    def objective(self) -> Any:
+        if self._is_shared:
+            self._objective, self._is_shared = copy.deepcopy(self._objective), False
+        return self._objective
+
+    def for_thread(self) -> ObjectiveModel:
+        """It copies the objective when it first calls it, so that no two threads share one."""
+        own = copy.copy(self)
+        own.full, own._is_shared = self.full.copy(), True
+        return own
 
     def full_vector(self, point: Array) -> Array:
         if len(point) == len(self.full):
             return point.copy()
         full = self.full.copy()
-        full[self._free] = point
+        full[self.free] = point
         return full
 
     def verify(self, point: Array) -> Evaluation:
@@ -80,7 +93,7 @@ class ObjectiveModel:
                 return evaluation
             evaluation.value = value
             if quantity == Quantity.GRADIENT:
-                evaluation.gradient = np.asarray(output[GRAD], dtype=float).ravel()[self._free]
+                evaluation.gradient = np.asarray(output[GRAD], dtype=float).ravel()[self.free]
         if quantity & 1 or not self._has_value:
             output = objective.call_unprocessed(
                 self.full_vector(x), orders, MODE_RES, **self._keywords
@@ -105,7 +118,7 @@ class ObjectiveModel:
                 evaluation.variance = max(2 * squares / max(len(residuals), 1), 1e-30)
             if output.get(SRES) is not None:
                 jacobian = np.asarray(output[SRES], dtype=float).reshape(len(residuals), -1)
-                evaluation.jacobian = jacobian = jacobian[:, self._free]
+                evaluation.jacobian = jacobian = jacobian[:, self.free]
                 evaluation.gradient, evaluation.hessian = (
                     residuals @ jacobian,
                     jacobian.T @ jacobian,
@@ -119,8 +132,8 @@ class LooseModel(ObjectiveModel):
     is_exact = False
     roughest = Accuracy.FINE
 
-    def __init__(self, problem: pypesto.Problem, threads: int) -> None:
-        super().__init__(problem)
+    def __init__(self, subject: Subject, threads: int) -> None:
+        super().__init__(subject)
         self._loose = LooseObjective(self.objective, threads)
 
     def evaluate(self, x: Array, quantity: Quantity, accuracy: Accuracy) -> Evaluation:

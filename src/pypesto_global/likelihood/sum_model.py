@@ -6,28 +6,13 @@ import math
 from typing import Any
 
 import numpy as np
-import pypesto
-from pypesto.objective import AggregatedObjective, NegLogParameterPriors
 
 from ..arrays import Array
-from ..models.objective import summands
 from ..simulation.interface import Accuracy
 from .evaluation import Evaluation, Quantity
 from .fast_path import FastModel
 from .objective_model import ObjectiveModel
-from .parts import with_objective
-
-
-def summand_problems(problem: pypesto.Problem) -> list[pypesto.Problem]:
-    """One for each summand but the priors, which go with the first."""
-    every = summands(problem.objective)
-    priors = [summand for summand in every if type(summand) is NegLogParameterPriors]
-    own = [summand for summand in every if type(summand) is not NegLogParameterPriors]
-    if len(own) < 2:
-        return [problem]
-    return [
-        with_objective(problem, part) for part in (AggregatedObjective([own[0], *priors]), *own[1:])
-    ]
+from .subject import Subject
 
 
 class SumModel:
@@ -39,10 +24,10 @@ class SumModel:
     calls_for_residuals = 1
     deadline = math.inf
 
-    def __init__(self, problem: pypesto.Problem, models: list[FastModel]) -> None:
-        self.plain, self.models = ObjectiveModel(problem), models
+    def __init__(self, subject: Subject, models: list[FastModel]) -> None:
+        self.plain, self.models = ObjectiveModel(subject), models
         self.n_free, self.searched, self.roughest = (
-            problem.dim,
+            subject.dim,
             models[0].searched,
             models[0].roughest,
         )

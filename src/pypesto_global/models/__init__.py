@@ -1,1 +1,1 @@
-"""From a checked problem to a compiled one, and its cache."""
+"""From a checked problem to a pyPESTO problem on AMICI."""

@@ -16,8 +16,8 @@ import sysconfig
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+from ..building.toolchain import BuildFailed, compile_jobs, compiler, run_tool
 from .amici_private import installation
-from .toolchain import BuildFailed, compile_jobs, compiler, run_tool
 
 _UNIT_BYTES = 300_000  # of source, from which a further unit pays
 _FACTORY = """

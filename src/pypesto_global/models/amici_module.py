@@ -16,18 +16,18 @@ from typing import Any
 import amici
 import sympy as sp
 
+from ..building.cache import cached
+from ..codegen.library import generated_model
+from ..codegen.sources import SOURCES
 from ..cores import available_cores
 from ..errors import InputError
+from ..lowering.blueprint import Blueprint
 from ..reading.formulas import deep_recursion
 from ..waiting import say, waiting
 from .amici_build import build_package
-from .cache import cached
 from .compiler import write_sources
-from .generated.library import simulator_library
-from .lowering import Blueprint
-from .sources import SOURCES
 
-_GENERATOR_VERSION = 3  # Raise it when the same blueprint would give other code.
+_GENERATOR_VERSION = 4  # Raise it when the same blueprint would give other code.
 
 
 def model_name(blueprint: Blueprint) -> str:
@@ -74,7 +74,7 @@ def _compile(blueprint: Blueprint, name: str, scratch: Path, entry: Path) -> Non
             raise InputError("The model's formulas are nested too deeply for AMICI.") from None
         with ThreadPoolExecutor(1) as beside:
             if available_cores() > 1:  # Whatever it raises comes again when the search asks.
-                beside.submit(simulator_library, scratch, name)
+                beside.submit(generated_model, scratch, name)
             build_package(scratch, name)
     shutil.copytree(scratch / name, entry / name)
     for source in (*scratch.glob("*.cpp"), *scratch.glob("*.h")):

@@ -15,12 +15,12 @@ from petab.v1.models.sbml_model import SbmlModel
 from pypesto.objective.amici import AmiciObjectBuilder
 
 from ..arrays import Indices
+from ..lowering.blueprint import Setting, lower
+from ..lowering.outputs import Outputs
 from ..reading.study import Experiment, Study
 from .amici_module import load_module, model_name
 from .amici_private import private
 from .censoring import CensoredRows
-from .lowering import Setting, lower
-from .outputs import Outputs
 
 
 class StudyBuilder(AmiciObjectBuilder):

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
 from ..arrays import Array, Indices
-from .outputs import Channel
+from ..kernel.binding import lib
+from ..lowering.outputs import Channel
 
 PER_LOG = {"lin": 0.0, "log": 1.0, "log10": 1 / np.log(10.0)}
 
@@ -25,23 +25,8 @@ class Terms(NamedTuple):
 
 def censored_terms(low: Array, high: Array, is_laplace: np.ndarray) -> Terms:
     """`low` and `high` are the ends of the ranges, less the mean, over the noise scale."""
-
-    def log_cdf(z: Array) -> Array:
-        laplace = np.where(z < 0, z - np.log(2), np.log1p(-0.5 * np.exp(-np.abs(z))))
-        return np.where(is_laplace, laplace, special.log_ndtr(z))
-
-    with np.errstate(all="ignore"):
-        flip = low > -high  # The lower tail is the one that floats resolve.
-        near, far = log_cdf(np.where(flip, -low, high)), log_cdf(np.where(flip, -high, low))
-        log_mass = near + np.log1p(-np.exp(far - near))
-        ends = np.array([low, high])
-        normal = -0.5 * (ends**2 + np.log(2 * np.pi))
-        density = np.exp(np.where(is_laplace, -np.abs(ends) - np.log(2), normal) - log_mass)
-        ends = np.where(np.isfinite(ends), ends, 0.0)
-        by_mean = density[1] - density[0]
-        bent = density * np.where(is_laplace, np.sign(ends), ends)
-        curvature = np.clip(by_mean**2 + bent[1] - bent[0], 1e-12, None)
-        return Terms(-log_mass, by_mean, ends[1] * density[1] - ends[0] * density[0], curvature)
+    terms = map(lib.censored_term, low.tolist(), high.tolist(), is_laplace.tolist())
+    return Terms(*np.array([[getattr(term, name) for name in Terms._fields] for term in terms]).T)
 
 
 @dataclass(frozen=True)

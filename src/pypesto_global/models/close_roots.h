@@ -33,7 +33,7 @@ template <class Base> class CloseRootSolver : public Base {
             try {
                 this->reinit_post_process_f(tout);
             } catch (AmiException const &error) {
-                if (!std::strstr(error.what(), "error code 2.")) throw;  // the code of a root
+                if (!std::strstr(error.what(), "error code 2.")) throw; // the code of a root
                 // The integrator's own count has been reset, and the limit must still hold.
                 if ((uncounted_steps_ += steps) > this->get_max_steps())
                     throw IntegrationFailure(AMICI_TOO_MUCH_WORK, tout);
@@ -48,4 +48,4 @@ template <class Base> class CloseRootSolver : public Base {
     mutable realtype last_root_ = NAN;
 };
 
-}  // namespace amici
+} // namespace amici

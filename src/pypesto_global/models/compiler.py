@@ -18,10 +18,10 @@ import sympy as sp
 from lxml import etree
 
 from ..errors import InputError
+from ..lowering.blueprint import Blueprint
 from ..reading.formulas import OWN_VALUE, deep_recursion, symbol
 from ..reading.sbml import elements, parse_xml
 from .amici_private import allow_close_roots, sbml_importer, without_explicit_roots
-from .lowering import Blueprint
 
 _ALIAS = re.compile(r"q(\d{6})q")
 _REFERENCES = ("id", "species", "compartment", "variable", "symbol", "conversionFactor")

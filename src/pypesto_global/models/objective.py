@@ -128,3 +128,7 @@ def is_plain_likelihood(objective: Any) -> bool:
     return type(objective).call_unprocessed is AmiciObjective.call_unprocessed and type(
         objective.calculator
     ) in (AmiciCalculator, AmiciCalculatorPetabV2, PetabCalculator)
+
+
+def is_roadrunner(objective: Any) -> bool:
+    return any(kind.__name__ == "RoadRunnerObjective" for kind in type(objective).__mro__)

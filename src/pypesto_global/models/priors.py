@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from pypesto.objective import NegLogParameterPriors
 from pypesto.objective.priors import get_parameter_prior_dict
 from scipy import stats
 
+from ..kernel.binding import ffi, lib
 from ..reading.study import Parameter
 
 LOG_OF_BASE = {"lin": 0.0, "log": 1.0, "log10": math.log(10.0)}
@@ -30,29 +32,69 @@ _DISTRIBUTIONS: dict[str, Callable[..., Any]] = {
 }
 
 
-# The first and second derivative of the log-density at x, given the distribution's parameters.
-_SLOPES: dict[str, Callable[..., tuple[float, float]]] = {
-    "uniform": lambda x, low, high: (0.0, 0.0),
-    "normal": lambda x, mean, sd: ((mean - x) / sd**2, -1 / sd**2),
-    "laplace": lambda x, mean, scale: (-np.sign(x - mean) / scale, 0.0),
-    "cauchy": lambda x, at, scale: (
-        2 * (at - x) / (scale**2 + (x - at) ** 2),
-        2 * ((x - at) ** 2 - scale**2) / (scale**2 + (x - at) ** 2) ** 2,
-    ),
-    "chisquare": lambda x, dof: ((dof / 2 - 1) / x - 0.5, (1 - dof / 2) / x**2),
-    "exponential": lambda x, scale: (-1 / scale, 0.0),
-    "gamma": lambda x, shape, scale: ((shape - 1) / x - 1 / scale, (1 - shape) / x**2),
-    "rayleigh": lambda x, scale: (1 / x - x / scale**2, -1 / x**2 - 1 / scale**2),
-    "log-normal": lambda x, mean, sd: (
-        -(1 + (np.log(x) - mean) / sd**2) / x,
-        (1 + (np.log(x) - mean - 1) / sd**2) / x**2,
-    ),
-    "log-laplace": lambda x, mean, scale: (
-        -(1 + np.sign(np.log(x) - mean) / scale) / x,
-        (1 + np.sign(np.log(x) - mean) / scale) / x**2,
-    ),
-    "log-uniform": lambda x, low, high: (-1 / x, 1 / x**2),
+# The kernel's kind and its two numbers, from PEtab's.
+_IN_KERNEL: dict[str, Callable[..., tuple[int, float, float]]] = {
+    "uniform": lambda low, high: (lib.UNIFORM_PRIOR, low, high),
+    "normal": lambda mean, sd: (lib.NORMAL_PRIOR, mean, sd),
+    "laplace": lambda mean, scale: (lib.LAPLACE_PRIOR, mean, scale),
+    "cauchy": lambda at, scale: (lib.CAUCHY_PRIOR, at, scale),
+    "chisquare": lambda dof: (lib.GAMMA_PRIOR, dof / 2, 2.0),
+    "exponential": lambda scale: (lib.GAMMA_PRIOR, 1.0, scale),
+    "gamma": lambda shape, scale: (lib.GAMMA_PRIOR, shape, scale),
+    "rayleigh": lambda scale: (lib.RAYLEIGH_PRIOR, scale, 0.0),
+    "log-normal": lambda mean, sd: (lib.LOG_NORMAL_PRIOR, mean, sd),
+    "log-laplace": lambda mean, scale: (lib.LOG_LAPLACE_PRIOR, mean, scale),
+    "log-uniform": lambda low, high: (lib.LOG_UNIFORM_PRIOR, low, high),
 }
+_ON_SCALE = "parameterScale"
+
+
+@dataclass(frozen=True)
+class Density:
+    """A prior as the kernel knows it. Its methods are of the log-density, as pyPESTO's are."""
+
+    kind: int
+    a: float
+    b: float
+    log_of_base: float
+    low: float
+    high: float
+    constant: float = 0.0
+
+    def _term(self, x: float) -> Any:
+        return lib.prior_term(ffi.new("Prior *", vars(self)), x)
+
+    def value(self, x: float) -> float:
+        return -float(self._term(x).value)
+
+    def slope(self, x: float) -> float:
+        return -float(np.nan_to_num(self._term(x).slope, posinf=0, neginf=0))
+
+    def curvature(self, x: float) -> float:
+        return -float(np.nan_to_num(self._term(x).curvature, posinf=0, neginf=0))
+
+    def through(self, x: float, value: float) -> Density:
+        return replace(self, constant=self.constant + self.value(x) - value)
+
+
+def is_on_parameter_scale(prior: dict[str, Any]) -> bool:
+    """Else it is a density of the linear value. One without a type is the user's own function."""
+    return str(prior.get("type", _ON_SCALE)).startswith(_ON_SCALE)
+
+
+def density_of(prior: dict[str, Any], lower: float, upper: float) -> Density | None:
+    """None unless the kernel has a density that equals this prior of pyPESTO's in the bounds."""
+    kind = str(prior.get("type")).removeprefix(_ON_SCALE).lower().replace("lognormal", "log-normal")
+    if kind not in _IN_KERNEL or not math.isfinite(upper - lower):
+        return None
+    log_of_base = 0.0 if is_on_parameter_scale(prior) else LOG_OF_BASE[prior["scale"]]
+    density = Density(*_IN_KERNEL[kind](*prior["parameters"]), log_of_base, *support(prior))
+    grid = np.linspace(max(lower, density.low), min(upper, density.high), 11)[1:-1].tolist()
+    with np.errstate(all="ignore"):
+        values = np.array([prior["density_fun"](x) for x in grid], dtype=float)
+        density = density.through(grid[values.argmax()], values.max())
+        agrees = np.allclose(list(map(density.value, grid)), values, rtol=1e-10, atol=1e-10)
+    return density if agrees and math.isfinite(density.constant) else None
 
 
 def prior_objective(parameters: Iterable[Parameter], version: int) -> NegLogParameterPriors | None:
@@ -119,19 +161,21 @@ def _from_scipy(index: int, parameter: Parameter, kind: str, truncated: bool) ->
     )
     log_mass = math.log(mass) if truncated and mass > 0 else 0.0
 
-    def derivatives(x: float) -> tuple[float, float]:
-        value = np.float64(petab.unscale(x, parameter.scale))
-        with np.errstate(all="ignore"):
-            first, second = np.nan_to_num(_SLOPES[kind](value, *arguments), posinf=0, neginf=0)
-        if not log_of_base:
-            return first, second
-        slope = log_of_base * value
-        return first * slope, second * slope**2 + first * slope * log_of_base
-
+    ends = _on_scale(distribution.support(), parameter.scale)
+    density, median = (
+        Density(*_IN_KERNEL[kind](*arguments), log_of_base, *ends),
+        distribution.median(),
+    )
+    density = density.through(
+        petab.scale(median, parameter.scale), distribution.logpdf(median) - log_mass
+    )
     return {
         "index": index,
-        "density_fun": lambda x: distribution.logpdf(petab.unscale(x, parameter.scale)) - log_mass,
-        "density_dx": lambda x: derivatives(x)[0],
-        "density_ddx": lambda x: derivatives(x)[1],
-        "support": tuple(_on_scale(distribution.support(), parameter.scale)),
+        "density_fun": density.value,
+        "density_dx": density.slope,
+        "density_ddx": density.curvature,
+        "support": tuple(ends),
+        "type": kind,
+        "parameters": list(arguments),
+        "scale": parameter.scale,
     }

@@ -6,7 +6,6 @@ import functools
 import pickle
 import sys
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import pypesto.engine
@@ -14,18 +13,16 @@ from pypesto.optimize.task import OptimizerTask
 
 from .. import waiting
 from ..cores import available_cores
-from ..cost.record import total
 from ..driver import signals
 from ..driver.messages import Link
 from ..errors import InputError
 from ..islands.hub import Hub, Job
-from ..islands.neighbour import Neighbour
-from ..islands.team import run_islands, team_for
+from ..islands.team import team_for
 from ..islands.world import from_root, is_root
 from ..models.objective import dumps
 from ..search.options import is_count
-from . import results
-from .base import GlobalOptimizer, Start
+from .base import GlobalOptimizer, recipe_of
+from .run import Run, Start
 
 
 class MPIIslandEngine(pypesto.engine.Engine):
@@ -62,34 +59,13 @@ class MPIIslandEngine(pypesto.engine.Engine):
             return run_independently(work, self._workers, lambda *_: bar.update())
 
     def _run_islands(self, optimizer: GlobalOptimizer, tasks: list[Any]) -> list[Any]:
-        problem = tasks[0].problem
+        recipe = recipe_of(optimizer)
         starts = [Start(task.x0, task.id, task.history_options) for task in tasks]
-        team = team_for(self._workers, optimizer._shares_budget)
+        team = team_for(self._workers, recipe.shares_budget)
         with signals.deferred() as caught:
-            if len(tasks) == 1 and optimizer._shares_budget:
-                found = optimizer._solve(problem, starts[0], team, caught)[:1]
-            else:
-                if team.shares_budget and optimizer._settings.budget.max_evals < len(tasks):
-                    raise InputError("The shared max_evals must be at least the number of starts.")
-                seed = optimizer._seed()
-                plans = [optimizer._plan(problem, s, seed, n) for n, s in enumerate(starts)]
-                plans = [
-                    replace(
-                        plan,
-                        make_member=functools.partial(Neighbour, optimizer._rules, n, len(plans)),
-                    )
-                    for n, plan in enumerate(plans)
-                ]
-                plans, islands = run_islands(
-                    problem, plans, team, optimizer._rules, optimizer._saving(None), caught
-                )
-                results.require_a_value(problem, total([island.record for island in islands]))
-                found = []
-                for island, start in zip(islands, starts, strict=True):
-                    # A history may be a file, which only one rank may close.
-                    own = island if is_root() else replace(island, history=None)
-                    found.append(optimizer._result(problem, own, [own], start.id, plans[0].seed))
-                    found[-1].history = island.history
+            run = Run(recipe, tasks[0].problem, team, caught)
+            is_one_search = len(tasks) == 1 and recipe.shares_budget
+            found = run.solve(starts[0])[:1] if is_one_search else run.solve_each(starts)
         caught.pass_on()
         return found
 

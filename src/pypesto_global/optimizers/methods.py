@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
-from ..cores import available_cores
 from ..errors import InputError
 from ..islands.cooperation import Cooperation
-from ..islands.team import Team, team_for
 from ..search import options as option_rules
-from ..search.adaptive_ess import AdaptiveESS
-from ..search.base import Search
 from ..search.dops import DOPS, DOPSOptions
 from ..search.ess import ESS, ESSOptions, island_settings
 from ..search.ieacop import IEACOP, IEACOPOptions
+from ..search.iterated_descent import IteratedDescent
 from ..search.ssm import SSm, SSmOptions
 from .base import GlobalOptimizer
+from .recipe import Recipe
 
 
 class SSmOptimizer(GlobalOptimizer):
@@ -26,14 +25,14 @@ class SSmOptimizer(GlobalOptimizer):
 
 
 class ESSOptimizer(GlobalOptimizer):
-    """Enhanced scatter search (Egea et al. 2009), with an adaptive mix of descents."""
+    """Our iterated descent, or with `adaptive=False` enhanced scatter search (Egea et al. 2009)."""
 
     name, _search = "ess", ESS
     _option_kinds: ClassVar[tuple[Any, ...]] = (ESSOptions,)
 
-    def _search_class(self) -> type[Search[Any]]:
-        descends = self._settings.local_solver is not None
-        return AdaptiveESS if self._own.adaptive and descends else ESS
+    def _completed(self, recipe: Recipe) -> Recipe:
+        descends = recipe.options.adaptive and recipe.settings.local_solver is not None
+        return replace(recipe, search=IteratedDescent) if descends else recipe
 
 
 class IEACOPOptimizer(GlobalOptimizer):
@@ -47,9 +46,10 @@ class DOPSOptimizer(GlobalOptimizer):
 
     name, _search, _option_kinds = "dops", DOPS, (DOPSOptions,)
 
-    def _check(self) -> None:
-        if self._own.n_swarms > self._own.n_particles:
+    def _completed(self, recipe: Recipe) -> Recipe:
+        if recipe.options.n_swarms > recipe.options.n_particles:
             raise InputError("n_swarms must not exceed n_particles.")
+        return recipe
 
 
 @dataclass(frozen=True)
@@ -60,19 +60,16 @@ class _Workers:
 class SaCeSSOptimizer(ESSOptimizer):
     """Cooperating eSS islands on processes or MPI ranks (Penas et al. 2017)."""
 
-    name, _shares_budget = "sacess", True
+    name = "sacess"
     _option_kinds = (ESSOptions, Cooperation, _Workers)
 
-    def _check(self) -> None:
-        self._workers = option_rules.build(_Workers, "default", self._given).workers
-
-    def _team(self) -> Team:
-        return team_for(self._workers or available_cores())
-
-    def _island_options(self, number: int, dim: int) -> Any:
-        """A setting that the user gave holds for all islands."""
-        settings = island_settings(number, dim, self._own.adaptive)
-        return replace(self._own, **{k: v for k, v in settings.items() if k not in self._given})
+    def _completed(self, recipe: Recipe) -> Recipe:
+        return replace(
+            super()._completed(recipe),
+            workers=option_rules.build(_Workers, "default", recipe.given).workers,
+            shares_budget=True,
+            vary=functools.partial(island_settings, adaptive=recipe.options.adaptive),
+        )
 
 
 OPTIMIZERS: dict[str, type[GlobalOptimizer]] = {

@@ -16,13 +16,16 @@ from ..cost.budget import STOP_REASONS, StopReason
 from ..cost.constraints import INFEASIBLE
 from ..cost.record import Optimum, Point, RunRecord, is_same, total
 from ..driver.plan import Outcome
+from ..driver.stopping import evidence_of
 from ..errors import RunError
 from ..likelihood.added_rows import limit_rows
 from ..likelihood.limits import Limits
 from ..simulation.diagnosis import diagnose
+from .recipe import Recipe
 
 logger = logging.getLogger(__name__)
-# A spent budget gives 0.
+ITERATED_DESCENT = "iterated descent"
+# A spent budget gives 0, and so do searches that do not agree.
 _EXIT_FLAGS = {StopReason.TARGET: 2, StopReason.CONVERGED: 1, StopReason.INTERRUPTED: -2}
 
 
@@ -61,11 +64,17 @@ def _hits(record: RunRecord) -> Optimum:
 
 
 def result_of(
-    problem: pypesto.Problem, outcome: Outcome, islands: list[Outcome], **fields: Any
+    problem: pypesto.Problem,
+    outcome: Outcome,
+    islands: list[Outcome],
+    recipe: Recipe,
+    **fields: Any,
 ) -> OptimizerResult:
     record, best = outcome.record, outcome.record.verified
     reason = outcome.reason or StopReason.INTERRUPTED
-    message = f"Stopped because {STOP_REASONS[reason]}."
+    evidence, has_searches = evidence_of(record), recipe.search.has_independent_searches
+    is_agreed = has_searches and reason == StopReason.CONVERGED and evidence.n_searches
+    message = f"Stopped because {'enough independent searches agree' if is_agreed else STOP_REASONS[reason]}."
     result = _at(problem, _hits(record)._replace(point=best))
     if not result.feasible and best.value < math.inf:
         message += (
@@ -75,6 +84,9 @@ def result_of(
         logger.warning(message)
     if record.self_check:
         message += f" {record.self_check} The search went on without it."
+    if record.strikes:
+        message += " The search saw better values at points where the objective itself has none."
+        logger.warning(message)
     if outcome.lost:
         message += f" Not all workers finished: {outcome.lost}."
         logger.warning(message)
@@ -94,6 +106,9 @@ def result_of(
         simulator_reason=outcome.engine.reason or "",
         self_check=record.self_check,
         n_failures=record.n_failures,
+        search=ITERATED_DESCENT if has_searches else recipe.name,
+        n_searches=evidence.n_searches,
+        n_agreeing_searches=evidence.n_agreeing,
         n_descents=record.n_descents,
         n_independent_descents=record.n_independent,
         good_points=np.array([point.x for point in record.good_points if point.x.size]).reshape(

@@ -41,10 +41,15 @@ class Settings:
     checkpoint_every: float = 30.0
     resume: bool = False
     limits: Any = None
+    cores: int | str | None = 1
+    searches: int | None = None
 
     def __post_init__(self) -> None:
-        for name in ("max_evals", "max_iter", "batch_workers", "threads"):
+        for name in ("max_evals", "max_iter", "batch_workers", "threads", "searches"):
             self._require(name, is_count(getattr(self, name)), "a whole number from 1")
+        self._require(
+            "cores", self.cores == "all" or is_count(self.cores), "a whole number from 1, or 'all'"
+        )
         for name in ("max_time", "checkpoint_every"):
             value = getattr(self, name)
             self._require(name, is_number(value) and value > 0, "a positive number of seconds")

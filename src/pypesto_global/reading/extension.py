@@ -8,7 +8,7 @@ import math
 import os
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TypeAlias
 
@@ -54,6 +54,18 @@ class Extension:
     def first(self) -> int:
         return len(self.study.measurements) - len(self.rows)
 
+    def only(self, number: int) -> Extension:
+        """With one of its rows. The experiments stay, so that the compiled model does."""
+        kept = [
+            *self.study.measurements[: self.first],
+            self.study.measurements[self.first + number],
+        ]
+        row = slice(number, number + 1)
+        study = replace(self.study, measurements=kept)
+        return Extension(
+            study, self.rows[row], self.labels[row], self.measured[row], self.ends[:, row]
+        )
+
 
 def extended(
     study: Study,
@@ -78,6 +90,7 @@ def extended(
         is_timeline = kind == "condition" and "experimentid" in squash(text[:5000])
         kind = "experiment" if is_timeline and study.version == 2 else kind
         if text and (table := parse_table(name, text, *columns[kind], findings)):
+            table.may_set_parameters = True
             tables[kind].append(_without_repeats(table, tables[kind]))
     required = [column for column in columns["measurement"][0] if column != "measurement"]
     optional = ["measurement", *columns["measurement"][1], *_ENDS * are_limits]

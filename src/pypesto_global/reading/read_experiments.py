@@ -23,8 +23,10 @@ CONDITION_COLUMNS = {
 EXPERIMENT_COLUMNS = (["experimentId", "time", "conditionId"], ["experimentName"])
 
 
-def _target_fault(target: str, model: ModelFacts, parameters: Collection[str]) -> str | None:
-    if target in parameters:
+def _target_fault(
+    target: str, model: ModelFacts, parameters: Collection[str], table: Table
+) -> str | None:
+    if target in parameters and not table.may_set_parameters:
         return f"'{target}' is also in the parameter table. Set it in one table only."
     if target in model.assigned:
         return f"a rule of the model sets '{target}', so a condition cannot. Remove one of them."
@@ -45,7 +47,9 @@ def read_conditions_v1(
         ]
         target_of = {column: _column_target(table, column, targets) for column in named}
         for column, target in target_of.items():
-            if target and (fault := _target_fault(aliases.get(target, target), model, parameters)):
+            if target and (
+                fault := _target_fault(aliases.get(target, target), model, parameters, table)
+            ):
                 table.fail(column, fault)
         for row in table.rows:
             name = row.new_id("conditionId", conditions)
@@ -55,7 +59,13 @@ def read_conditions_v1(
                 if target is None or (is_missing(text) and text not in parameters):
                     continue
                 row.cells[column] = text
-                if looks_like_number(text) or not IDENTIFIER.fullmatch(text):
+                is_formula = not (looks_like_number(text) or IDENTIFIER.fullmatch(text))
+                if is_formula and table.may_set_parameters:
+                    if (
+                        formula := read_formula(row, column, parameters, "in the parameter table")
+                    ) is not None:
+                        changes[target] = formula
+                elif looks_like_number(text) or not IDENTIFIER.fullmatch(text):
                     value = row.parse_number(column, text)
                     changes[target] = sp.Float(value)
                     text = repr(value)
@@ -108,7 +118,7 @@ def read_conditions_v2(
         if target is None or value is None:
             continue
         target = aliases.get(target, target)
-        if fault := _target_fault(target, model, parameters):
+        if fault := _target_fault(target, model, parameters, row.table):
             row.fail("targetId", fault)
         elif target in changes:
             row.fail("targetId", f"'{target}' is a duplicate in this condition. Keep one row.")

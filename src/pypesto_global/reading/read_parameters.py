@@ -134,7 +134,8 @@ def _read_prior(row: Row, names: tuple[str, str], kinds: tuple[str, ...]) -> Pri
     kind = row.keyword(names[0], kinds, "")
     text = row.text(names[1])
     if is_missing(text):
-        if kind and not kind.lower().endswith("uniform"):
+        # A uniform prior spans the bounds by default, and then changes nothing.
+        if kind and kind not in ("uniform", "parameterScaleUniform"):
             row.fail(names[1], f"the {kind} prior needs its parameters. Enter them as 'a;b'.")
         row.cells.pop(names[0], None)
         return None

@@ -59,6 +59,7 @@ class Table:
     columns: list[str]
     findings: Findings
     header_recased: bool = False
+    may_set_parameters: bool = False  # those of the parameter table, as in "what if k were 0?"
     rows: list[Row] = field(default_factory=list)
 
     @cached_property

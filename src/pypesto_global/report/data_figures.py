@@ -184,6 +184,27 @@ def residuals(data: pd.DataFrame) -> list[str]:
     quantiles.plot(expected[[0, -1]], intercept + slope * expected[[0, -1]], color="0.4", lw=0.8)
     quantiles.set(xlabel="normal quantile", ylabel="(data - fit) / sigma")
     return [
+        _residuals_in_time(data),
         image(spread, "By observable", data),
         image(quantiles, "Against a normal distribution", points),
     ]
+
+
+def _residuals_in_time(data: pd.DataFrame) -> str:
+    """Steady states stand to the right of the last time."""
+    axes, times = new_axes(6.0, 2.7), data["time"]
+    finite = times[np.isfinite(times)]
+    steady = finite.max() + 0.1 * (finite.max() - finite.min() or 1.0) if len(finite) else 0.0
+    groups = data.assign(x=times.replace(np.inf, steady)).groupby("observable", sort=False)
+    for name, own in groups:
+        axes.plot(
+            own["x"], own["residual"], "o", ms=2.5, mew=0, alpha=0.7, label=short(str(name), 24)
+        )
+    axes.axhline(0, color="0.4", lw=0.8)
+    axes.set(
+        xlabel="time" + ", then steady states" * (len(finite) < len(times)),
+        ylabel="(data - fit) / sigma",
+    )
+    if len(groups) <= len(COLOURS):
+        axes.figure.legend(loc="outside right center")
+    return image(axes, "Against time", data)

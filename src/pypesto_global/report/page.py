@@ -23,11 +23,18 @@ from ..simulation.interface import SimulationFailed
 from . import data_figures, search_figures
 from .canvas import style
 from .panels import inputs_of, panels_for
-from .verdict import fit_sentences, goodness_answer, is_best_answer, parameter_sentences
+from .verdict import (
+    fit_sentences,
+    goodness_answer,
+    is_best_answer,
+    parameter_sentences,
+    search_sentence,
+)
 
 logger = logging.getLogger(__name__)
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _FIT = "Dots are data and lines the best fit. The shade holds 95 % of the noise around it."
+_PATHS = "Below each are the other parameters that move most along it, in units of their ranges."
 _BANDS = (
     "Dashed lines span the predictions of the good points from the search and the profiles. These "
     "are not a posterior sample, and the true uncertainty can be wider."
@@ -110,15 +117,16 @@ def page(
         )
     if profiles is not None:
         sections["Profiles"] = (
-            _text("The 95 % interval is where a profile lies above the dashed line.")
-            + _table(profiles)
+            _text("The 95 % interval is where a profile lies above the dashed line.", _PATHS)
+            + _table(profiles.replace({"verdict": {"identifiable": "determined"}}))
             + _figures(
                 lambda: search_figures.profiles(problem, result, fisher._rise if fisher else RISE)
             )
         )
     versions = ", ".join(f"{name} {version}" for name, version in summary["versions"].items())
     sections["Repeat the run"] = f"<pre>{escape(summary['command'])}</pre>" + _text(
-        f"Seed {summary['seed']}. A serial run repeats exactly, unless the clock ended it.",
+        f"Seed {summary['seed']}. A run without islands repeats exactly on any number of cores, unless the clock ended it.",
+        search_sentence(summary),
         *filter(None, [_simulator_sentence(summary), summary.get("self_check")]),
         versions,
     )
@@ -151,7 +159,7 @@ def _search_section(result: pypesto.Result, summary: dict[str, Any]) -> str:
     html = '<div class="figures">' + _figures(lambda: search_figures.convergence(summary))
     html += _figures(lambda: search_figures.waterfall(result)) + "</div>"
     html += _text(
-        "Descents that could not catch up were dropped early, and are not listed."
+        "Only descents that converged are listed, and not those that were ended early."
     ) + _table(optima, False)
     if summary["islands"]:
         islands = pd.DataFrame(summary["islands"]).drop(columns="settings", errors="ignore")

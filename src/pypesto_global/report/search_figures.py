@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pypesto
+from matplotlib.figure import Figure
 
 from ..analysis.fisher import Identifiability
 from ..analysis.profile_walk import RISE
@@ -15,6 +16,8 @@ from ..analysis.scales import free_names, to_linear
 from ..arrays import Array
 from ..cost.setup import box_of
 from .canvas import COLOURS, image, new_axes, plain_log_labels, short
+
+_PATHS = 4  # other parameters that are drawn along a profile
 
 
 def convergence(summary: dict[str, Any]) -> list[str]:
@@ -107,7 +110,8 @@ def profiles(problem: pypesto.Problem, result: pypesto.Result, rise: float) -> l
             continue
         if sum(map(len, images)) > 1e6:
             return [*images, "<p>The other profiles are in result.hdf5.</p>"]
-        axes, scale = new_axes(2.6, 1.9), problem.x_scales[index]
+        axes, below = Figure(figsize=(3.3, 3.9), layout="constrained").subplots(2, sharex=True)
+        scale, paths = problem.x_scales[index], _draw_paths(below, problem, index, found.x_path)
         axes.plot(
             found.x_path[index],
             np.exp((result.optimize_result[0].fval - found.fval_path) * RISE / rise),
@@ -116,13 +120,21 @@ def profiles(problem: pypesto.Problem, result: pypesto.Result, rise: float) -> l
         axes.axhline(math.exp(-RISE), color=COLOURS[1], lw=0.8, ls="--")
         if scale == "lin" and 0 < 100 * found.x_path[index].min() < found.x_path[index].max():
             axes.set_xscale("log")
-            plain_log_labels(axes.xaxis)
-        axes.set(
-            xlabel="value" if scale == "lin" else f"{scale}(value)",
-            ylabel="likelihood ratio",
-            ylim=(0, 1.05),
-        )
-        images.append(
-            image(axes, name, pd.DataFrame({name: found.x_path[index], "fval": found.fval_path}))
-        )
+            plain_log_labels(below.xaxis)
+        axes.set(ylabel="likelihood ratio", ylim=(0, 1.05))
+        below.set(xlabel="value" if scale == "lin" else f"{scale}(value)", ylabel="others")
+        table = pd.DataFrame({name: found.x_path[index], "fval": found.fval_path} | paths)
+        images.append(image(axes, name, table))
     return images
+
+
+def _draw_paths(axes: Any, problem: pypesto.Problem, index: int, path: Array) -> dict[str, Array]:
+    """The other parameters that move most along a profile, each within its range."""
+    free, box = problem.x_free_indices, box_of(problem, np.arange(problem.dim))
+    unit = np.array([box.unit(box.inward(x)) for x in path[free].T]).T
+    moving = [c for c in np.argsort(-np.ptp(unit, axis=1)) if free[c] != index][:_PATHS]
+    for column in moving:
+        axes.plot(path[index], unit[column], lw=1, label=short(problem.x_names[free[column]], 20))
+    if moving:
+        axes.figure.legend(loc="outside lower center", ncols=2)
+    return {problem.x_names[free[column]]: path[free[column]] for column in moving}

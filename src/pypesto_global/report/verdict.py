@@ -7,19 +7,75 @@ from typing import Any
 
 import pandas as pd
 
-from ..analysis.fisher import Identifiability
+from ..analysis.fisher import Identifiability, origin_of
 from ..analysis.goodness import Goodness
+from ..driver.stopping import LEAST_AGREEING, SEARCHES, Evidence
+from ..optimizers.results import ITERATED_DESCENT
+
+_PAPERS = {
+    "ess": "Egea et al. (2009) and Penas et al. (2017)",
+    "sacess": "Penas et al. (2017)",
+    "ssm": "Rodriguez-Fernandez et al. (2006)",
+    "ieacop": "Tangherloni et al. (2024)",
+    "dops": "Sagar et al. (2018)",
+}
+
+
+def _evidence(summary: dict[str, Any]) -> Evidence:
+    return Evidence(summary.get("n_searches", 0), summary.get("n_agreeing_searches", 0))
+
+
+def _is_well_shown(summary: dict[str, Any]) -> bool:
+    evidence = _evidence(summary)
+    return evidence.n_agreeing >= LEAST_AGREEING and evidence.n_searches >= SEARCHES
 
 
 def is_best_answer(summary: dict[str, Any]) -> str:
-    best = summary["optima"][0] if summary["optima"] else {"independent_hits": 0}
     if not summary.get("feasible", True):
         return "No: it breaks a limit or a constraint."
-    if summary.get("improved_by_profile"):
+    if summary.get("improved_by_profile") or summary["stop_reason"] == "undecided":
         return "Perhaps not."
-    if best["independent_hits"] >= 3:
+    if _is_well_shown(summary):
         return "Probably."
     return "Possibly." if summary["stop_reason"] == "converged" else "It is too early to tell."
+
+
+def evidence_sentence(summary: dict[str, Any]) -> str:
+    """What the run has shown about better fits, in one sentence."""
+    evidence = _evidence(summary)
+    counts = f"{evidence.n_agreeing} of {evidence.n_searches} independent searches reached this fit"
+    if summary.get("improved_by_profile"):
+        return f"{summary['improved_by_profile']} The search had missed it, so run a longer one."
+    if evidence.n_agreeing >= min(LEAST_AGREEING, evidence.n_searches) > 1:
+        return (
+            f"{counts} and none beat it, which excludes at 95 % confidence any better fit that one "
+            f"search finds with a chance above {math.ceil(100 * evidence.excluded_chance)} %."
+        )
+    if evidence.n_searches:
+        return f"Only {counts}, which is no evidence that it is the best: a longer run may beat it."
+    best = summary["optima"][0] if summary["optima"] else {"hits": 0}
+    reason = (
+        "No independent search has ended"
+        if summary.get("search") == ITERATED_DESCENT
+        else "This method makes no independent searches"
+    )
+    return (
+        f"{reason}, so there is no evidence that this fit is the best; {best['hits']} of "
+        f"{summary['n_descents']} descents converged to it."
+    )
+
+
+def search_sentence(summary: dict[str, Any]) -> str:
+    """What ran, and what to cite for it."""
+    if (search := summary.get("search")) is None:
+        return "An earlier version made this fit, and did not record which search ran."
+    cooperation = (
+        f", with islands that cooperate as in saCeSS: cite {_PAPERS['sacess']} for that"
+        * bool(summary["islands"])
+    )
+    if search == ITERATED_DESCENT:
+        return f"The search was the iterated descent of pypesto-global{cooperation}. Cite this package, pyPESTO and, where used, AMICI and PEtab."
+    return f"The search was {search}: cite {_PAPERS[search]}, this package and pyPESTO."
 
 
 def goodness_answer(found: Goodness, noise: str) -> tuple[str, list[str]]:
@@ -78,51 +134,25 @@ def _some(names: list[str], most: int) -> str:
 
 def fit_sentences(summary: dict[str, Any]) -> list[str]:
     chi2 = "" if summary.get("chi2") is None else f" (chi2 = {summary['chi2']:.5g})"
-    best = summary["optima"][0] if summary["optima"] else {"hits": 0, "independent_hits": 0}
-    hits, independent = best["hits"], best["independent_hits"]
-    evidence = (
-        f"{independent} of {summary['n_independent_descents']} independent descents reached the "
-        f"best value, and {hits} of all {summary['n_descents']}. "
-    )
-    if not summary["n_descents"]:
-        evidence = "The run ended before any descent did. "
-    elif not summary["n_independent_descents"]:
-        evidence = f"{hits} of {summary['n_descents']} descents, none of them independent, "
-        evidence += "reached the best value. "
-    if summary.get("improved_by_profile"):
-        evidence = (
-            f"{summary['improved_by_profile']} The search had missed it, so run a longer one."
-        )
-    elif independent < 3:
-        evidence += "That is little evidence: a longer run or another seed may find a better fit."
-    else:
-        evidence += "That is no proof: a better optimum with a small basin may still exist."
+    search = summary.get("search", summary["method"])
     return [
         f"The best value is {summary['fval']:.8g}{chi2}, after {summary['n_evals']:,} evaluations "
-        f"in {summary['wall_seconds']:.1f} s ({summary['method']}, seed {summary['seed']}).",
+        f"in {summary['wall_seconds']:.1f} s ({search}, seed {summary['seed']}).",
         summary["message"],
-        evidence,
+        evidence_sentence(summary),
         *limit_sentences(summary),
     ]
 
 
 def parameter_sentences(fisher: Identifiability | None, profiles: pd.DataFrame | None) -> list[str]:
-    """Where a parameter has a profile, that overrules the linear approximation."""
-    verdicts: dict[str, str] = {}
-    sources = []
-    if fisher:
-        verdicts |= fisher.to_dataframe()["verdict"].to_dict()
-    if profiles is None or verdicts.keys() - set(profiles.index):
-        sources.append("the Fisher information")
-    if profiles is not None:
-        verdicts |= profiles["verdict"].to_dict()
-        sources.append("profile likelihoods")
-    if not verdicts:
+    """`fisher` has already been overruled by the profiles."""
+    if not fisher and profiles is None:
         return []
+    verdicts = (fisher.to_dataframe() if fisher else profiles)["verdict"]
     weak = [name for name, word in verdicts.items() if word not in ("determined", "identifiable")]
     sentence = (
         f"The data determine {len(verdicts) - len(weak)} of {len(verdicts)} parameters, by "
-        f"{' and '.join(sources)}."
+        f"{origin_of(fisher) if fisher else 'profile likelihoods'}."
     )
     if weak:
         named = _some(weak, 6)

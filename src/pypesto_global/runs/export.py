@@ -13,7 +13,7 @@ from ..analysis.scales import to_linear
 from ..arrays import Array
 from ..files import write_whole
 from ..likelihood.added_rows import stored_table
-from ..models.fitted_sbml import fitted_sbml
+from ..lowering.fitted_sbml import fitted_sbml
 from ..models.load import study_of
 from ..models.objective import amici_part
 from ..simulation.measurements import initial_states, simulated_rows

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,12 +16,13 @@ from ..errors import InputError, RunError, did_you_mean
 from ..islands.team import team_for
 from ..islands.world import from_root, is_root, world
 from ..likelihood.added_rows import table_from_text
-from ..likelihood.parts import taking_apart_once
+from ..likelihood.subject import take_apart
 from ..models.integrator_settings import KEYWORDS, checked_settings
 from ..models.load import problem_of_study
-from ..optimizers.base import GlobalOptimizer, Start
+from ..optimizers.base import own_team, recipe_of
 from ..optimizers.engine import checked_workers
 from ..optimizers.methods import OPTIMIZERS
+from ..optimizers.run import Run, Start
 from ..reading.reader import read_study
 from ..waiting import waiting
 from . import folder as folders
@@ -32,6 +32,7 @@ from .publish import publish
 from .summary import summarize
 
 Source = str | os.PathLike[str]
+_OPTIMA = 20  # that are verified and listed
 
 
 def fit(
@@ -47,12 +48,12 @@ def fit(
 ) -> pypesto.Result:
     """Fit the problem, and list the distinct optima that were found, best first.
 
-    `options` go to the method's optimizer, such as `max_time` or `seed`. The method is eSS, or
+    `options` go to the method's optimizer, such as `max_time` or `cores`. The method is eSS, or
     saCeSS with several `workers` or MPI ranks. With `out`, that folder gets checkpoints, the
     result and the report, and `resume` continues the run in it. Ctrl-C ends the run early and
     returns the best fit so far.
     """
-    run = Run(method, workers, out, resume, overwrite, options)
+    run = Fit(method, workers, out, resume, overwrite, options)
     if isinstance(problem, pypesto.Problem) and (given := options.keys() & set(KEYWORDS)):
         raise InputError(f"Give {min(given)} to load_petab, or set it on the problem's solver.")
     return run.execute(load(problem, run.integrator), progress, None)[0]
@@ -69,7 +70,7 @@ def load(problem: pypesto.Problem | Source, integrator: dict[str, Any]) -> pypes
         return problem_of_study(study, integrator)
 
 
-class Run:
+class Fit:
     """A fit whose options have been checked."""
 
     def __init__(
@@ -99,7 +100,7 @@ class Run:
             saved = from_root(lambda: _settings_in(Path(path)))
             self._stored_seed = saved["seed"]
             method, workers = method or saved["name"], workers or saved["workers"]
-            if {"max_time", "max_evals", "max_iter"} & options.keys():
+            if {"max_time", "max_evals", "max_iter", "searches"} & options.keys():
                 saved["budget"] = {k: v for k, v in saved["budget"].items() if k == "target"}
             self.integrator = saved["integrator"] | self.integrator
             inherited = saved["keywords"] if method == saved["name"] else {}
@@ -113,33 +114,31 @@ class Run:
                 f"The methods are: {', '.join(OPTIMIZERS)}."
             )
         keywords: dict[str, Any] = self.options | {"checkpoint": path, "resume": resume}
-        self.optimizer: GlobalOptimizer = OPTIMIZERS[self.method.lower()](**keywords)
-        self.team = team_for(workers or self.optimizer._team().size)
+        self._recipe = recipe_of(OPTIMIZERS[self.method.lower()](**keywords))
+        self.team = team_for(workers or own_team(self._recipe).size)
 
     def move_to(self, folder: Path) -> None:
-        settings = self.optimizer._settings
-        self.optimizer._settings = replace(settings, checkpoint=folder / folders.CHECKPOINT)
+        self._recipe = self._recipe.with_settings(checkpoint=folder / folders.CHECKPOINT)
         self.folder = folder
 
-    @taking_apart_once()
     def execute(
         self, problem: pypesto.Problem, progress: bool, describe: Any
     ) -> tuple[pypesto.Result, str]:
         """The result, and what to tell the user. `describe` gives the command for a seed."""
-        limits = self.optimizer._limits(problem, alone=False)  # Bad ones leave a folder alone.
+        result, problem, text = pypesto.Result(problem), take_apart(problem), ""
+        limits = self._recipe.limits(problem, alone=False)  # Bad ones leave a folder alone.
         if (folder := self.folder) and not self._resume:
             from_root(lambda: folders.claim(folder, self._overwrite))
-        line = ProgressLine(self.optimizer._settings.budget, progress and is_root())
-        result, text = pypesto.Result(problem), ""
+        line = ProgressLine(self._recipe.settings.budget, progress and is_root())
         describe = describe or self._python_call
         seed = from_root(self._seed)
-        self.optimizer._settings = replace(self.optimizer._settings, seed=seed)
+        recipe = self._recipe.with_settings(seed=seed)
         fields = {
             "method": self.method.lower(),
             "seed": seed,
             "limits": limits.table if limits else "",
         }
-        interim = Interim(folder, problem, describe(seed), fields) if folder else None
+        interim = Interim(folder, problem, recipe, describe(seed), fields) if folder else None
 
         def report(record: RunRecord, seconds: float) -> None:
             line.show(record, seconds)
@@ -148,7 +147,9 @@ class Run:
 
         with signals.deferred() as caught:
             with line:
-                found = self.optimizer._solve(problem, Start(id="0"), self.team, caught, report, 20)
+                found = Run(recipe, problem, self.team, caught, report).solve(
+                    Start(id="0"), _OPTIMA
+                )
             result.optimize_result.append(found, sort=False)
             if folder:
                 command = describe(seed)
@@ -157,7 +158,7 @@ class Run:
 
     def _seed(self) -> int:
         is_stored = self._stored_seed is not None and self.options.get("seed") is None
-        return int(self._stored_seed) if is_stored else self.optimizer._seed()
+        return int(self._stored_seed) if is_stored else self._recipe.seed()
 
     def _python_call(self, seed: int) -> str:
         given = {"method": self.method, "workers": self.team.size} | self.options | {"seed": seed}

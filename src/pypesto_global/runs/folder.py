@@ -21,6 +21,7 @@ from ..driver import checkpoint as checkpoints
 from ..errors import InputError
 from ..files import as_text, replacing, spreadsheet_safe, write_whole
 from ..models.load import study_of
+from ..reading.study import Study
 from .summary import FORMAT_VERSION, strict_json
 
 logger = logging.getLogger(__name__)
@@ -90,18 +91,36 @@ def write_result(
 def parameter_table(problem: pypesto.Problem, x: np.ndarray) -> pd.DataFrame:
     lower, upper = to_linear(problem, problem.lb_full), to_linear(problem, problem.ub_full)
     names, values = list(problem.x_names), to_linear(problem, x)
+    is_free = np.isin(np.arange(len(names)), problem.x_free_indices)
     if study := study_of(problem):
         table = study.tables["parameter"].drop_duplicates("parameterId").set_index("parameterId")
-        for name, value in zip(names, values, strict=True):
-            if (parameter := study.parameters[name]).estimate:
-                # Rounding in 10**x must not put a value outside its bounds.
-                inside = min(max(float(value), parameter.lower), parameter.upper)
-                table.loc[name, "nominalValue"] = repr(inside)
-        return table
-    is_free = np.isin(np.arange(len(names)), problem.x_free_indices)
+        for name, value, ends, free in zip(
+            names, values, zip(lower, upper, strict=True), is_free, strict=True
+        ):
+            for column, text in _changed_cells(study, name, float(value), ends, bool(free)).items():
+                table.loc[name, column] = text
+        return table.fillna("")
     columns = {"parameterScale": problem.x_scales, "lowerBound": lower, "upperBound": upper}
     columns |= {"nominalValue": values, "estimate": is_free.astype(int)}
     return pd.DataFrame(columns, pd.Index(names, name="parameterId"))
+
+
+def _changed_cells(
+    study: Study, name: str, value: float, bounds: tuple[float, float], is_free: bool
+) -> dict[str, str]:
+    """The problem may have been fixed, freed or rebounded since it was read."""
+    parameter = study.parameters[name]
+    cells = {"estimate": str(int(is_free)) if study.version == 1 else str(is_free).lower()}
+
+    def as_read(number: float, read: float) -> float:
+        """Rounding in 10**x is no change."""
+        return read if math.isclose(number, read, rel_tol=1e-14) else float(number)
+
+    lower, upper = as_read(bounds[0], parameter.lower), as_read(bounds[1], parameter.upper)
+    if is_free:
+        cells |= {"lowerBound": repr(lower), "upperBound": repr(upper)}
+        return cells | {"nominalValue": repr(min(max(value, lower), upper))}
+    return cells | {"nominalValue": repr(as_read(value, parameter.nominal))}
 
 
 def write_table(path: Path, table: pd.DataFrame) -> None:
@@ -134,6 +153,16 @@ def read_summary(folder: Path) -> dict[str, Any]:
         if not isinstance(summary, dict) or not isinstance(summary.get(key), kind):  # type: ignore[arg-type]
             raise InputError(f"{path} is damaged: '{key}' is missing or wrong.")
     return summary
+
+
+def read_setup(folder: Path) -> dict[str, Any]:
+    """Which parameters were free in the fit, and within which bounds."""
+    try:
+        stored = pypesto.store.ProblemHDF5Reader(folder / RESULT).read(pypesto.Objective())
+    except (OSError, KeyError, IndexError, ValueError) as error:
+        raise InputError(f"{folder / RESULT} is missing or damaged: {error}") from None
+    names = "x_names", "x_scales", "x_fixed_indices", "x_fixed_vals", "lb_full", "ub_full"
+    return {name: getattr(stored, name) for name in names}
 
 
 def read_result(folder: Path, problem: pypesto.Problem) -> pypesto.Result:

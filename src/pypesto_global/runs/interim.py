@@ -14,8 +14,9 @@ from ..cost.constraints import INFEASIBLE, TOLERANCE
 from ..cost.record import RunRecord
 from ..driver.plan import Outcome
 from ..likelihood.evaluation import AMICI, GENERATED, Engine
-from ..models.objective import amici_parts
+from ..likelihood.subject import Subject
 from ..optimizers import results
+from ..optimizers.recipe import Recipe
 from . import folder as folders
 from .export import write_problem
 from .summary import summarize
@@ -28,9 +29,10 @@ class Interim:
     """It may run beside the search on another thread, so it simulates nothing."""
 
     def __init__(
-        self, folder: Path, problem: pypesto.Problem, command: str, fields: dict[str, Any]
+        self, folder: Path, problem: Subject, recipe: Recipe, command: str, fields: dict[str, Any]
     ) -> None:
         self._folder, self._problem, self._command, self._fields = folder, problem, command, fields
+        self._recipe = recipe
         self._next, self._value = time.monotonic() + 0.4, math.inf
 
     def offer(self, record: RunRecord, seconds: float) -> None:
@@ -39,17 +41,13 @@ class Interim:
             self._value, INFEASIBLE * TOLERANCE
         ):
             return
-        name = (
-            GENERATED
-            if record.is_cheap
-            else AMICI
-            if amici_parts(self._problem.objective)
-            else None
-        )
+        name = GENERATED if record.is_cheap else AMICI if self._problem.amici_parts else None
         outcome = Outcome(record, None, seconds, engine=Engine(name))
-        best = results.result_of(self._problem, outcome, [outcome], id="0", **self._fields)
+        best = results.result_of(
+            self._problem, outcome, [outcome], self._recipe, id="0", **self._fields
+        )
         best.message = "This is the best fit so far of a run that has not ended. Resume it."
-        result = pypesto.Result(self._problem)
+        result = pypesto.Result(self._problem.original)
         result.optimize_result.append(best)
         try:
             store(

@@ -7,6 +7,7 @@ import sys
 
 from ..cost.budget import Budget
 from ..cost.record import RunRecord
+from ..driver.stopping import evidence_of
 
 _LOG_SECONDS = 5.0  # between lines, where they go to a file
 
@@ -30,7 +31,9 @@ class ProgressLine:
         left = self._budget.max_time - seconds
         if self._budget.max_evals < math.inf:
             left = min(left, seconds * (self._budget.max_evals / record.n_evals - 1))
-        ending = f"{max(left, 0):.0f} s left" if left < math.inf else "stops when gains cease"
+        ending = f"{max(left, 0):.0f} s left" if left < math.inf else "stops by itself"
+        if (evidence := evidence_of(record)).n_searches:
+            ending = f"{evidence.n_agreeing} of {evidence.n_searches} searches agree | {ending}"
         best = f"{record.verified.value:.7g}" if record.verified.value < math.inf else "none yet"
         text = (
             f"best {best} | {record.n_evals:,} evaluations | "

@@ -11,12 +11,12 @@ import pandas as pd
 import pypesto
 
 from ..analysis.ensemble import prediction_bands, search_ensemble
-from ..analysis.fisher import Identifiability, identifiability
+from ..analysis.fisher import Identifiability, decided_by, identifiability, open_lower_ends
 from ..analysis.scales import free_names
 from ..errors import RunError
 from ..files import write_whole
-from ..likelihood.parts import taking_apart_once
 from ..likelihood.routes import Route, model_for
+from ..likelihood.subject import take_apart
 from ..report.page import page
 from ..report.verdict import fit_sentences
 from . import folder as folders
@@ -25,7 +25,6 @@ from .export import export
 logger = logging.getLogger(__name__)
 
 
-@taking_apart_once()
 def publish(
     folder: Path,
     problem: pypesto.Problem,
@@ -34,7 +33,7 @@ def publish(
     with_bands: bool = False,
 ) -> str:
     """Returns the account of the fit for a terminal."""
-    gaps: list[str] = []
+    problem, gaps = take_apart(problem), list[str]()
 
     def attempt(what: str, compute: Any) -> Any:
         try:
@@ -46,14 +45,16 @@ def publish(
 
     attempt("The fitted problem", lambda: export(folder, problem, result))
     fisher = attempt("The Fisher intervals", lambda: _affordable_fisher(problem, result))
-    if fisher:
-        attempt(
-            "The table of intervals",
-            lambda: folders.write_table(folder / folders.INTERVALS, fisher.to_dataframe()),
-        )
     profiles, bands = None, None
     if summary.get("profiles") and result.profile_result.list:
-        profiles = attempt("The table of profiles", lambda: _profile_table(summary))
+        profiles = attempt("The table of profiles", lambda: _profile_table(problem, summary))
+    if fisher:
+        fisher = decided_by(fisher, profiles)
+        intervals = fisher.to_dataframe().replace({"at_bound": {"": "no"}})
+        attempt(
+            "The table of intervals",
+            lambda: folders.write_table(folder / folders.INTERVALS, intervals),
+        )
     if with_bands or profiles is not None:
         bands = attempt(
             "The bands",
@@ -82,11 +83,16 @@ def _takes_adjoints(problem: pypesto.Problem, result: pypesto.Result) -> bool:
     return (routes[0] if routes else model_for(problem, Route()).route) == "adjoint"
 
 
-def _profile_table(summary: dict[str, Any]) -> pd.DataFrame:
+def _profile_table(problem: pypesto.Problem, summary: dict[str, Any]) -> pd.DataFrame:
     table = pd.DataFrame.from_dict(summary["profiles"], orient="index")
     ends = (
         table[["lower", "upper"]]
         .astype(float)
-        .fillna({"lower": -float("inf"), "upper": float("inf")})
+        .fillna(
+            {
+                "lower": pd.Series(open_lower_ends(problem), free_names(problem)),
+                "upper": float("inf"),
+            }
+        )
     )
     return table.assign(**ends)

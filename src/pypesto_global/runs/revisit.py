@@ -27,6 +27,9 @@ def open_fit(
     summary, path = from_root(lambda: _locate(folder, source))  # Only one rank needs the folder.
     problem = load(path, summary.get("integrator", {}))
 
+    if source is None:
+        _set_up_as_fitted(problem, from_root(lambda: folders.read_setup(folder)))
+
     def read() -> tuple[Any, Any]:
         stored = folders.read_result(folder, problem)
         return stored.optimize_result, stored.profile_result
@@ -34,6 +37,17 @@ def open_fit(
     result = pypesto.Result(problem)
     result.optimize_result, result.profile_result = from_root(read)
     return problem, result, summary
+
+
+def _set_up_as_fitted(problem: pypesto.Problem, stored: dict[str, Any]) -> None:
+    """The tables of a folder from an earlier release do not show what Python had changed."""
+    if list(stored["x_names"]) != list(problem.x_names) or list(stored["x_scales"]) != list(
+        problem.x_scales
+    ):
+        return
+    problem.unfix_parameters(list(problem.x_fixed_indices))
+    problem.lb_full, problem.ub_full = stored["lb_full"], stored["ub_full"]
+    problem.fix_parameters(list(stored["x_fixed_indices"]), list(stored["x_fixed_vals"]))
 
 
 def _locate(folder: Path, source: str | None) -> tuple[dict[str, Any], str]:
@@ -59,7 +73,7 @@ def write_report(folder: Path, source: str | None, with_bands: bool) -> None:
 
 
 def add_profiles(
-    folder: Path, source: str | None, parameters: list[str] | None, workers: int
+    folder: Path, source: str | None, parameters: list[str] | None, workers: int, cores: int | str
 ) -> str:
     problem, result, summary = open_fit(folder, source)
     result.profile_result.list.clear()  # Their checkpoint brings them back.
@@ -69,6 +83,7 @@ def add_profiles(
         result,
         parameters=parameters,
         workers=workers,
+        cores=cores,
         checkpoint=checkpoint,
         progress=True,
     )
@@ -127,7 +142,7 @@ def write_predictions(folder: Path, source: str | None, out: Path | None, **opti
     return from_root(write)
 
 
-def compare_folders(paths: list[Path]) -> pd.DataFrame:
+def compare_folders(paths: list[Path], noise: str) -> pd.DataFrame:
     if len({path.resolve() for path in paths}) < len(paths):
         raise InputError("A folder is named twice.")
-    return compare({str(path): open_fit(path, None)[:2] for path in paths})
+    return compare({str(path): open_fit(path, None)[:2] for path in paths}, noise=noise)

@@ -13,19 +13,20 @@ import numpy as np
 from ..arrays import Array
 from ..cost.cost import Cost
 from ..descent.base import DescentSettings
+from ..descent.gauss_newton import Tether
 from ..descent.solvers import Descent, choose, descend
-from ..descent.tether import Tether
 
 
 class Landscape:
     """All that a search may know of the problem."""
 
-    def __init__(self, cost: Cost, local_solver: Any, shortcuts: bool) -> None:
-        self._cost, self._shortcuts = cost, shortcuts
+    def __init__(self, cost: Cost, local_solver: Any, shortcuts: bool, cores: int = 1) -> None:
+        self.cost, self._shortcuts = cost, shortcuts
         self.lower, self.upper, self.width = cost.box.lower, cost.box.upper, cost.box.width
         self.dim, self.is_linear = len(self.lower), cost.box.is_linear
+        self.cores = cores
         self._typical = cost.box.typical()
-        self.max_evals = cost.budget.max_evals
+        self.max_evals = cost.meter.budget.max_evals
         self.has_residuals = cost.model.has_residuals
         self.has_derivatives = cost.model.has_gradient or cost.model.has_residuals
         self.derivative_work = cost.model.derivative_work
@@ -35,12 +36,12 @@ class Landscape:
 
     def values(self, points: Array) -> Array:
         """The merit of each row. Rows that violate constraints are moved, in place."""
-        return self._cost.values(points)
+        return self.cost.values(points)
 
     def value(self, point: Array) -> float:
-        if self._cost.constraints:
-            point[:] = self._cost.repaired(point)
-        return self._cost.value(point)
+        if self.cost.constraints:
+            point[:] = self.cost.repaired(point)
+        return self.cost.value(point)
 
     def descend(
         self,
@@ -55,10 +56,10 @@ class Landscape:
 
         It may be dropped if it cannot reach the `rival`, which is by default the best value.
         """
-        chosen = choose(self._cost, solver) if solver else self.solver
+        chosen = choose(self.cost, solver) if solver else self.solver
         settings = DescentSettings(tolerance=1e-4, patience=patience, published=not self._shortcuts)
         return descend(
-            self._cost, start, chosen, settings, self._shortcuts, independent, tether, rival
+            self.cost, start, chosen, settings, self._shortcuts, independent, tether, rival
         )
 
     def refine(self, start: Array, tolerance: float, patience: float = math.inf) -> Descent:
@@ -66,40 +67,45 @@ class Landscape:
         settings = DescentSettings(
             polish=True, is_final=patience == math.inf, tolerance=tolerance, patience=patience
         )
-        return descend(self._cost, start, self.solver, settings)
+        return descend(self.cost, start, self.solver, settings)
 
     def uniform(self, rng: np.random.Generator, count: int) -> Array:
         return self.lower + self.width * rng.random((count, self.dim))
 
     def near_typical(self, rng: np.random.Generator, count: int, decades: float) -> Array:
         """Logarithms within that many decades, and linear parameters anywhere."""
-        reach = np.where(self.is_linear, self.width, decades / self._cost.box.decades)
+        reach = np.where(self.is_linear, self.width, decades / self.cost.box.decades)
         low = np.maximum(self._typical - reach, self.lower)
         high = np.minimum(self._typical + reach, self.upper)
         return low + (high - low) * rng.random((count, self.dim))
 
     def to_values(self, points: Array) -> Array:
         """The parameters themselves, where the coordinates are their logarithms."""
-        logs = np.where(self.is_linear, 0.0, points * self._cost.box.decades)
+        logs = np.where(self.is_linear, 0.0, points * self.cost.box.decades)
         return np.where(self.is_linear, points, 10.0**logs)
 
     def from_values(self, values: Array) -> Array:
         """The nearest points of the box."""
         inside = np.maximum(values, self.to_values(self.lower))
-        logs = np.log10(np.where(self.is_linear, 1.0, inside)) / self._cost.box.decades
+        logs = np.log10(np.where(self.is_linear, 1.0, inside)) / self.cost.box.decades
         return np.clip(np.where(self.is_linear, inside, logs), self.lower, self.upper)
 
     def unit(self, points: Array) -> Array:
-        return self._cost.box.unit(points)
+        return self.cost.box.unit(points)
 
 
 Options = TypeVar("Options")
+_OF_LOCAL_SEARCHES = (
+    *("local_n1", "local_n2", "balance", "best_sol", "polish", "use_derivatives"),
+    *("merit_filter", "distance_filter", "filter_patience"),
+)
 
 
 class Search(ABC, Generic[Options]):
     """The state is every attribute not in `_GIVEN`: numbers, text, arrays and lists of them."""
 
-    _GIVEN: ClassVar = ("land", "options", "rng")
+    _GIVEN: ClassVar[tuple[str, ...]] = ("land", "options", "rng")
+    has_independent_searches: ClassVar[bool] = False
 
     def __init__(self, land: Landscape, options: Options, rng: np.random.Generator) -> None:
         self.land, self.options, self.rng = land, options, rng
@@ -107,9 +113,6 @@ class Search(ABC, Generic[Options]):
         self.best, self.best_value = (land.lower + land.upper) / 2, math.inf
         # Starts that the user gave, and their values. The first step takes them in.
         self.starts, self.start_values = np.empty((0, land.dim)), np.empty(0)
-        # For other islands: the search's round, and the good optima that the last step found.
-        self.round = 0
-        self.news: list[tuple[Array, float]] = []
         self.prepare()
 
     @abstractmethod
@@ -123,11 +126,15 @@ class Search(ABC, Generic[Options]):
     def receive(self, point: Array, value: float) -> None:
         """Take in a solution from another island. Called only after the first step."""
 
-    def share_rounds(self, island: int, n_islands: int) -> None:
-        """From now on, it hears the news of that many islands."""
+    def close(self, keeps_early_work: bool) -> None:
+        """End any threads. What they have done ahead of their turn is kept, or dropped."""
 
-    def hear(self, round_number: int, point: Array, value: float) -> None:
-        """Take in another island's news."""
+    def unused_options(self) -> dict[str, str]:
+        """Those that cannot act on this problem with these settings, each with the reason."""
+        unused = {"cores": "only the default search of eSS and saCeSS runs on threads"}
+        if not self.land.has_local_solver:
+            unused |= dict.fromkeys(_OF_LOCAL_SEARCHES, "there is no local solver")
+        return unused
 
     @property
     def polishes(self) -> bool:

@@ -57,6 +57,13 @@ class DOPS(Search[DOPSOptions]):
         has_cheap_descents = self.polishes and self.land.has_derivatives
         return max(min(left, (20 if has_cheap_descents else 100) * self.land.dim + 100), 2)
 
+    def unused_options(self) -> dict[str, str]:
+        of_swarms = vars(self.options).keys() - {"variant", "radius", "switch_back", "polish"}
+        unused = dict.fromkeys(
+            of_swarms if self.options.variant == "dds" else (), "DDS has no swarm"
+        )
+        return super().unused_options() | unused
+
     def step(self) -> None:
         getattr(self, f"_{self.phase}")()
 

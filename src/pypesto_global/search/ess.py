@@ -34,6 +34,11 @@ class ESSOptions:
     min_distance: float = share(1e-3)
     best_sol: bool = flag(False)
     adaptive: bool = flag(True, paper=False)
+    search_length: float = share(1.0, most=1000.0)
+    fresh_share: float = share(0.15)
+
+
+OF_DESCENTS = ("search_length", "fresh_share")  # the options that only the iterated descent has
 
 
 class ESS(Search[ESSOptions]):
@@ -142,6 +147,11 @@ class ESS(Search[ESSOptions]):
         if not (np.abs(self.archive - unit).max(1) < self.options.min_distance).any():
             self.archive = np.vstack([self.archive[1 - MAX_ARCHIVE :], unit])
 
+    def unused_options(self) -> dict[str, str]:
+        return super().unused_options() | dict.fromkeys(
+            OF_DESCENTS, "the generations of eSS run alone"
+        )
+
     def population(self) -> tuple[Array, Array]:
         return self.members, self.values
 
@@ -164,4 +174,4 @@ def island_settings(number: int, dim: int, adaptive: bool) -> dict[str, Any]:
         "dim_refset": min(size, 6 + 2 * rank) if adaptive else size,
         "local_n2": 1 + rank // 3 if adaptive else (1, 2, 4, 7, 10, 15, 20, 30, 50, 100)[rank],
         "balance": (0.0, 0.0, 0.25, 0.25, 0.25, 0.5, 0.5, 0.5, 0.75, 1.0)[rank],
-    }
+    } | ({"search_length": 1 + rank / 6, "fresh_share": 0.1 + rank / 45} if adaptive else {})

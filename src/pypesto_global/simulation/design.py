@@ -10,9 +10,10 @@ import numpy as np
 from amici.sim.sundials.petab.v1 import fill_in_parameters
 
 from ..arrays import Array, Indices
+from ..codegen.sources import is_in_dynamics, source_folder
+from ..lowering.outputs import Channel, Outputs, outputs_of
 from ..models.calculator import PetabCalculator, censored_rows
-from ..models.outputs import Channel, Outputs, outputs_of
-from ..models.sources import is_in_dynamics, source_folder
+from ..models.censoring import PER_LOG
 
 _LOG_OF_BASE = {0: 0.0, 1: 1.0, 2: np.log(10.0)}  # by AMICI's parameter scale; 0 is linear
 
@@ -132,9 +133,19 @@ class Design:
             raise Unsupported
         return transformation, distribution == "laplace"
 
+    @property
+    def per_log(self) -> Array:
+        """Per row, 1 / log(base) of the noise's scale, or 0 where that is linear."""
+        return np.select([self.transformation == name for name in PER_LOG], list(PER_LOG.values()))
+
+    def on_noise_scale(self, values: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return np.where(self.per_log > 0, np.log(values) * self.per_log, values)
+
     def linear(self, full: Array) -> Array:
         logs = self.log_of_base
-        return np.where(logs > 0, np.exp(full * logs), full)
+        with np.errstate(over="ignore", invalid="ignore"):
+            return np.where(logs > 0, np.exp(full * logs), full)
 
 
 def filled_edatas(objective: Any, x: Array) -> list[Any]:

@@ -1,25 +1,24 @@
-"""Runs the integrator that was generated for the model."""
+"""Describes a problem's experiments to the integrator that was generated for its model."""
 
 from __future__ import annotations
 
-import ctypes
 import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Indices
-from ..models.generated.expressions import Declined
-from ..models.generated.library import HERE, simulator_library
-from ..models.native import Structure, structure
+from ..arrays import Array
+from ..codegen.expressions import Declined
+from ..codegen.library import generated_model
+from ..kernel.binding import ffi, lib, structure
 from ..models.steady_state import SETTLED, TIGHTER
 from .design import Design
-from .interface import Accuracy, Demand, Simulation, SimulationFailed
-from .runs import Run, plan_runs
+from .interface import Accuracy, Demand
+from .layout import Layout
+from .runs import Run
 from .tolerances import ABSOLUTE_SHARE, smallest_resolved, typical_size
 
-HEADER = HERE / "simulator.h"
 # The relative tolerance of the states and of their sensitivities, and the step limit. A point that
 # needs more steps is usually about to fail.
 LEVELS = {
@@ -27,110 +26,89 @@ LEVELS = {
     Accuracy.FINE: (1e-5, 0.0, 10_000),
     Accuracy.FULL: (1e-7, 1e-3, math.inf),
 }
-_FAILURES = (
-    "",
-    "too many steps",
-    "a step that is too small",
-    "rates that are not finite",
-    "no steady state",
-    "no memory",
-)
-_NONE, _OWN, _SAME = range(3)
+TAPE_SIZE = 2**23  # numbers that adjoints keep at a time: 64 MB
+_FAILURES = {
+    lib.TOO_MANY_STEPS: "too many steps",
+    lib.STEP_TOO_SMALL: "a step that is too small",
+    lib.NOT_FINITE: "rates that are not finite",
+    lib.NO_STEADY_STATE: "no steady state",
+    lib.NO_MEMORY: "no memory",
+    lib.CANCELLED: "an interruption",
+}
 
 
 class GeneratedSimulator:
-    """Its own arrays hold the rows in the `order` of runs and times, and dh run by run."""
+    """It is only read, so threads may share it."""
 
     def __init__(self, design: Design, demand: Demand) -> None:
         """Raises Declined."""
         _check_coverage(design)
         assert design.sources
-        self.library = library = simulator_library(design.sources, design.model.get_name())
-        self._n_columns = len(demand.columns)
-        families: dict[object, list[Run]] = {}
-        for run in plan_runs(design, demand):
-            key = run.dynamics if len(run.edata.fixed_parameters_pre_equilibration) else run
-            families.setdefault(key, []).append(run)
-        self.runs = runs = [run for family in families.values() for run in family]
-        for run in runs:
-            run.rows = run.rows[np.argsort(design.times[run.rows], kind="stable")]
-        self.order = order = np.concatenate([run.rows for run in runs])
-        self.noise = demand.constant_noise[order]
-        self.computes_noise = bool(np.isnan(self.noise).any())
-        count = len(design.parameter_ids)
-        reaches = np.array([library.parameter_reaches_states(j) for j in range(count)], dtype=bool)
-        column_of = np.full(len(design.log_of_base) + 1, -1)
-        column_of[demand.columns] = np.arange(len(demand.columns))
-        layouts = [_layout(column_of[run.source], reaches, run.needed) for run in runs]
-        self.columns, lanes, n_lanes = zip(*layouts, strict=True)  # per run
-        width = library.lane_count()
-        strides = [-(-len(columns) // width) * width for columns in self.columns]
-        counts = np.array([len(run.rows) for run in runs])
-        first_cell = np.r_[0, np.cumsum(counts * strides)]
-        self.n_cells, self.mean_sensitivities = int(first_cell[-1]), float(np.mean(n_lanes))
-        model, edatas = design.model, [run.edata for run in runs]
-        self.experiments = structure(HEADER, "Experiments")(
-            n_runs=len(runs),
+        self.library = generated_model(design.sources, design.model.get_name())
+        reaches = np.array(ffi.unpack(self.library.reaches_states, len(design.parameter_ids)), bool)
+        self.layout = layout = Layout(design, demand, reaches)
+        self.mean_sensitivities = float(np.mean(layout.n_lanes))
+        model, runs, edatas = design.model, layout.runs, [run.edata for run in layout.runs]
+        self.experiments = structure(
+            "Experiments",
+            layout=layout.structure,
             source=[run.source for run in runs],
-            column=lanes,
+            column=layout.places,
             inputs=[_inputs(model, run, run.edata.fixed_parameters) for run in runs],
             inputs_before=[
                 _inputs(model, run, run.edata.fixed_parameters_pre_equilibration) for run in runs
             ],
             preequilibration=[
-                _NONE if isinstance(key, Run) else _SAME if number else _OWN
-                for key, family in families.items()
-                for number in range(len(family))
+                _preequilibration(run, family) for family in layout.families for run in family
             ],
             start=[edata.t_start for edata in edatas],
             start_before=[
                 e.t_start if math.isnan(e.t_start_preeq) else e.t_start_preeq for e in edatas
             ],
-            n_lanes=n_lanes,
-            stride=strides,
-            first_row=np.r_[0, np.cumsum(counts)],
-            first_cell=first_cell,
-            time=design.times[order],
-            observable=design.channels[order],
-            computes_noise=np.isnan(self.noise),
+            n_lanes=layout.n_lanes,
+            is_backward=goes_backward(layout, self.library.n_lanes),
+            time=design.times[layout.order],
+            observable=design.channels[layout.order],
+            tape_size=TAPE_SIZE,
         )
         self.tolerances = _tolerances(design)
 
-    def observations(self, sensitive: bool) -> Structure:
-        """Room for the results."""
-        size = self.n_cells * sensitive
-        return structure(HEADER, "Observations")(
-            h=np.empty(len(self.order)),
-            c=self.noise.copy(),
-            dh=np.zeros(size),
-            dc=np.zeros(size * self.computes_noise),
+    def handle(self) -> Any:
+        """The kernel's Simulator, with a flag of its own to cancel it."""
+        return structure(
+            "Simulator",
+            simulate=self.library.simulate,
+            experiments=self.experiments,
+            tolerances=self.tolerances,
+            cancelled=[0],
         )
 
-    def why_failed(self, status: int, observations: Structure) -> str:
-        run = self.runs[observations.failed_run]
-        return f"the simulation of '{run.edata.id}' failed with {_FAILURES[status]}"
+    def why_failed(self, status: int, run: int) -> str:
+        return (
+            f"the simulation of '{self.layout.runs[run].edata.id}' failed with {_FAILURES[status]}"
+        )
 
-    def simulate(
-        self, values: Array, sensitive: bool, accuracy: Accuracy, deadline: float
-    ) -> Simulation:
-        into, values = self.observations(sensitive), np.ascontiguousarray(values, dtype=float)
-        given = ctypes.byref(self.experiments), ctypes.byref(self.tolerances[accuracy])
-        pointer = ctypes.c_void_p(values.ctypes.data)
-        if status := self.library.simulate(*given, pointer, int(sensitive), ctypes.byref(into)):
-            raise SimulationFailed(self.why_failed(status, into))
-        result = Simulation(*np.empty((2, len(self.order))))
-        result.h[self.order], result.c[self.order] = into.held["h"], into.held["c"]
-        if sensitive:
-            result.dh = self._spread(into.held["dh"])
-            result.dc = self._spread(into.held["dc"]) if self.computes_noise else None
-        return result
 
-    def _spread(self, cells: Array) -> Array:
-        dense = np.zeros((len(self.order), self._n_columns))
-        blocks = np.split(cells, self.experiments.held["first_cell"][1:-1])
-        for run, columns, block in zip(self.runs, self.columns, blocks, strict=True):
-            dense[run.rows[:, None], columns] = block.reshape(len(run.rows), -1)[:, : len(columns)]
-        return dense
+def goes_backward(layout: Layout, width: int) -> list[bool]:
+    """Per run: whether its Jacobian is cheaper row by row than parameter by parameter.
+
+    A vector of lanes costs about the same both ways, but the way back also has to be recorded.
+    """
+    lanes, found = iter(layout.n_lanes), []
+    for family in layout.families:
+        forward = sum(math.ceil(next(lanes) / width) for _ in family)
+        noisy = [np.isnan(layout.noise[layout.position[run.rows]]).any() for run in family]
+        outputs = [
+            len(run.rows) * (1 + is_noisy) for run, is_noisy in zip(family, noisy, strict=True)
+        ]
+        found += [sum(2 + 1.2 * math.ceil(n / width) for n in outputs) < forward] * len(family)
+    return found
+
+
+def _preequilibration(run: Run, family: list[Run]) -> int:
+    if not len(run.edata.fixed_parameters_pre_equilibration):
+        return lib.NO_PREEQUILIBRATION
+    return lib.OWN_PREEQUILIBRATION if run is family[0] else lib.SAME_PREEQUILIBRATION
 
 
 def _check_coverage(design: Design) -> None:
@@ -150,17 +128,6 @@ def _check_coverage(design: Design) -> None:
             raise Declined(reason)
 
 
-def _layout(
-    column: Indices, reaches: np.ndarray, needed: np.ndarray
-) -> tuple[Indices, Indices, int]:
-    """A run's columns, the place of each model parameter among them, and how many are lanes."""
-    lanes = np.unique(column[reaches & (column >= 0)])
-    columns = np.r_[lanes, np.setdiff1d(column[needed & (column >= 0)], lanes)]
-    place = np.full(max(column.max(initial=0), 0) + 2, -1)
-    place[columns] = np.arange(len(columns))
-    return columns, place[column], len(lanes)
-
-
 def _inputs(model: Any, run: Run, fixed: Sequence[float]) -> Array:
     restarts = np.zeros(model.nx_rdata)
     restarts[list(run.edata.reinitialization_state_idxs_sim)] = 1.0
@@ -170,9 +137,9 @@ def _inputs(model: Any, run: Run, fixed: Sequence[float]) -> Array:
 
 
 def _tolerances(design: Design) -> Any:
-    own, kind = design.solver, structure(HEADER, "Tolerances")
+    own = design.solver
     size = typical_size(design.model, [condition.edata for condition in design.conditions])
-    size, levels = min(size, smallest_resolved(own)), (kind * len(LEVELS))()
+    size, levels = min(size, smallest_resolved(own)), ffi.new("Tolerances[]", len(LEVELS))
     for accuracy, (relative, slopes, steps) in LEVELS.items():
         level = levels[accuracy]
         level.relative, level.slopes = max(relative, own.get_relative_tolerance()), slopes

@@ -1,10 +1,9 @@
-"""All that the likelihood knows of a simulator."""
+"""What is asked of a simulator, and what it gives."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Protocol
 
 import numpy as np
 
@@ -40,12 +39,3 @@ class Simulation:
     c: Array
     dh: Array | None = None
     dc: Array | None = None
-
-
-class Simulator(Protocol):
-    mean_sensitivities: float  # per run of the integrator
-
-    def simulate(
-        self, values: Array, sensitive: bool, accuracy: Accuracy, deadline: float
-    ) -> Simulation:
-        """`values` are the linear values of all problem parameters. Raises SimulationFailed."""

@@ -11,9 +11,9 @@ from amici.sim.sundials import SensitivityMethod
 from pypesto.C import FVAL, MODE_FUN, RDATAS
 
 from ..arrays import Array
+from ..lowering.outputs import NOISE_SUFFIX
 from ..models.calculator import censored_rows
 from ..models.objective import amici_part, amici_parts
-from ..models.outputs import NOISE_SUFFIX
 from .design import Design
 from .interface import Accuracy
 from .tolerances import loosened, time_limit, typical_size

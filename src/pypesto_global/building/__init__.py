@@ -1,0 +1,1 @@
+"""Compilers, the cache and its locks. Nothing here knows AMICI."""

@@ -1,0 +1,1 @@
+"""From a model's equations to C and index tables."""

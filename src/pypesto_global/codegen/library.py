@@ -1,0 +1,44 @@
+"""The generated simulator of a model, from the cache."""
+
+from __future__ import annotations
+
+import ctypes
+from pathlib import Path
+from typing import Any
+
+from ..building.cache import cached
+from ..building.libraries import LIBRARY, build_library, library_name
+from ..kernel.binding import INTEGRATOR, ffi
+from ..waiting import waiting
+from .equations import Equations
+from .expressions import Declined
+from .printer import model_source
+from .sources import SOURCES
+
+_REASON = "declined.txt"
+
+
+def generated_model(folder: Path, name: str) -> Any:
+    """The kernel's GeneratedModel. `folder` has AMICI's sources of the model. Raises Declined."""
+    generator = sorted(Path(__file__).parent.glob("*.py"))
+    amicis = [folder / f"{stem}{suffix}" for stem in SOURCES for suffix in (".cpp", ".h")]
+
+    def fill(scratch: Path, entry: Path) -> None:
+        with waiting("building the model's own integrator"):
+            try:
+                (scratch / "model.h").write_text(model_source(Equations(folder, name)))
+            except Declined as reason:
+                (entry / _REASON).write_text(str(reason))
+            except RecursionError:
+                (entry / _REASON).write_text("the model's formulas are nested too deeply")
+            else:
+                build_library(INTEGRATOR, scratch, entry)
+
+    def load(entry: Path) -> Any:
+        if (entry / _REASON).exists():
+            raise Declined((entry / _REASON).read_text())
+        exported = ctypes.c_char.in_dll(ctypes.CDLL(str(entry / LIBRARY)), "generated_model")
+        return ffi.cast("GeneratedModel *", ctypes.addressof(exported))
+
+    files = [folder / f"{name}.h", *INTEGRATOR, *generator, *filter(Path.exists, amicis)]
+    return cached(library_name("simulator", files), load, fill)

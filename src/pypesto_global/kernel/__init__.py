@@ -1,0 +1,1 @@
+"""The hand-written C, and its binding."""

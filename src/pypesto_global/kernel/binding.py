@@ -1,0 +1,70 @@
+"""Passes arrays and structures to the kernel. Its calls release the interpreter's lock."""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ._kernel import ffi, lib
+
+__all__ = ["INTEGRATOR", "ffi", "lapack", "lib", "numbers_at", "owned", "pointer_to", "structure"]
+
+# What is compiled with each model.
+INTEGRATOR = (
+    Path(__file__).with_name("simulator.h"),
+    *sorted(Path(__file__).with_name("integrator").iterdir()),
+)
+_DTYPES = {"double *": np.float64, "int *": np.intc}
+
+
+def pointer_to(values: Any, kind: str = "double *") -> Any:
+    """It keeps the array alive. One of the right type and order is shared, and any other copied."""
+    return ffi.from_buffer(kind.replace(" *", "[]"), np.ascontiguousarray(values, _DTYPES[kind]))
+
+
+def numbers_at(pointer: Any, count: int) -> Array:
+    """A view, valid while the pointer's owner lives."""
+    return np.frombuffer(ffi.buffer(pointer, 8 * count))
+
+
+@functools.cache
+def _field_kinds(name: str) -> dict[str, str]:
+    return {field: about.type.cname for field, about in ffi.typeof(name).fields}
+
+
+def structure(name: str, **fields: Any) -> Any:
+    """A pointer to a new structure, which keeps alive all that its fields point to."""
+    for field, value in fields.items():
+        if (kind := _field_kinds(name)[field]) in _DTYPES and not isinstance(value, ffi.CData):
+            fields[field] = pointer_to(value, kind)
+    return ffi.gc(ffi.new(f"{name} *", fields), lambda _: fields)
+
+
+def owned(pointer: Any, free: Any, *needs: Any) -> Any:
+    """What the kernel has allocated. It is freed when it is dropped, and before its `needs`."""
+    if pointer == ffi.NULL:
+        raise MemoryError("The kernel has no memory for a problem of this size.")
+    return ffi.gc(pointer, lambda own: (free(own), needs))
+
+
+@functools.cache
+def lapack() -> Any:
+    from scipy.linalg import cython_blas, cython_lapack
+
+    name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
+        ("PyCapsule_GetName", ctypes.pythonapi)
+    )
+    opened = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+        ("PyCapsule_GetPointer", ctypes.pythonapi)
+    )
+    capsules = cython_lapack.__pyx_capi__ | cython_blas.__pyx_capi__
+    routines = {
+        name: ffi.cast(kind, opened(capsules[name], name_of(capsules[name])))
+        for name, kind in _field_kinds("Lapack").items()
+    }
+    return structure("Lapack", **routines)

@@ -1,0 +1,167 @@
+#include "trust_region.h"
+#include "../vectors.h"
+
+#define TO_BOUND 0.995
+
+/* The vectors of a model's `room`, once it is made. */
+enum { INVERSES, SPARE, PROJECTED, REFLECTED, DOWNHILL };
+
+static double *vector(const Quadratic *q, int which) { return q->room + (size_t)which * q->n; }
+
+INLINE void reflect(const Quadratic *q, int k, double *x) {
+    const double *v = q->reflections + (size_t)k * q->n;
+    add_multiple(k, -dot(k, v, x), v, x);
+}
+
+WIDE static void to_axes(const Quadratic *q, const double *gradient, double *into) {
+    for (int i = 0; i < q->n; i++) into[i] = gradient[i] * q->scaling[i];
+    for (int k = q->n - 1; k > 0; k--) reflect(q, k, into);
+}
+
+WIDE static void downhill_from_axes(const Quadratic *q, double *x) {
+    for (int k = 1; k < q->n; k++) reflect(q, k, x);
+    for (int i = 0; i < q->n; i++) x[i] *= -q->scaling[i];
+}
+
+WIDE static double hessian_product(const Quadratic *q, const double *a, const double *b) {
+    return bilinear(q->n, q->hessian, a, b);
+}
+
+static void solve_tridiagonal(const Quadratic *q, double damping, const double *b, double *x) {
+    double *inverse = vector(q, INVERSES);
+    for (int i = 0; i < q->n; i++) {
+        const double multiple = i ? q->beside[i] * inverse[i - 1] : 0;
+        const double pivot = q->diagonal[i] + q->least_damping + damping - multiple * q->beside[i];
+        inverse[i] = 1 / (pivot > q->least_damping ? pivot : q->least_damping);
+        x[i] = i ? b[i] - multiple * x[i - 1] : b[i];
+    }
+    for (int i = q->n - 1; i >= 0; i--) {
+        if (i + 1 < q->n) x[i] -= q->beside[i + 1] * x[i + 1];
+        x[i] *= inverse[i];
+    }
+}
+
+size_t quadratic_room(int n) { return (size_t)n * (n + 6 + TRIDIAGONAL_ROOM); }
+
+Quadratic quadratic_model(const Lapack *lapack, int n, const double *u, const double *gradient,
+                          const double *hessian, double *room) {
+    Arena arena = {room, 0};
+    Quadratic q = {.n = n, .gradient = gradient, .hessian = hessian, .least_damping = 1e-300};
+    q.scaling = take(&arena, n);
+    q.lowest = take(&arena, n);
+    q.highest = take(&arena, n);
+    q.diagonal = take(&arena, n);
+    q.beside = take(&arena, n);
+    q.slopes = take(&arena, n);
+    q.reflections = take(&arena, (size_t)n * n);
+    q.room = take(&arena, (size_t)n * TRIDIAGONAL_ROOM);
+    for (size_t i = 0; i < (size_t)n; i++) {
+        double *row = q.reflections + i * n;
+        q.scaling[i] = sqrt(fmax(gradient[i] > 0 ? u[i] : 1 - u[i], 1e-16));
+        q.lowest[i] = -TO_BOUND * u[i];
+        q.highest[i] = TO_BOUND * (1 - u[i]);
+        for (size_t j = 0; j <= i; j++) row[j] = hessian[i * n + j] * q.scaling[i] * q.scaling[j];
+        row[i] += fabs(gradient[i]);
+        q.least_damping += 1e-15 * row[i];
+    }
+    tridiagonalize(lapack, n, q.reflections, q.diagonal, q.beside, q.room);
+    to_axes(&q, gradient, q.slopes);
+    return q;
+}
+
+double greatest_gain(const Quadratic *q) {
+    solve_tridiagonal(q, 0, q->slopes, vector(q, SPARE));
+    return 0.5 * dot(q->n, q->slopes, vector(q, SPARE));
+}
+
+double predicted_gain(const Quadratic *q, const double *step) {
+    return -dot(q->n, step, q->gradient) - 0.5 * hessian_product(q, step, step);
+}
+
+double scaled_length(const Quadratic *q, const double *step) {
+    double sum = 0;
+    for (int i = 0; i < q->n; i++) sum += square(step[i] / q->scaling[i]);
+    return sqrt(sum);
+}
+
+void damped_step(const Quadratic *q, const double *gradient, double *step) {
+    to_axes(q, gradient, vector(q, SPARE));
+    solve_tridiagonal(q, q->damping, vector(q, SPARE), step);
+    downhill_from_axes(q, step);
+}
+
+/* With the curvature that the scaling adds. */
+static double curvature(const Quadratic *q, const double *a, const double *b) {
+    double sum = hessian_product(q, a, b);
+    for (int i = 0; i < q->n; i++)
+        sum += a[i] * b[i] * fabs(q->gradient[i]) / square(q->scaling[i]);
+    return sum;
+}
+
+typedef struct {
+    double share; /* of the direction */
+    int coordinate;
+} Collision;
+
+static Collision first_bound(const Quadratic *q, const double *start, const double *direction) {
+    Collision first = {INFINITY, 0};
+    for (int i = 0; i < q->n; i++) {
+        const double room = direction[i] > 0 ? q->highest[i] - start[i] : start[i] - q->lowest[i];
+        const double share = room / (fabs(direction[i]) + 1e-300);
+        if (share < first.share) first = (Collision){share, i};
+    }
+    return first;
+}
+
+static void move_to_best(const Quadratic *q, double *start, const double *direction,
+                         double farthest) {
+    const double slope = dot(q->n, direction, q->gradient) + curvature(q, start, direction);
+    const double best = -slope / (curvature(q, direction, direction) + 1e-300);
+    const double reach = fmin(farthest, first_bound(q, start, direction).share);
+    add_multiple(q->n, clip(best, 0, fmax(reach, 0)), direction, start);
+}
+
+/* Newton's method on 1 / length, which converges from below. */
+static void unbounded_step(Quadratic *q, double radius, double *step) {
+    double *change = vector(q, SPARE);
+    q->damping = 0;
+    for (int attempt = 0;; attempt++) {
+        solve_tridiagonal(q, q->damping, q->slopes, step);
+        const double length = sqrt(dot(q->n, step, step));
+        if (!(length > 1.1 * radius) || attempt == 20) break;
+        solve_tridiagonal(q, q->damping, step, change);
+        q->damping += (length / radius - 1) * square(length) / dot(q->n, step, change);
+    }
+    downhill_from_axes(q, step);
+}
+
+void trust_region_step(Quadratic *q, double radius, double *step) {
+    const int n = q->n;
+    double *direction = vector(q, SPARE);
+    double *projected = vector(q, PROJECTED);
+    double *reflected = vector(q, REFLECTED);
+    double *downhill = vector(q, DOWNHILL);
+    unbounded_step(q, radius, step);
+    for (int i = 0; i < n; i++) projected[i] = clip(step[i], q->lowest[i], q->highest[i]);
+    if (!memcmp(projected, step, n * sizeof(double))) return;
+
+    clear(n, reflected);
+    const Collision first = first_bound(q, reflected, step);
+    add_multiple(n, first.share, step, reflected);
+    copy(n, step, direction);
+    direction[first.coordinate] *= -1;
+    move_to_best(q, reflected, direction, 1 - first.share);
+
+    clear(n, downhill);
+    for (int i = 0; i < n; i++) direction[i] = -q->gradient[i] * square(q->scaling[i]);
+    move_to_best(q, downhill, direction, radius / scaled_length(q, direction));
+
+    double least = INFINITY;
+    for (int which = PROJECTED; which <= DOWNHILL; which++) {
+        const double *other = vector(q, which);
+        const double value = dot(n, other, q->gradient) + 0.5 * curvature(q, other, other);
+        if (which != PROJECTED && !(value < least)) continue;
+        least = value;
+        copy(n, other, step);
+    }
+}

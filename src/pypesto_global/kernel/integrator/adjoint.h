@@ -1,0 +1,221 @@
+/* Applies the transpose of a tape, from its end to its start. Here a lane belongs to an output, and
+ * a bank holds that output's slopes by what the same bank holds on the way forward.
+ *
+ * Since it follows the accepted steps, it needs no step control, and exists wherever the value
+ * does. Its cost grows with the outputs, and not with the parameters. */
+#pragma once
+
+typedef struct {
+    Flow *flow; /* for its inputs and its banks */
+    const Layout *layout;
+    int run;
+    int per_row;         /* outputs: the observable, and perhaps its noise */
+    int first_vector;    /* Those before it belong to earlier rows, and are still zero. */
+    int is_stale;        /* whether an input has changed since the constants were computed */
+    Lanes *by_parameter; /* a block of N_PARAMETERS for each vector */
+} Sweep;
+
+#define EACH_VECTOR for (int v = sweep->first_vector; v < sweep->flow->bundle.n_vectors; v++)
+
+static int outputs_per_row(const Layout *layout, int run) {
+    for (int row = layout->first_row[run]; row < layout->first_row[run + 1]; row++)
+        if (layout->computes_noise[row]) return 2;
+    return 1;
+}
+
+static int adjoint_vectors(const Layout *layout, const Task *task, int run) {
+    const int n_rows = layout->first_row[run + 1] - layout->first_row[run];
+    return task->pullback ? 1 : (n_rows * outputs_per_row(layout, run) + LANES - 1) / LANES;
+}
+
+static inline int lane_of(const Sweep *sweep, int row, int is_noise) {
+    return (row - sweep->layout->first_row[sweep->run]) * sweep->per_row + is_noise;
+}
+
+static inline Lanes *adjoint_of(const Sweep *sweep, Slot slot, int v) {
+    if (slot.bank == PARAMETER) return sweep->by_parameter + (size_t)v * N_PARAMETERS + slot.index;
+    return block_of(&sweep->flow->bundle, slot.bank, v) + slot.index;
+}
+
+static void clear_adjoints(const Sweep *sweep, Bank bank) {
+    EACH_VECTOR memset(block_of(&sweep->flow->bundle, bank, v), 0, N_STATES * sizeof(Lanes));
+}
+
+static void seed(Sweep *sweep, const Entry *entry) {
+    const Pullback *pullback = sweep->flow->task->pullback;
+    const int row = entry->to.index / 2;
+    const int is_noise = entry->to.index % 2;
+    const int lane = pullback ? 0 : lane_of(sweep, row, is_noise);
+    const double weight = pullback ? (is_noise ? pullback->by_c : pullback->by_h)[row] : 1;
+    if (lane / LANES < sweep->first_vector) sweep->first_vector = lane / LANES;
+    if (weight)
+        (*adjoint_of(sweep, entry->from, lane / LANES))[lane % LANES] += weight * entry->number;
+}
+
+static void linearize_point(Sweep *sweep, const double *point, Linearization *into) {
+    if (sweep->is_stale) update_constants(sweep->flow);
+    sweep->is_stale = 0;
+    linearize_all(sweep->flow, point[0], point + 1, into);
+}
+
+/* Adds F' w. */
+static inline void pull_forcing(const Sweep *sweep, int v, const Linearization *at,
+                                const Lanes *w) {
+    Lanes *by_parameter = adjoint_of(sweep, (Slot){PARAMETER, 0}, v);
+    for (int k = 0; k < N_FORCING; k++)
+        by_parameter[forcing_parameter[k]] += at->by_parameter[k] * w[forcing_row[k]];
+}
+
+static void undo_restart(Sweep *sweep, const double *point) {
+    const Bundle *bundle = &sweep->flow->bundle;
+    const Linearization *at = sweep->flow->here;
+    linearize_point(sweep, point, sweep->flow->here);
+    EACH_VECTOR {
+        Lanes *s = block_of(bundle, STATE, v);
+        const Lanes *rate = block_of(bundle, RATE, v);
+        for (int k = 0; k < N_JACOBIAN; k++)
+            s[jacobian_column[k]] += at->by_state[k] * rate[jacobian_row[k]];
+        pull_forcing(sweep, v, at, rate);
+    }
+    clear_adjoints(sweep, RATE);
+}
+
+/* The lines of `esdirk_stages`, transposed and in reverse. */
+static inline void undo_stages(const Sweep *sweep, int v, double shift) {
+    Bundle *bundle = &sweep->flow->bundle;
+    Lanes *restrict s = block_of(bundle, STATE, v);
+    Lanes *restrict k1 = block_of(bundle, RATE, v);
+    Lanes *restrict end = block_of(bundle, NEXT_STATE, v);
+    Lanes *restrict k4 = block_of(bundle, NEXT_RATE, v);
+    Lanes *restrict stage = bundle->stage;
+    Lanes *restrict fourth = bundle->known;
+    EACH_STATE end[i] += shift * k4[i];
+    solve_transposed(bundle->lu_end, end);
+    EACH_STATE {
+        fourth[i] = end[i] - k4[i];
+        stage[i] = shift * A43 * fourth[i];
+    }
+    solve_transposed(bundle->lu_end, stage);
+    EACH_STATE {
+        const Lanes third = stage[i] - A43 * fourth[i];
+        const Lanes k2 = A42 * fourth[i] + A32 * third;
+        end[i] += stage[i];
+        s[i] += shift * (fourth[i] + third - k2);
+        k1[i] += A41 * fourth[i] + A31 * third - k2;
+        stage[i] = shift * k2;
+    }
+    solve_transposed(bundle->lu_inner, stage);
+    EACH_STATE {
+        s[i] += shift * stage[i];
+        k1[i] += stage[i];
+    }
+    pull_forcing(sweep, v, sweep->flow->next, end);
+    pull_forcing(sweep, v, &bundle->inner, stage);
+}
+
+static void undo_step(Sweep *sweep, const double *points, double span) {
+    Flow *flow = sweep->flow;
+    linearize_point(sweep, points, &flow->bundle.inner);
+    linearize_point(sweep, points + POINT_SIZE, flow->next);
+    const double shift = factor_stages(&flow->bundle, flow->next, span);
+    EACH_VECTOR undo_stages(sweep, v, shift);
+}
+
+static void undo_relaxation(Sweep *sweep, const double *point, double shift) {
+    Flow *flow = sweep->flow;
+    linearize_point(sweep, point, flow->here);
+    factor(flow->here->by_state, shift, flow->bundle.lu_end);
+    EACH_VECTOR {
+        Lanes *s = block_of(&flow->bundle, STATE, v);
+        for (int repeat = 0; repeat < RELAXATIONS; repeat++) {
+            solve_transposed(flow->bundle.lu_end, s);
+            pull_forcing(sweep, v, flow->here, s);
+            EACH_STATE s[i] *= shift;
+        }
+    }
+}
+
+static void undo_sum(Sweep *sweep, Slot to, Slot from, double factor) {
+    EACH_VECTOR {
+        Lanes *source = adjoint_of(sweep, from, v);
+        *source += factor * *adjoint_of(sweep, to, v);
+    }
+}
+
+static void undo(Sweep *sweep, const Entry *entry, const double *points) {
+    switch (entry->operation) {
+    case ADD:
+        if (entry->to.bank == OUTPUT)
+            seed(sweep, entry);
+        else
+            undo_sum(sweep, entry->to, entry->from, entry->number);
+        break;
+    case COPY:
+        EACH_STATE undo_sum(sweep, (Slot){entry->to.bank, i}, (Slot){entry->from.bank, i}, 1);
+        clear_adjoints(sweep, entry->to.bank);
+        break;
+    case CLEAR: clear_adjoints(sweep, entry->to.bank); break;
+    case SET_INPUT:
+        sweep->flow->c[entry->to.index] = entry->number;
+        sweep->is_stale = 1;
+        break;
+    case RESTART_RATE: undo_restart(sweep, points); break;
+    case TAKE_STEP: undo_step(sweep, points, entry->number); break;
+    case ACCEPT_STEP:
+        swap_banks(&sweep->flow->bundle, STATE, NEXT_STATE);
+        swap_banks(&sweep->flow->bundle, RATE, NEXT_RATE);
+        clear_adjoints(sweep, STATE);
+        clear_adjoints(sweep, RATE);
+        break;
+    case RELAX: undo_relaxation(sweep, points, entry->number); break;
+    }
+}
+
+/* `inputs` are those at the end of the run. */
+static void begin_sweep(Sweep *sweep, int run, const double *inputs) {
+    Bundle *bundle = &sweep->flow->bundle;
+    sweep->run = run;
+    sweep->per_row = outputs_per_row(sweep->layout, run);
+    sweep->is_stale = 1;
+    bundle->n_vectors = adjoint_vectors(sweep->layout, sweep->flow->task, run);
+    sweep->first_vector = bundle->n_vectors - 1;
+    memcpy(sweep->flow->c, inputs, N_INPUTS * sizeof(double));
+    for (Bank bank = STATE; bank <= DELAY; bank++)
+        memset(bundle->banks[bank], 0, bank_bytes(bundle));
+    memset(sweep->by_parameter, 0, bundle->n_vectors * (size_t)N_PARAMETERS * sizeof(Lanes));
+}
+
+static Status sweep_window(Sweep *sweep, const Tape *tape) {
+    for (size_t end = tape->filled; end > 0;) {
+        Entry entry;
+        memcpy(&entry, tape->cells + end - ENTRY_SIZE, sizeof entry);
+        end -= ENTRY_SIZE + point_count(entry.operation) * POINT_SIZE;
+        if (*sweep->flow->task->cancelled) return CANCELLED;
+        undo(sweep, &entry, tape->cells + end);
+    }
+    return FINISHED;
+}
+
+static void write_row(const Sweep *sweep, const int *column, int lane, double *row) {
+    const Lanes *found = adjoint_of(sweep, (Slot){PARAMETER, 0}, lane / LANES);
+    memset(row, 0, sweep->layout->stride[sweep->run] * sizeof(double));
+    for (int j = 0; j < N_PARAMETERS; j++)
+        if (column[j] >= 0) row[column[j]] += found[j][lane % LANES];
+}
+
+static void end_sweep(const Sweep *sweep, const int *column, const int *source,
+                      Observations *into) {
+    const Layout *layout = sweep->layout;
+    const Pullback *pullback = sweep->flow->task->pullback;
+    if (pullback) {
+        for (int j = 0; j < N_PARAMETERS; j++)
+            if (column[j] >= 0) pullback->gradient[source[j]] += sweep->by_parameter[j][0];
+        return;
+    }
+    for (int row = layout->first_row[sweep->run]; row < layout->first_row[sweep->run + 1]; row++) {
+        const size_t cell = cell_of(layout, sweep->run, row);
+        write_row(sweep, column, lane_of(sweep, row, 0), into->dh + cell);
+        if (layout->computes_noise[row])
+            write_row(sweep, column, lane_of(sweep, row, 1), into->dc + cell);
+    }
+}

@@ -1,0 +1,33 @@
+/* What the printed part of a model relies on. */
+#pragma once
+
+#include <math.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "powers.h"
+
+/* The sensitivities to this many parameters share a register. */
+#ifndef LANES
+#if defined(__AVX512F__)
+#define LANES 8
+#elif defined(__AVX__)
+#define LANES 4
+#else
+#define LANES 2
+#endif
+#endif
+typedef double Lanes __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
+
+#define HOT static __attribute__((noinline))
+#define COLD static __attribute__((noinline, cold))
+#define MAYBE_UNUSED __attribute__((unused))
+
+static inline double larger(double a, double b) { return a > b ? a : b; }
+static inline double smaller(double a, double b) { return a < b ? a : b; }
+
+/* Keeps the compiler from fusing a product with a sum, which could turn a condition. */
+static inline double rounded(double value) {
+    volatile double stored = value;
+    return stored;
+}

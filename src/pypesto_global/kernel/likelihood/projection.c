@@ -1,0 +1,147 @@
+/* Variable projection: the solved scales and offsets follow each step of the searched parameters.
+ * Those on a bound stay there. */
+
+#include "scratch.h"
+
+/* b becomes L^-1 b. */
+INLINE void solve_lower(const Projection *p, double *b) {
+    for (int a = 0; a < p->count; a++) {
+        const double *row = p->cholesky + a * p->count;
+        b[a] = (b[a] - dot(a, row, b)) * row[a];
+    }
+}
+
+/* L^-1 times the cells of a vector over all columns that belong to the moving means. */
+INLINE void gather(const Projection *p, const double *vector, double *into) {
+    for (int a = 0; a < p->count; a++) into[a] = vector[p->column[a]];
+    solve_lower(p, into);
+}
+
+/* From a gradient by all columns to the one by the searched parameters. */
+INLINE void reduce(const Room *room, const double *vector, double *into) {
+    const Projection *p = &room->scratch->projection;
+    gather(p, vector, p->solved);
+    for (int j = 0; j < room->likelihood->columns->n_searched; j++)
+        into[j] = vector[j] - dot(p->count, p->follow + j * p->count, p->solved);
+}
+
+static void factor_means(const Room *room, Projection *p) {
+    const Likelihood *l = room->likelihood;
+    p->count = 0;
+    for (int column = l->columns->n_searched; column < l->columns->count; column++) {
+        const int index = l->columns->parameter[column];
+        const double value = room->values[index];
+        if (value > l->parameters->linear_lower[index]
+            && value < l->parameters->linear_upper[index])
+            p->column[p->count++] = column;
+    }
+    for (int a = 0; a < p->count; a++) {
+        double *row = p->cholesky + a * p->count;
+        const double *cells = room->hessian + (size_t)p->column[a] * l->columns->count;
+        for (int b = 0; b < a; b++) {
+            const double *above = p->cholesky + b * p->count;
+            row[b] = (cells[p->column[b]] - dot(b, row, above)) * above[b];
+        }
+        const double pivot = cells[p->column[a]] * (1 + 1e-10) - dot(a, row, row);
+        row[a] = pivot > 0 ? 1 / sqrt(pivot) : 0;
+    }
+}
+
+WIDE static void take_schur_complement(Room *room, const Projection *p) {
+    const size_t size = room->likelihood->columns->count;
+    for (int j = 0; j < room->likelihood->columns->n_searched; j++) {
+        double *row = p->follow + j * p->count;
+        gather(p, room->hessian + j * size, row);
+        for (int k = 0; k <= j; k++) {
+            room->hessian[j * size + k] -= dot(p->count, row, p->follow + k * p->count);
+            room->hessian[k * size + j] = room->hessian[j * size + k];
+        }
+    }
+}
+
+void project_out(Room *room) {
+    Projection *p = &room->scratch->projection;
+    factor_means(room, p);
+    if (!p->count) return;
+    take_schur_complement(room, p);
+    reduce(room, room->gradient, room->gradient);
+}
+
+/* From a step of the searched parameters to that of all columns. */
+INLINE void extend(const Room *room, const double *step, double *move) {
+    const Columns *columns = room->likelihood->columns;
+    const Projection *p = &room->scratch->projection;
+    clear(columns->count, move);
+    copy(columns->n_searched, step, move);
+    clear(p->count, p->solved);
+    for (int j = 0; j < columns->n_searched; j++)
+        add_multiple(p->count, -step[j], p->follow + j * p->count, p->solved);
+    for (int a = p->count - 1; a >= 0; a--) {
+        const double *row = p->cholesky + a * p->count;
+        move[p->column[a]] = p->solved[a] * row[a];
+        add_multiple(a, -move[p->column[a]], row, p->solved);
+    }
+}
+
+WIDE static void bend_by_blocks(const Room *room, const double *base, const double *trial,
+                                const double *step, double *into) {
+    const Likelihood *l = room->likelihood;
+    const Scratch *scratch = room->scratch;
+    double *move = scratch->in_columns[0];
+    double *pull = scratch->in_columns[1];
+    double *own = scratch->in_block[0];
+    double *sum = scratch->in_block[1];
+    const double *row = scratch->jacobian;
+    extend(room, step, move);
+    clear(l->columns->count, pull);
+    for (int run = 0; run < l->layout->n_runs; run++) {
+        const int *columns = l->columns->of_block + l->columns->first[run];
+        const int width = block_width(l->columns, run);
+        const int stride = block_stride(l->columns, run);
+        clear(stride, own);
+        clear(stride, sum);
+        for (int k = 0; k < width; k++) own[k] = move[columns[k]] * scratch->stretch[columns[k]];
+        for (int i = l->layout->first_row[run]; i < l->layout->first_row[run + 1]; i++) {
+            const double moved = room->weights[i] * (trial[i] - base[i]);
+            add_multiple(stride, moved - dot(stride, row, own), row, sum);
+            row += stride;
+        }
+        for (int k = 0; k < width; k++) pull[columns[k]] += sum[k] * scratch->stretch[columns[k]];
+    }
+    reduce(room, pull, into);
+}
+
+static void bend(void *room, const Evaluation *base, const Evaluation *trial, const double *step,
+                 double *into) {
+    bend_by_blocks(room, base->deviations, trial->deviations, step, into);
+}
+
+Slopes slopes_of(Room *room, const Evaluation *at) {
+    Slopes slopes = {
+        .gradient = room->gradient,
+        .hessian = room->hessian,
+        .stride = room->likelihood->columns->count,
+        .bend = bend,
+        .context = room,
+    };
+    for (int i = 0; i < at->n_rows; i++)
+        slopes.misfit += square(room->weights[i] * at->deviations[i]);
+    return slopes;
+}
+
+void dense_jacobian(Room *room, double *into) {
+    const Likelihood *l = room->likelihood;
+    const Scratch *scratch = room->scratch;
+    const double *row = scratch->jacobian;
+    double *whole = scratch->in_columns[0];
+    for (int run = 0; run < l->layout->n_runs; run++) {
+        const int *columns = l->columns->of_block + l->columns->first[run];
+        clear(l->columns->count, whole);
+        for (int i = l->layout->first_row[run]; i < l->layout->first_row[run + 1]; i++) {
+            for (int k = 0; k < block_width(l->columns, run); k++)
+                whole[columns[k]] = row[k] * scratch->stretch[columns[k]];
+            reduce(room, whole, into + (size_t)i * l->columns->n_searched);
+            row += block_stride(l->columns, run);
+        }
+    }
+}

@@ -1,0 +1,1 @@
+"""From PEtab and SBML to the SBML that AMICI gets. Nothing here imports AMICI."""

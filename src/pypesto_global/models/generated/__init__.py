@@ -1,1 +1,0 @@
-"""Generates and builds an integrator for one model, from the equations that AMICI derived."""

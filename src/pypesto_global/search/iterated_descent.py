@@ -1,0 +1,178 @@
+"""The default search: short searches that know nothing of each other, one after another.
+
+No move leads out of some funnels, so a fresh search is worth more than a long one. And only
+independent searches are evidence: where many end at the same value, a better one is hard to find.
+The first ones are short. A run goes on beyond them only if they disagree, and then they grow.
+
+Two kinds of search are no evidence: the one from the user's starts, and the *follow-ups* that go
+on from the best optimum of all, or from another island's.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..cost.budget import Stop
+from ..descent.gauss_newton import gauss_newton, is_compiled
+from .base import Search
+from .ess import OF_DESCENTS, ESSOptions
+from .legs import Crew, Leg, Runner, State, absorb, first_state
+from .short_search import ShortSearch
+
+PATIENCE, PATIENCE_PER_PARAMETER = 12, 0.25  # moves without a gain, of the first searches
+SHORT_SEARCHES = 6
+DOUBLING = 8  # searches
+FOLLOW_UP_EVERY = 4
+_OF_GENERATIONS = [
+    field.name
+    for field in dataclasses.fields(ESSOptions)
+    if field.name not in (*OF_DESCENTS, "adaptive")
+]
+
+
+def agreement_margin(unit: float) -> float:
+    """A gain below this changes no conclusion: a 95 % interval ends at a rise of 1.92 units."""
+    return max(0.5 * min(unit, 1.0), 0.01 * unit)
+
+
+class IteratedDescent(Search[ESSOptions]):
+    _GIVEN = (*Search._GIVEN, "_short", "_runner", "_crew", "_runs_apart")
+    has_independent_searches = True
+
+    def prepare(self) -> None:
+        self.entropy = -1  # from which each search draws its own stream
+        self.number = 0  # of the next independent search to end
+        self.kind = ""  # of the present search, or empty between two
+        self.unit = 1.0
+        self.is_follow_up_due = False
+        self.apart: State = {}  # the present search, where it runs in legs
+        self._short = ShortSearch(self.land, self.options, np.random.default_rng(0))
+        self._runs_apart = is_compiled(self.land.cost) and self.land.solver is gauss_newton
+        self._runner: Runner | None = None
+        self._crew: Crew | None = None
+
+    def step(self) -> None:
+        if not self.kind:
+            self._begin_next()
+        if self._runs_apart:
+            self.apart = self.land.cost.journal.remember(self._take_leg)
+            self._short.restore(self.apart["search"])
+        else:
+            self._short.step()
+        if self.note(self._short.best, self._short.best_value):
+            self.unit = self._short.unit or self.unit
+        if self._short.is_over:
+            self._end_present()
+
+    def _new_search(self, number: int, is_independent: bool) -> ShortSearch:
+        stream = np.random.default_rng([self.entropy, number, is_independent])
+        search = ShortSearch(self.land, self.options, stream)
+        growth = 2 ** min(max(number - SHORT_SEARCHES, 0) / DOUBLING, 20)
+        shortest = PATIENCE + PATIENCE_PER_PARAMETER * self.land.dim
+        search.patience = self.options.search_length * shortest * growth
+        return search
+
+    def _begin_next(self) -> None:
+        has_starts = self.entropy < 0 and len(self.starts)
+        if self.entropy < 0:
+            self.entropy = int(self.rng.integers(2**62))
+        self.kind = (
+            "given" if has_starts else "follow-up" if self.is_follow_up_due else "independent"
+        )
+        self._short = self._new_search(self.number, self.kind == "independent")
+        if self.kind == "given":
+            self._short.starts, self._short.start_values = self.starts, self.start_values
+        elif self.kind == "follow-up":
+            self._short.take_over(self.best, self.best_value, self.unit)
+        self.is_follow_up_due = False
+        self.apart = first_state(self._short, not self.number) if self._runs_apart else {}
+
+    def _end_present(self) -> None:
+        short, record = self._short, self.land.cost.record
+        if self.kind == "independent":
+            value = short.elite_values[0] if short.elites else math.inf
+            record.searches += ((value, agreement_margin(short.unit)),)
+            self.number += 1
+            is_turn = self.number >= SHORT_SEARCHES and self.number % FOLLOW_UP_EVERY == 0
+            near = self.best_value + agreement_margin(self.unit)
+            is_rare = sum(end <= near for end, _ in record.searches) < 3
+            self.is_follow_up_due |= is_turn and is_rare and self.best_value < math.inf
+        self.kind = ""
+
+    def _take_leg(self) -> State:
+        cost = self.land.cost
+        cost.meter.admit()
+        leg = None
+        if self.land.cores > 1 and self.kind == "independent":
+            self._crew = self._crew or Crew(self.land, self.number, self._begin_on_thread)
+            leg = self._crew.next_leg(self.number, cost.meter)
+        if leg is None or leg.cut or leg.added("n_evals") > cost.meter.evals_left:
+            leg = self._compute_leg()
+        absorb(cost, leg)
+        if leg.cut:
+            raise leg.cut
+        cost.verifier.verify_if_due()
+        return leg.after
+
+    def _begin_on_thread(self, number: int) -> tuple[ESSOptions, State]:
+        if number == self.number and self.kind == "independent":  # It may have been resumed.
+            return self.options, self.apart
+        return self.options, first_state(self._new_search(number, True), not number)
+
+    def _compute_leg(self) -> Leg:
+        meter = self.land.cost.meter
+        self._runner = self._runner or Runner(self.land)
+        with self._crew.cores if self._crew else contextlib.nullcontext():
+            return self._runner.leg(
+                self.options, self.apart, meter.evals_left, lambda: meter.admit(0)
+            )
+
+    def close(self, keeps_early_work: bool) -> None:
+        crew, self._crew, cost = self._crew, None, self.land.cost
+        for leg in crew.close() if crew else ():
+            if keeps_early_work and leg.added("n_evals") <= cost.meter.evals_left:
+                with contextlib.suppress(Stop):
+                    absorb(cost, leg)
+
+    def receive(self, point: Array, value: float) -> None:
+        """It joins no search under way, which would then be no evidence."""
+        self.is_follow_up_due |= (
+            value < self.best_value - agreement_margin(self.unit) and self.number % 2 == 1
+        )
+        self.note(point, value)
+
+    def population(self) -> tuple[Array, Array]:
+        return self._short.population()
+
+    def settings(self) -> dict[str, Any]:
+        own = {name: getattr(self.options, name) for name in OF_DESCENTS}
+        return own if self.land.has_residuals else super().settings() | own
+
+    def reconfigure(self, settings: dict[str, Any]) -> None:
+        super().reconfigure(settings)
+        self._short.options = self.options
+
+    def unused_options(self) -> dict[str, str]:
+        unused = {}
+        if self.land.has_residuals:
+            reason = (
+                "the default search builds no reference set here; adaptive=False runs eSS itself"
+            )
+            unused |= dict.fromkeys(_OF_GENERATIONS, reason)
+        if self._runs_apart:
+            return unused | {"batch_workers": "the search runs in the kernel; use cores"}
+        return unused | {"cores": "only Gauss-Newton descents on generated code run on threads"}
+
+    def state(self) -> dict[str, Any]:
+        return super().state() | {"short": None if self._runs_apart else self._short.state()}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        super().restore({name: value for name, value in state.items() if name != "short"})
+        if short := state["short"] or self.apart.get("search"):
+            self._short.restore(short)
