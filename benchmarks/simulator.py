@@ -100,6 +100,7 @@ def speed_of(folder: Path) -> dict[str, float]:
 def share_of(folder: Path) -> dict[str, float]:
     """Of a fit's CPU time, set-up included, within our own C and within AMICI's solver."""
     from amici._installation import amici as core
+
     from pypesto_global.likelihood.compiled import core_library
 
     problem, inside = load_petab(yaml_of(folder)), [0.0]

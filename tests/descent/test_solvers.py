@@ -6,13 +6,12 @@ import scipy.optimize
 from helpers import PINENE_FVAL, Counted, nominal, problem_of, rugged
 from hypothesis import given
 from hypothesis import strategies as st
-from pypesto_global.descent.tether import Tether, settle
-from pypesto_global.descent.trust_region import QuadraticModel
 
 from pypesto_global import ESSOptimizer, InputError
 from pypesto_global.cost.budget import Budget
 from pypesto_global.cost.setup import cost_for
 from pypesto_global.descent.base import DescentObjective, DescentSettings
+from pypesto_global.descent.gauss_newton import Tether, settle
 from pypesto_global.descent.solvers import SOLVERS, descend
 from pypesto_global.likelihood.routes import Route
 
@@ -37,16 +36,6 @@ def test_powell_takes_scipys_steps():
     scipy.optimize.minimize(theirs, start, method="Powell", bounds=[(-5, 5)] * 3)
     np.testing.assert_allclose(ours.values[:40], theirs.values[:40], rtol=1e-4, atol=1e-6)
     assert min(ours.values) == pytest.approx(min(theirs.values), abs=1e-6)
-
-
-@given(st.integers(0, 2**32), st.integers(1, 8), st.floats(1e-3, 10))
-def test_a_trust_region_step_gains_and_stays_inside(seed, dim, radius):
-    rng = np.random.default_rng(seed)
-    jacobian, u = rng.normal(size=(rng.integers(1, 10), dim)), rng.random(dim)
-    model = QuadraticModel(u, 10 * rng.normal(size=len(jacobian)) @ jacobian, jacobian.T @ jacobian)
-    step = model.step(radius)
-    assert model.gain(step) > 0 and model.length(step) <= 1.11 * radius
-    assert (u + step > 0).all() and (u + step < 1).all()
 
 
 @pytest.mark.parametrize(
@@ -114,7 +103,7 @@ def test_a_crawl_ends_when_its_patience_is_spent():
 def test_a_descent_is_dropped_against_another_islands_best():
     def evaluations(best_elsewhere):
         cost = cost_of(lambda x: crawling(x) * (30, 30, 1))
-        cost.best_elsewhere = best_elsewhere
+        cost.verifier.best_elsewhere = best_elsewhere
         descend(cost, np.array([-10.0, 1.0]), SOLVERS["gauss-newton"], DescentSettings(), drop=True)
         return cost.record.n_evals
 

@@ -7,6 +7,7 @@ import libsbml
 import numpy as np
 import pandas as pd
 import yaml
+from referee.formulas import Formulas
 
 
 def set_math(element, formula):
@@ -22,8 +23,10 @@ class Draft:
         self.model.setId("random")
         self.table = {}  # the parameter table: nominal values
         self.inputs = []  # parameters that conditions may set
+        self.lists_modifiers = seed % 5 != 4
         self.outputs = []  # what observables may use
         self.uses_time = False
+        self.signals = []  # rules that depend on no state
 
     def chance(self, probability):
         return self.rng.random() < probability
@@ -56,6 +59,18 @@ class Draft:
             self.initially(name, f"0.5 * {source} + 0.2")
         return name
 
+    def formula(self, with_states=True, with_time=True):
+        steady = [self.rate(), *self.signals]
+        names = steady + [f"(0.2 + {name})" for name in self.species] * with_states
+        return Formulas(self, True, names, steady, with_time).draw(self.pick([1, 2, 2, 3]))
+
+    def pulse(self):
+        self.uses_time, width = True, self.pick([0.02, 0.05])
+        since = f"(time - {self.pick(['2.5', self.tabled('when', 3.5, 4.5)])}) / {width}"
+        shapes = ["exp(-({0})^2)", "exp(-abs({0}))", "sech({0})", "1 / (1 + ({0})^4)"]
+        shapes += ["(tanh({0} + 1) - tanh({0} - 1))"]
+        return f"{0.5 / width} * {self.pick(shapes).format(since)}"
+
     def initially(self, name, formula):
         assignment = self.model.createInitialAssignment()
         assignment.setSymbol(name)
@@ -80,7 +95,7 @@ class Draft:
                 )
                 reference.setConstant(True)
         for name in {*self.species, "B"} - {source, product}:
-            if name in formula:
+            if name in formula and self.lists_modifiers:
                 reaction.createModifier().setSpecies(name)
         set_math(reaction.createKineticLaw(), formula)
 
@@ -120,7 +135,20 @@ class Draft:
         self.species = [f"S{n}" for n in range(self.pick([1, 2, 3]))]
         for name in self.species:
             self.add_species(name)
+        for name in ["signal0", "signal1"][: self.pick([0, 0, 1, 2])]:
+            self.parameter(name, constant=False)
+            self.rule(self.model.createAssignmentRule, name, self.formula(with_states=False))
+            self.signals.append(name)
+        if len(self.compartments) > 1 and self.chance(0.3):
+            self.model.getCompartment("nucleus").setConstant(False)
+            self.rule(self.model.createRateRule, "nucleus", f"{self.rate()} - nucleus")
+            self.outputs.remove("nucleus")
         inflow = self.rate()
+        if self.chance(0.6):
+            inflow += f" * (0.5 + 2 / (1 + {self.formula()}))"
+        if self.chance(0.25):
+            self.inputs.append(self.parameter("dose", self.pick([0, 0, 1.5])))
+            inflow += f" / (1 + (dose / {self.rate()})^{self.tabled('hill', 0.5, 2.5)})"
         if self.chance(0.3):
             self.add_species("B", is_boundary=True)
             inflow += " * B"
@@ -134,9 +162,9 @@ class Draft:
             formula = f"{self.rate()} / (1 + {self.species[-1]}) - level"
             self.rule(self.model.createRateRule, "level", formula)
             inflow += " * level"
-        self.reaction(None, "S0", inflow)
+        self.reaction(None, "S0", inflow + (f" + {self.pulse()}" if self.chance(0.25) else ""))
         for source, product in zip(self.species, [*self.species[1:], None], strict=True):
-            law = self.pick([source, f"{source}^2", f"{source} / (1 + {source})"])
+            law = self.pick([source, f"{source}^2", f"{source} / (1 + {source})", f"{source}^0.6"])
             self.reaction(source, product, f"cell * {self.rate()} * {law}")
             self.reaction(source, None, f"0.3 * {source}")
         if self.chance(0.15) and self.version == 2:
@@ -145,11 +173,23 @@ class Draft:
         if self.chance(0.4):
             self.parameter("total", constant=False)
             formula = f"{self.rate()} * ({' + '.join(self.species)})"
-            self.rule(self.model.createAssignmentRule, "total", formula)
+            self.rule(
+                self.model.createAssignmentRule, "total", formula + " + r1" * self.chance(0.4)
+            )
         if self.chance(0.3):
             self.uses_time, target = True, self.pick(self.species)
             when = self.pick(["1.3", "2.6", self.tabled("when", 2.1, 2.9)])
-            self.event(f"time >= {when}", target, f"{target} / 2 + {self.rate()}")
+            if self.chance(0.3):
+                when = f"0.77 + {self.formula(with_states=False, with_time=False) if not self.signals else self.rate()}"
+            trigger = f"time >= {when}"
+            if self.signals and self.chance(0.4):
+                trigger += f" && {self.pick(self.signals)} > 0.9171"
+            added = (
+                self.formula(with_time=False)
+                if self.chance(0.4) and not self.signals
+                else self.rate()
+            )
+            self.event(trigger, target, f"{target} / 2 + {added}")
 
     def target_value(self, is_later):
         if self.chance(0.5):
@@ -157,10 +197,16 @@ class Draft:
         name = self.tabled("own", in_model=False)
         if self.version == 1 or self.chance(0.5):
             return name
+        if self.chance(0.5):
+            names = [name, *(f"(0.2 + {species})" for species in self.species * is_later)]
+            return f"{name} * {Formulas(self, False, names).draw(2)}"
         return f"{name} + {self.pick(self.species)} / 2" if is_later else f"1.5 * {name}"
 
     def changes(self, with_compartments, is_later=False):
-        targets = [*self.inputs, *(name for name in self.outputs if name != "total")]
+        targets = [
+            *self.inputs,
+            *(name for name in self.outputs if name not in ("total", *self.signals)),
+        ]
         targets += self.compartments * with_compartments
         chosen = [name for name in targets if self.chance(0.3)] or [self.pick(targets)]
         return {name: self.target_value(is_later) for name in chosen}
@@ -174,6 +220,10 @@ class Draft:
         formula = self.pick(
             [own, f"{first} * {own}", f"{first} * {own} + {second}", f"{own} + S0^2"]
         )
+        if self.chance(0.4):
+            formula = (
+                f"({formula}) * {Formulas(self, False, [f'(0.2 + {own})', '(0.2 + S0)']).draw(2)}"
+            )
         noise = self.pick(
             [
                 "0.4",
@@ -232,7 +282,7 @@ class Draft:
     def tables_2(self, observables):
         conditions, periods, rows = [], [], []
         for name in ["x0", "x1"][: self.pick([1, 2])]:
-            start = 0 if self.uses_time else self.pick([0, 0, 2])
+            start = 0 if self.uses_time else self.pick([0, 0, 2, -2])
             times = [-math.inf] * self.chance(0.4) + [start]
             times += [start + time for time in (1, 2.4) if self.chance(0.35)]
             for number, time in enumerate(times):

@@ -13,9 +13,34 @@ import roadrunner
 LONG = 2000.0  # All generated models have settled by then.
 
 
+def piecewise(*parts):
+    return next((v for v, holds in zip(parts[::2], parts[1::2], strict=False) if holds), parts[-1])
+
+
+FUNCTIONS = {name: getattr(math, name) for name in ("exp", "sqrt", "log10", "log2", "pow")}
+FUNCTIONS |= {"ln": math.log, "log": math.log, "abs": abs, "min": min, "max": max}
+FUNCTIONS |= {"piecewise": piecewise, "sign": lambda x: (x > 0) - (x < 0)}
+for _name, _reciprocal in (("sin", "csc"), ("cos", "sec"), ("tan", "cot")):
+    for _h in ("", "h"):
+        _own, _inverse = getattr(math, _name + _h), getattr(math, f"a{_name}{_h}")
+        FUNCTIONS |= {_name + _h: _own, f"arc{_name}{_h}": _inverse}
+        FUNCTIONS[_reciprocal + _h] = lambda x, f=_own: 1 / f(x)
+        FUNCTIONS[f"arc{_reciprocal}{_h}"] = lambda x, f=_inverse: f(1 / x)
+
+
 def evaluate(formula, value_of):
-    names = set(re.findall(r"\b[A-Za-z_]\w*", formula))
-    return float(eval(formula.replace("^", "**"), {name: value_of(name) for name in names}))
+    names = set(re.findall(r"\b[A-Za-z_]\w*", formula)) - FUNCTIONS.keys()
+    for theirs, pythons in (("^", "**"), ("&&", " and "), ("||", " or "), ("!", " not ")):
+        formula = formula.replace(theirs, pythons)
+    return float(eval(formula, FUNCTIONS | {name: value_of(name) for name in names}))
+
+
+def advance(runner, start, end):
+    """In short steps while a pulse may come."""
+    for until, longest in ((min(end, 8.0), 0.01), (end, 0.0)):
+        if until > start:
+            runner.integrator.maximum_time_step = longest
+            runner.simulate(start, start := until, 2)
 
 
 class Simulation:
@@ -55,7 +80,7 @@ class Simulation:
 
     def advance(self, time):
         if time > self.time:
-            self.runner.simulate(self.time, time, 2)
+            advance(self.runner, self.time, time)
             self.time = time
 
     def moving(self):
@@ -78,7 +103,9 @@ class Reference:
     def __init__(self, folder):
         self.sbml = folder / "model.xml"
         self.tables = {
-            file.stem: pd.read_csv(file, sep="\t", dtype=str, keep_default_na=False)
+            file.stem.removesuffix("s"): pd.read_csv(
+                file, sep="\t", dtype=str, keep_default_na=False
+            )
             for file in folder.glob("*.tsv")
         }
         self.observables = self.tables["observable"].set_index("observableId")
@@ -117,7 +144,11 @@ class Reference:
             (float(row.time), changes(row.conditionId)) for row in table.itertuples()
         ]
         values = values | {target: evaluate(value, values.get) for target, value in first.items()}
-        simulation = Simulation(self.sbml, values, max(start, 0.0))
+        # libroadrunner knows no time before 0. A model that starts there does not use time.
+        shift = -min([0.0] + [time for time, _ in [(start, first), *later] if time > -math.inf])
+        later = [(time + shift, changes) for time, changes in later]
+        rows = rows.assign(time=rows["time"].astype(float) + shift)
+        simulation = Simulation(self.sbml, values, max(start + shift, 0.0))
         if start == -math.inf:
             simulation.advance(LONG)
             simulation = Simulation(self.sbml, simulation.everything(), later[0][0])

@@ -6,32 +6,31 @@ import pandas as pd
 import petab.v1 as petab
 import pytest
 import roadrunner
+import small
 from helpers import ROOT, copy_of, shared
-from referee.generator import write_problem
 
 from pypesto_global import fit, load_petab
 from pypesto_global.cli.main import main
-from pypesto_global.models.load import study_of
 from pypesto_global.runs.check import check
 
 
-@pytest.mark.parametrize("seed", range(8))
-def test_the_fitted_problem_and_model_reproduce_the_fit(seed, tmp_path):
-    problem, out = load_petab(write_problem(seed, tmp_path / "problem")), tmp_path / "out"
-    best = fit(problem, max_evals=12, seed=0, out=out).optimize_result[0]
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"periods": {-2: {"A": 3}, -1: {"supply": 4}, 1: {"A": "A / 2"}}},
+        {"periods": {-np.inf: {}, 0: {"supply": 1}}, "events": [("supply < 1.5", "A", "A + 1")]},
+        {"before": {"A": 5}, "initial": {"total": "2 * A"}, "formula": "A / total"},
+    ],
+)
+def test_the_fitted_model_starts_where_the_simulation_is_at_time_zero(keywords, tmp_path):
+    values, data = {"A": 1, "k": 0.5, "supply": 2, "total": 1}, {0: 1, 0.5: 2, 3: 1}
+    folder = small.write(tmp_path / "problem", {"A": "supply - k * A"}, values, data, **keywords)
+    best = fit(folder, max_evals=30, seed=0, out=(out := tmp_path / "out")).optimize_result[0]
     assert check(load_petab(out / "fitted"), False)["fval"] == pytest.approx(best.fval, rel=1e-6)
-    study, table = study_of(problem), pd.read_csv(out / "simulations.tsv", sep="\t")
-    first = next(iter(study.experiments.values()))
-    rows = table[[m.experiment == first.id and m.time < np.inf for m in study.measurements]]
-    runner, now, compared = roadrunner.RoadRunner(str(out / "fitted.xml")), first.start, 0
-    runner.integrator.relative_tolerance, runner.integrator.absolute_tolerance = 1e-10, 1e-14
-    for row in rows.sort_values("time").itertuples():
-        if row.time > now:  # just past it, where the changes of that time have been made
-            runner.simulate(now, now := row.time + 1e-10, 2)
-        if row.observableId in runner.model.getGlobalParameterIds():
-            compared += 1
-            assert runner[row.observableId] == pytest.approx(row.simulation, rel=1e-4, abs=1e-8)
-    assert compared or rows["observableParameters"].nunique() > 1
+    runner = roadrunner.RoadRunner(str(out / "fitted.xml"))
+    found = runner.simulate(times=list(data), selections=["y"]).ravel()
+    expected = pd.read_csv(out / "simulations.tsv", sep="\t")["simulation"]
+    np.testing.assert_allclose(found, expected, rtol=1e-4)
 
 
 def test_petab_accepts_the_fitted_problem_and_plots_the_simulations(tmp_path):

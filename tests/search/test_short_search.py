@@ -6,18 +6,18 @@ import pytest
 from helpers import problem_of
 from hypothesis import given
 from hypothesis import strategies as st
-from pypesto_global.search.adaptive_ess import AdaptiveESS
 
 from pypesto_global.cost.budget import Budget
 from pypesto_global.cost.setup import cost_for
 from pypesto_global.likelihood.routes import Route
 from pypesto_global.search.base import Landscape
 from pypesto_global.search.ess import ESSOptions
+from pypesto_global.search.short_search import ShortSearch
 
 
 def search_of(problem, seed):
     land = Landscape(cost_for(problem, Route(), Budget()), "auto", True)
-    return AdaptiveESS(land, ESSOptions(), np.random.default_rng(seed))
+    return ShortSearch(land, ESSOptions(), np.random.default_rng(seed))
 
 
 def hidden(x):

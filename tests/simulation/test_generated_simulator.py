@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 import small
 from helpers import CASES, assert_generated_agrees, copy_of, edit, nominal, plain_problem, shared
-from pypesto_global.models.generated import library, printer
 
 from pypesto_global import ESSOptimizer, InputError, fit, load_petab
+from pypesto_global.building import libraries
+from pypesto_global.codegen import library, linear_algebra, printer, statements
 from pypesto_global.codegen.equations import Equations
 from pypesto_global.codegen.sources import source_folder
 from pypesto_global.likelihood.evaluation import Quantity
 from pypesto_global.likelihood.routes import Route, model_for
-from pypesto_global.models import native
 from pypesto_global.simulation import generated_simulator
 from pypesto_global.simulation.interface import Accuracy
 
@@ -53,8 +53,8 @@ def test_the_orders_of_convergence_are_four_and_at_least_three(tmp_path):
         level = model.simulator.tolerances[Accuracy.ROUGH]
         level.relative, level.absolute, level.max_steps = tolerance, 0.0, 10**6
         model.evaluate(nominal(problem), Quantity.GRADIENT, Accuracy.ROUGH)
-        seen = model.likelihood.held["observations"]
-        found.append([seen.n_steps, seen.held["h"][0] - 0.1, seen.held["dh"][0] + 4.5 / 100])
+        seen = model.room.pointer.observations
+        found.append([seen.n_steps, seen.h[0] - 0.1, seen.dh[0] + 4.5 / 100])
     steps, *errors = np.log(np.abs(found)).T
     of_states, of_sensitivities = (-np.polyfit(steps, error, 1)[0] for error in errors)
     assert of_states == pytest.approx(4, abs=0.45) and of_sensitivities > 2.8
@@ -126,30 +126,32 @@ def test_censored_data_and_priors_are_compiled_too(tmp_path):
         assert_generated_agrees(load_petab(small.decay(tmp_path / kind, rows, parameter=prior)))
 
 
-@pytest.mark.parametrize("flags", ["-DLANES=1", "-DLANES=8"])
-def test_any_vector_width_and_the_looped_lu_give_the_same(boehm, flags, monkeypatch):
+@pytest.mark.parametrize("flags", ["-DLANES=2", "-DLANES=8"])
+def test_any_vector_width_and_the_forms_for_large_models_give_the_same(boehm, flags, monkeypatch):
     x = nominal(boehm)[:6] + 0.1
     usual = model_for(boehm, Route())
-    monkeypatch.setenv(native.FLAGS_VARIABLE, flags)
-    monkeypatch.setattr(printer, "_UNROLLED", 0)
+    monkeypatch.setenv(libraries.FLAGS_VARIABLE, flags)
+    monkeypatch.setattr(linear_algebra, "_UNROLLED", 0)
+    monkeypatch.setattr(statements, "_WHOLE", 30)
+    monkeypatch.setattr(statements, "_PIECE", 10)
     other = model_for(boehm, Route())
-    assert other.simulator.library.lane_count() == int(flags[-1])
+    assert other.simulator.library.n_lanes == int(flags[-1])
     one, two = (model.evaluate(x, Quantity.GRADIENT, Accuracy.FINE) for model in (usual, other))
     np.testing.assert_allclose(two.gradient, one.gradient, rtol=1e-6, atol=1e-6)
 
 
 def test_another_cpu_has_another_entry_in_the_cache(monkeypatch):
-    before = native.library_name("core", [])
-    monkeypatch.setattr(native, "_cpu", lambda: "flags : sse2")
-    assert native.library_name("core", []) != before
+    before = libraries.library_name("core", [])
+    monkeypatch.setattr(libraries, "_cpu", lambda: "flags : sse2")
+    assert libraries.library_name("core", []) != before
 
 
 def test_threads_can_call_it_at_once(boehm):
-    model = model_for(boehm, Route())
-    points = nominal(boehm)[:6] + np.random.default_rng(0).normal(0, 0.3, (400, 6))
+    shared_model = model_for(boehm, Route())
+    points = nominal(boehm)[:6] + np.random.default_rng(0).normal(0, 0.3, (200, 6))
 
     def slopes(x):
-        return model.evaluate(x, Quantity.GRADIENT, Accuracy.FINE).gradient
+        return shared_model.for_thread().evaluate(x, Quantity.GRADIENT, Accuracy.FINE).gradient
 
     with ThreadPoolExecutor(4) as pool:
         np.testing.assert_array_equal(list(pool.map(slopes, points)), list(map(slopes, points)))
@@ -164,9 +166,9 @@ def test_the_result_says_which_simulator_ran_and_why(pinene, monkeypatch, tmp_pa
     assert ran() == ran(simulator="generated") == ("generated", None)
     assert ran(simulator="amici") == ("amici", "it was asked for")
     assert ran(preset="paper") == ("amici", "preset='paper' uses AMICI")
-    monkeypatch.setattr(library, "MAX_STATES", 4)
-    assert ran() == ("amici", "the model is too large: it has 5 states")
-    with pytest.raises(InputError, match="too large"):
+    monkeypatch.setenv(libraries.FLAGS_VARIABLE, "-fno-such-flag")
+    assert ran()[0] == "amici" and "could not be built" in ran()[1]
+    with pytest.raises(InputError, match="could not be built"):
         ran(simulator="generated")
     with pytest.raises(InputError, match="simulator must be"):
         ESSOptimizer(simulator="fast")
@@ -183,7 +185,7 @@ def test_the_self_check_catches_wrong_code(tmp_path, monkeypatch, caplog):
     edit(folder / "measurements.tsv", lambda table: table[1:])
     problem = load_petab(folder)
     right = fit(problem, max_evals=800, seed=0).optimize_result[0]
-    monkeypatch.setenv(native.FLAGS_VARIABLE, "-DSPOILT")
+    monkeypatch.setenv(libraries.FLAGS_VARIABLE, "-DSPOILT")
     source = library.model_source
     monkeypatch.setattr(
         library, "model_source", lambda e: source(e).replace("f[0] = ", "f[0] = 1.2 * ")

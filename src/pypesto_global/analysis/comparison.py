@@ -167,7 +167,8 @@ def _ratio_test(small: _Fit, every: list[_Fit]) -> dict[str, Any]:
     }
     short = [fit for fit, statistic in statistics.items() if statistic < -0.02]
     notes = [
-        f"'{fit.name}' contains '{small.name}' but fits worse, so its search fell short. Fit it again."
+        f"'{fit.name}' contains '{small.name}' but fits worse, so its search fell short. "
+        "Fit it again."
         for fit in short
     ]
     for note in notes:

@@ -83,8 +83,8 @@ def profile(
         store = _Store(checkpoint, problem, x, rise)
         missing = [name for name in wanted if name not in store.walks]
         columns = [names.index(name) for name in missing]
-        common = {"x": x, "fval": fval, "rise": rise, "route": route, "trust": trust}
-        work = [functools.partial(walk, column=c, half_width=guesses[c], **common) for c in columns]
+        along = functools.partial(walk, x=x, fval=fval, rise=rise, route=route, trust=trust)
+        work = [functools.partial(along, column=c, half_width=guesses[c]) for c in columns]
         done = len(wanted) - len(missing)
         with progress_bar(len(wanted), "profile", progress and is_root(), done) as bar:
             on_result = functools.partial(store.add, missing, bar)

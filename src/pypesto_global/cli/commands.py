@@ -168,7 +168,8 @@ def run_compare(arguments: Namespace) -> str:
         if np.isfinite(row["p_value"]):
             lines.append(
                 f"{name} is {row['nested_in']} with {row['lr_dof']:.0f} parameters fixed. "
-                f"Likelihood-ratio test: statistic {row['lr_statistic']:.4g}, p = {row['p_value']:.3g}."
+                f"Likelihood-ratio test: statistic {row['lr_statistic']:.4g}, "
+                f"p = {row['p_value']:.3g}."
             )
         lines += [f"{name}: {row['note']}"] * bool(row["note"])
     return "\n".join([*lines, f"By AIC, {table.index[0]} is the best."])

@@ -74,7 +74,8 @@ class Statements:
     ) -> str:
         steps = self._steps(outputs, reads_slots)
         if len(steps) <= _WHOLE:
-            return f"{kind} void {name}({_declared(signature)}) {{\n{self._lines(steps, reads_slots)}}}"
+            body = self._lines(steps, reads_slots)
+            return f"{kind} void {name}({_declared(signature)}) {{\n{body}}}"
         pieces = [steps[first : first + _PIECE] for first in range(0, len(steps), _PIECE)]
         home = {node: n for n, piece in enumerate(pieces) for start, node in piece if not start}
         kept: dict[Expression, int] = {}

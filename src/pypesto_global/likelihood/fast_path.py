@@ -1,4 +1,4 @@
-"""The negative log-posterior of an AMICI objective, computed by the kernel from bare simulations."""
+"""The negative log-posterior of an AMICI objective, from the kernel and bare simulations."""
 
 from __future__ import annotations
 
@@ -119,7 +119,7 @@ class FastModel:
         return same
 
     def _run(self, solves: bool, accuracy: Accuracy, wanted: int) -> bool:
-        """At the room's point. Returns whether the derivatives are there. Raises SimulationFailed."""
+        """At the room's point. Returns whether it has derivatives. Raises SimulationFailed."""
         room, sensitive = self.room, wanted != lib.VALUE_ONLY
         lib.set_values(room.pointer)
         room.take(self._amici().simulate(room.values, sensitive, accuracy, self.deadline))

@@ -33,7 +33,7 @@ class ObjectiveModel:
         self.full = subject.fixed_values()
         self.n_free, self.searched = subject.dim, np.arange(subject.dim)
         self._has_value = _offers(self.objective, (0,), MODE_FUN)
-        # The residuals of a simulated model leave out the noise parameters' share of the likelihood.
+        # A simulated model's residuals leave out the noise parameters' share of the likelihood.
         is_amici = bool(subject.amici_parts)
         is_simulated = is_amici or any(map(is_roadrunner, subject.likelihoods))
         # A prior's residuals follow another convention than those of the objective that it joins.

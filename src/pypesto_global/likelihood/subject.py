@@ -35,8 +35,10 @@ class Subject(pypesto.Problem):
     """A shallow copy of the problem, for the length of one call, in which nobody changes it."""
 
     def __init__(self, problem: pypesto.Problem, objective: Any = None) -> None:
-        self.original = problem.original if isinstance(problem, Subject) else problem
-        vars(self).update({name: vars(problem)[name] for name in vars(self.original)})
+        self.original: pypesto.Problem = problem
+        if isinstance(problem, Subject):
+            self.original = problem.original
+        self.__dict__.update({name: vars(problem)[name] for name in vars(self.original)})
         self.objective = problem.objective if objective is None else objective
         self.is_hierarchical = isinstance(self.original, HierarchicalProblem)
         every = summands(self.objective)
@@ -102,7 +104,7 @@ class Subject(pypesto.Problem):
         return full
 
     def holding(self, values: dict[int, float]) -> Subject:
-        """With further parameters fixed. Unlike `fix_parameters`, it leaves the objective as it is."""
+        """With further parameters fixed. Unlike `fix_parameters`, it leaves the objective alone."""
         held = Subject(self)
         held.x_fixed_indices = [*self.x_fixed_indices, *values]
         held.x_fixed_vals = [*self.x_fixed_vals, *values.values()]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import replace
 
 import sympy as sp
@@ -12,32 +13,45 @@ from ..reading.study import Override, Study
 from .sbml_editor import SbmlEditor
 
 
-def fitted_sbml(study: Study, values: dict[str, float], start: dict[str, float]) -> str:
-    """`values` are linear. `start` has the states where the experiment pre-equilibrates."""
-    editor = SbmlEditor(replace(study.model, text=study.model.annotated), (), set(), as_it_is=True)
+def fitted_sbml(
+    study: Study, values: dict[str, float], states_at: Callable[[float], dict[str, float]]
+) -> str:
+    """`values` are linear. SBML knows no pre-equilibration and no time before 0, so the model of
+    such an experiment starts from the simulated states.
+    """
+    model = study.model
+    editor = SbmlEditor(replace(model, text=model.annotated), (), set(), as_it_is=True)
     experiment = next(iter(study.experiments.values()))
-    opening = experiment.periods[: 1 + experiment.preequilibrates]
+    first, *later = experiment.periods
     numbers = {symbol(name): sp.Float(value, 17) for name, value in values.items()}
-    changes = {study.aliases.get(name, name): numbers[symbol(name)] for name in values}
-    # In PEtab 1 a condition inherits only the states.
-    changes |= opening[0 if study.version == 2 else -1].changes
-    if experiment.preequilibrates:
-        own = study.model.entities - study.model.assigned
-        later = opening[1].changes | {
-            n: sp.Float(value, 17) for n, value in start.items() if n in own
-        }
+
+    def start(changes: dict[str, sp.Expr]) -> None:
         for name, value in changes.items():
             editor.start_at(name, value.xreplace(numbers))
-        # Constants keep what they were computed from, before the pre-equilibration.
-        changes = editor.computed_values() | later
-    for name, value in changes.items():
-        editor.start_at(name, value.xreplace(numbers))
-    for period in experiment.periods[len(opening) :]:
-        for name in (
-            period.changes.keys() - study.model.entities - {n for p in opening for n in p.changes}
-        ):
-            editor.start_at(name, sp.S.Zero)
-        editor.add_event(editor.add_parameter("period", 1.0), period.time, period.changes)
+
+    start({study.aliases.get(name, name): numbers[symbol(name)] for name in values})
+    if study.version == 1 and experiment.preequilibrates:  # A condition inherits only the states.
+        carried = model.species | model.rate_ruled
+        start({name: value for name, value in first.changes.items() if name in carried})
+        start(later.pop().changes)
+    else:
+        start(first.changes)
+    new = {name for period in later for name in period.changes} - model.entities - {*values}
+    start(dict.fromkeys(sorted(new - first.changes.keys()), sp.S.Zero))
+    if experiment.preequilibrates or experiment.start < 0:
+        time = max(experiment.start, 0.0)
+        past = {n: v for period in later if period.time <= time for n, v in period.changes.items()}
+        own = (model.entities | past.keys()) - model.assigned
+        past |= {
+            name: sp.Float(value, 17) for name, value in states_at(time).items() if name in own
+        }
+        editor.forget_start(past.keys())
+        start(past)
+        later = [period for period in later if period.time > time]
+    of_table = {name: value for name, value in numbers.items() if name.name not in model.states}
+    for period in later:
+        changes = {name: value.xreplace(of_table) for name, value in period.changes.items()}
+        editor.add_event(editor.add_parameter("period", 1.0), period.time, changes)
     overrides: dict[str, set[tuple[Override, ...]]] = defaultdict(set)
     for measurement in study.measurements:
         if measurement.experiment == experiment.id:

@@ -10,6 +10,10 @@ from lxml import etree
 NAMESPACE = "{http://www.w3.org/1998/Math/MathML}"
 CLOCK = "<time>"  # stands for the model's time among names; no identifier can spell it
 Node = Any
+RELATIONS = ("lt", "leq", "gt", "geq", "eq", "neq")
+LOGIC = ("and", "or", "not", "xor", "implies", "true", "false")
+ROUNDINGS = ("floor", "ceiling", "rem", "quotient")
+_DEFAULT = {None: NAMESPACE.strip("{}")}  # libsbml reads no prefixed MathML
 
 
 def kind(node: Node) -> str:
@@ -31,7 +35,7 @@ def names(node: Node) -> set[str]:
 def leaf(value: Node | str | float) -> Node:
     if isinstance(value, str | float | int):
         is_name = isinstance(value, str)
-        node = etree.Element(f"{NAMESPACE}{'ci' if is_name else 'cn'}")
+        node = etree.Element(f"{NAMESPACE}{'ci' if is_name else 'cn'}", nsmap=_DEFAULT)
         node.text = value if is_name else repr(value)
         return node
     node = copy.deepcopy(value)
@@ -47,7 +51,7 @@ def time() -> Node:
 
 
 def group(name: str, *children: Node | str | float) -> Node:
-    node = etree.Element(f"{NAMESPACE}{name}")
+    node = etree.Element(f"{NAMESPACE}{name}", nsmap=_DEFAULT)
     node.extend(map(leaf, children))
     return node
 
@@ -85,3 +89,23 @@ def total(summands: list[tuple[int, Node]]) -> Node:
     return apply(
         "plus", 0, *(node if sign > 0 else apply("minus", node) for sign, node in summands)
     )
+
+
+def literal(node: Node) -> float | None:
+    """The value of a number, with or without a sign."""
+    if kind(node) == "minus" and len(node) == 2:
+        return None if (value := literal(node[1])) is None else -value
+    if kind(node) != "cn":
+        return None
+    parts = [part.strip() for part in node.itertext() if part.strip()]
+    is_ratio = node.get("type") == "rational"
+    return int(parts[0]) / int(parts[1]) if is_ratio else float("e".join(parts))
+
+
+def key(node: Node) -> bytes:
+    """Equal for formulas that are written alike."""
+    parts = [
+        (child.tag, "".join(map(str.strip, (child.text or "", child.tail or ""))), len(child))
+        for child in leaf(node).iter()
+    ]
+    return repr(parts).encode()

@@ -10,12 +10,14 @@ from typing import Any
 
 import libsbml
 import sympy as sp
-from sbmlmath import SBMLMathMLPrinter, TimeSymbol, sbml_math_to_sympy
+from lxml import etree
+from sbmlmath import TimeSymbol, sbml_math_to_sympy
 
 from ..errors import InputError
 from ..reading.formulas import TIME, symbol
 from ..reading.sbml import ModelFacts, elements, parse_xml
 from . import mathml
+from .from_sympy import to_mathml
 
 
 class SbmlEditor:
@@ -140,19 +142,24 @@ class SbmlEditor:
                 float(value)
             )
 
-    def computed_values(self) -> dict[str, sp.Expr]:
-        """Of the parameters and compartments that have an initial assignment."""
-        copy = self._document.clone()
-        copy.expandInitialAssignments()
-        parts = [*copy.getModel().getListOfParameters(), *copy.getModel().getListOfCompartments()]
-        return {
-            part.getId(): sp.Float(
-                part.getSize() if hasattr(part, "getSize") else part.getValue(), 17
-            )
-            for part in parts
-            if self.has_initial_assignment(part.getId())
-            and not copy.getModel().getInitialAssignmentBySymbol(part.getId())
+    def forget_start(self, names: Iterable[str]) -> None:
+        """Before these get the values of a later time: constants keep what they were computed
+        from, and the events of that time have already acted.
+        """
+        starts = {name: self._default(name) for name in names}
+        starts |= {
+            rule.getVariable(): rule.getMath()
+            for rule in self._model.getListOfRules()
+            if rule.isAssignment() and rule.isSetMath()
         }
+        definitions = {name: _as_node(formula) for name, formula in starts.items()}
+        for assignment in self._model.getListOfInitialAssignments():
+            if assignment.isSetMath():
+                node = mathml.substituted(_as_node(assignment.getMath()), definitions)
+                assignment.setMath(_as_formula(node))
+        for event in self._model.getListOfEvents():
+            if event.isSetTrigger():
+                event.getTrigger().setInitialValue(True)
 
     def add_output(self, name: str, formula: sp.Expr) -> None:
         if name not in self._taken and re.fullmatch(r"[A-Za-z_]\w*", name, re.A):
@@ -223,5 +230,18 @@ class SbmlEditor:
     def _math(self, expression: sp.Expr) -> Any:
         if not self._time_is_taken:
             expression = expression.xreplace({symbol(TIME): TimeSymbol("t")})
-        printer = SBMLMathMLPrinter(literals_dimensionless=False)
-        return libsbml.readMathMLFromString(printer.doprint(expression))
+        return _as_formula(to_mathml(expression))
+
+
+def _as_node(formula: Any) -> mathml.Node:
+    return parse_xml(libsbml.writeMathMLToString(formula))[0]
+
+
+def _as_formula(node: mathml.Node) -> Any:
+    holder = mathml.group("math", node)
+    for number in elements(holder, "cn"):  # Units are only declared in a whole document.
+        etree.strip_attributes(number, "{*}units")
+    text = etree.tostring(holder, encoding="unicode")
+    if (formula := libsbml.readMathMLFromString(text)) is None:
+        raise InputError(f"libsbml cannot read the formula {text[:300]}. Simplify it.")
+    return formula

@@ -6,7 +6,8 @@ Three rules make sure that it does:
 - *Margins.* Each threshold moves by a hair, so that equality lies strictly on the side where the
   relation puts it. `time > 0` is then false at 0 and true after it, and `time >= 2` is true at a
   measurement at 2, whatever the rounding.
-- *Stops.* The integrator stops wherever a function of time jumps or turns, so that a root function
+- *Stops.* The integrator stops wherever a function of time jumps, turns or rises steeply,
+  so that a root function
   is monotone between two stops and no pulse fits into one step. A `floor` becomes a counter.
 - *Waiting.* Where a steady state is asked for, a further state moves until the last switch in time
   has passed.
@@ -23,14 +24,15 @@ from lxml import etree
 
 from ..reading.sbml import elements, model_facts, parse_xml
 from . import mathml
-from .mathml import CLOCK, Node, apply, choose, kind, operands
+from .mathml import CLOCK, RELATIONS, ROUNDINGS, Node, apply, choose, key, kind, operands
+from .plain_formulas import PlainFormulas
 
 _HAIR = 4e-12  # of the threshold; well above the root finder's tolerance
 _TINY = 1e-100  # for a threshold of zero
 _EARLY = 1e-9  # by which a counter runs ahead of its argument
 _NEVER = 1e9  # A switch that is later than this is not waited for.
-_RELATIONS = ("lt", "leq", "gt", "geq", "eq", "neq")
-_SHARPENING = (*_RELATIONS, "max", "min", "power", "exp", "abs")
+_STEEP = ("exp", "tanh", "cosh", "sech", "arctan")  # of which smooth steps and pulses are made
+_SHARPENING = (*RELATIONS, *_STEEP, "max", "min", "power", "abs")
 
 
 class Prepared(NamedTuple):
@@ -48,6 +50,7 @@ def with_safe_switches(sbml: str, periods: set[str], zero: str, waits: bool) -> 
     model.add_margins(periods)
     if waits:
         model.add_waiting()
+    model.list_modifiers()
     return Prepared(model.text(), model.restarted)
 
 
@@ -68,6 +71,11 @@ class _Model:
             for math_element in holder.iterfind("{*}math")
             if len(math_element)
         ]
+        self._rules = {
+            rule.get("variable"): rule.find("{*}math")
+            for rule in elements(self._root, "assignmentRule")
+            if rule.find("{*}math/*") is not None
+        }
         self.restarted: list[str] = []
         self._counters: dict[bytes, str] = {}
         self._stops: set[bytes] = set()
@@ -82,7 +90,69 @@ class _Model:
         } - model_facts(sbml).assigned
         self._reactions = {reaction.get("id") for reaction in elements(self._root, "reaction")}
         self._constants: dict[str, Node] = {}
+        self._species = frozenset(entity.get("id") for entity in elements(self._root, "species"))
+        self._stepwise = self._states - self._species - model_facts(sbml).rate_ruled
+        self._inline_reactions()
         self._inline_constants()
+        self._make_plain()
+        self._merge_events()
+
+    def _merge_events(self) -> None:
+        """AMICI counts a jump of the sensitivities once for each event that fires at that time."""
+        sizes = {compartment.get("id") for compartment in elements(self._root, "compartment")}
+        firsts: dict[object, Node] = {}
+        for event in list(self._own_events):
+            trigger, changes = _trigger(event), event.find("{*}listOfEventAssignments")
+            is_plain = event.get("useValuesFromTriggerTime") == "true" and changes is not None
+            if (
+                not is_plain
+                or _writes(event) & sizes
+                or any(True for _ in elements(event, "priority", "delay"))
+            ):
+                continue
+            written = key(trigger).replace(b"}leq", b"}lt"), trigger.getparent().get("initialValue")
+            if (first := firsts.setdefault(written, changes)) is not changes:
+                first[:] = [
+                    *(c for c in first if c.get("variable") not in _writes(event)),
+                    *changes,
+                ]
+                event.getparent().remove(event)
+                self._own_events.remove(event)
+                self._own_formulas.remove(trigger)
+
+    def _inline_reactions(self) -> None:
+        """A reaction's rate may hide a switch or a pulse from the formula that names it."""
+        reactions = {reaction.get("id"): reaction for reaction in elements(self._root, "reaction")}
+        found = {name: r.find("{*}kineticLaw/{*}math/*") for name, r in reactions.items()}
+        laws = {name: mathml.leaf(law) for name, law in found.items() if law is not None}
+        for math_element in list(elements(self._root, "math")):
+            if mathml.names(math_element) & laws.keys():
+                math_element[:] = [mathml.substituted(math_element[0], laws)]
+
+    def list_modifiers(self) -> None:
+        """Some tools write none, and AMICI insists on them."""
+        for reaction in elements(self._root, "reaction"):
+            listed = {entry.get("species") for entry in reaction.iterfind("*/*[@species]")}
+            if unlisted := sorted(mathml.names(reaction) & self._species - listed):
+                if (holder := reaction.find("{*}listOfModifiers")) is None:
+                    holder = etree.Element(f"{self._namespace}listOfModifiers")
+                    reaction.find("{*}kineticLaw").addprevious(holder)
+                for name in unlisted:
+                    self._child(holder, "modifierSpeciesReference", species=name)
+
+    def _make_plain(self) -> None:
+        plain = PlainFormulas(self._expanded, self._movers, self._species)
+        holders = [
+            math_element
+            for math_element in elements(self._root, "math")
+            if len(math_element) and kind(math_element[0]) != "lambda"
+        ]
+        formulas = [
+            (plain.condition if kind(holder.getparent()) == "trigger" else plain.number)(holder[0])
+            for holder in holders
+        ]
+        for holder, formula in zip(holders, formulas, strict=True):
+            holder[:] = [formula]
 
     def _inline_constants(self) -> None:
         """AMICI lets an initial assignment follow a variable that a rule sets, takes a constant
@@ -93,8 +163,7 @@ class _Model:
             for assignment in elements(self._root, "initialAssignment")
             if (node := assignment.find("{*}math/*")) is not None
         }
-        species = {entity.get("id") for entity in elements(self._root, "species")}
-        for name in starts.keys() - self._states - species:
+        for name in starts.keys() - self._states - self._species:
             if not self._movers(value := mathml.substituted(starts[name], starts)):
                 self._constants[name] = value
         for assignment in elements(self._root, "initialAssignment", "eventAssignment"):
@@ -110,18 +179,14 @@ class _Model:
         return self._own_formulas
 
     def _definitions(self) -> dict[str, Node]:
-        rules = (
-            (rule.get("variable"), rule.find("{*}math/*"))
-            for rule in elements(self._root, "assignmentRule")
-        )
-        return {name: node for name, node in rules if node is not None}
+        return {name: holder[0] for name, holder in self._rules.items()}
 
     def _expanded(self, node: Node) -> Node:
         return mathml.substituted(node, self._definitions() | self._constants)
 
     def _movers(self, node: Node) -> set[str]:
         """What makes it change: states, reactions and time."""
-        definitions, seen, pending = self._definitions(), set(), mathml.names(node)
+        definitions, seen, pending = self._rules, set(), mathml.names(node)
         while pending:
             seen.add(name := pending.pop())
             pending |= mathml.names(definitions[name]) - seen if name in definitions else set()
@@ -169,15 +234,15 @@ class _Model:
         return event
 
     def _stop_at(self, root: Node) -> None:
-        if (key := _key(root)) not in self._stops:
-            self._stops.add(key)
+        if (written := key(root)) not in self._stops:
+            self._stops.add(written)
             self._event(apply("geq", root, 0))
 
     def _counter(self, argument: Node) -> str:
         """A state that equals the floor of the argument."""
-        if (key := _key(argument)) not in self._counters:
+        if (written := key(argument)) not in self._counters:
             ahead = apply("plus", argument, _EARLY)
-            name = self._counters[key] = self._parameter("counter", apply("floor", ahead), True)
+            name = self._counters[written] = self._parameter("counter", apply("floor", ahead), True)
             for trigger in (
                 apply("geq", ahead, apply("plus", name, 1)),
                 apply("lt", apply("plus", ahead, 2 * _EARLY), name),
@@ -185,14 +250,14 @@ class _Model:
                 assignments = self._child(self._event(trigger), "listOfEventAssignments")
                 value = apply("floor", apply("plus", ahead, _EARLY))
                 self._child(assignments, "eventAssignment", value, variable=name)
-        return self._counters[key]
+        return self._counters[written]
 
     def with_counters(self, node: Node) -> Node:
         for child in list(node):
             if (changed := self.with_counters(child)) is not child:
                 node.replace(child, changed)
         name = kind(node)
-        if not len(node) or name not in ("floor", "ceiling", "rem", "quotient"):
+        if not len(node) or name not in ROUNDINGS:
             return node
 
         def floor(argument: Node) -> Node:
@@ -228,19 +293,34 @@ class _Model:
             return
         for part in parts:
             self.add_stops(part, is_sharpened or name in _SHARPENING)
-        if movers - {CLOCK, *self._counters.values()}:
+        if movers - {CLOCK, *self._counters.values(), *self._stepwise}:
             return
         if name in ("sin", "cos") and is_sharpened:
             self._counter(apply("plus", apply("divide", parts[0], math.pi), 0.5 * (name == "sin")))
         elif (
             name == "abs"
             or (name == "power" and _is_even(parts[1]))
-            or (name == "times" and len(parts) == 2 and _key(parts[0]) == _key(parts[1]))
+            or (name == "times" and len(parts) == 2 and key(parts[0]) == key(parts[1]))
         ):
-            self._stop_at(apply("plus", parts[0], _TINY))
+            self._stop_at_zero(parts[0])
+        elif name in _STEEP or (name == "power" and not self._movers(parts[0])):
+            argument = self._expanded(parts[-1])
+            if _degree(argument) == 2:
+                before, now, after = (_at_time(argument, value) for value in (-1, 0, 1))
+                bend = apply("minus", apply("plus", before, after), apply("times", 2, now))
+                rise = apply("divide", apply("minus", after, before), 2)
+                if not _is_square(argument):
+                    self._stop_at_zero(apply("plus", rise, apply("times", bend, mathml.time())))
+            elif _degree(argument) == 1:
+                self._stop_at_zero(argument)
         elif name in ("min", "max"):
             for one, other in itertools.combinations(parts, 2):
-                self._stop_at(apply("plus", apply("minus", one, other), _TINY))
+                self._stop_at_zero(apply("minus", one, other))
+
+    def _stop_at_zero(self, node: Node) -> None:
+        if not _starts_at_zero(self._expanded(node)):
+            self._stop_at(apply("plus", node, _TINY))
+            self._note_switch_time(node)
 
     def add_margins(self, periods: set[str]) -> None:
         """Margins also order switches that coincide, whose jumps AMICI's gradient counts twice.
@@ -264,10 +344,10 @@ class _Model:
             moving = [relation for relation in relations if self._movers(relation)]
             is_trigger = math_element in hairs
             is_compound = len(moving) > 1 or any(
-                kind(r) in ("eq", "neq") or len(r) > 3 for r in moving
+                kind(relation) in ("eq", "neq") for relation in moving
             )
             for relation in reversed(relations):
-                if relation in moving and not _is_min_or_max(relation):
+                if relation in moving:
                     new = self._with_margin(
                         relation, hairs.get(math_element, 2), is_trigger and is_compound
                     )
@@ -308,9 +388,7 @@ class _Model:
         if self._movers(difference) == {CLOCK} and _degree(line := self._expanded(difference)) == 1:
             at_0, at_1 = (_at_time(line, value) for value in (0, 1))
             time = apply("divide", at_0, apply("minus", at_0, at_1))
-            self._switch_times[_key(time)] = choose(
-                apply("lt", apply("abs", time), _NEVER), time, 0
-            )
+            self._switch_times[key(time)] = choose(apply("lt", apply("abs", time), _NEVER), time, 0)
 
     def add_waiting(self) -> None:
         if self._switch_times:
@@ -323,14 +401,8 @@ class _Model:
             self._add("listOfRules", "rateRule", rate, variable=name)
 
 
-def _key(node: Node) -> bytes:
-    return repr(
-        [(child.tag, (child.text or "").strip(), len(child)) for child in node.iter()]
-    ).encode()
-
-
 def _is_even(node: Node) -> bool:
-    return kind(node) == "cn" and not len(node) and float(node.text) % 2 == 0
+    return (value := mathml.literal(node)) is not None and value % 2 == 0
 
 
 def _degree(node: Node) -> float:
@@ -343,7 +415,28 @@ def _degree(node: Node) -> float:
     degrees = list(map(_degree, parts))
     if name in ("plus", "minus") or (name == "divide" and not degrees[1]):
         return max(degrees)
+    if name == "power" and mathml.literal(parts[1]) == 2:
+        return 2 * degrees[0]
     return sum(degrees) if name == "times" else math.inf
+
+
+def _moving_factors(node: Node) -> list[Node]:
+    """Those with time in them, where all else only scales them."""
+    name, parts = kind(node), operands(node)
+    if name in ("times", "divide") or (name == "minus" and len(parts) == 1):
+        timed = [part for part in parts if CLOCK in mathml.names(part)]
+        if name != "divide" or timed == parts[:1]:
+            return [factor for part in timed for factor in _moving_factors(part)]
+    return [node]
+
+
+def _starts_at_zero(node: Node) -> bool:
+    """Whether it is a multiple of time."""
+    return [kind(factor) for factor in _moving_factors(node)] == ["csymbol"]
+
+
+def _is_square(node: Node) -> bool:
+    return [kind(factor) for factor in _moving_factors(node)] == ["power"]
 
 
 def _at_time(node: Node, value: float) -> Node:
@@ -355,19 +448,7 @@ def _at_time(node: Node, value: float) -> Node:
 
 
 def _relations(node: Node) -> Iterator[Node]:
-    return (child for child in elements(node, "apply") if kind(child) in _RELATIONS)
-
-
-def _is_min_or_max(relation: Node) -> bool:
-    """AMICI knows `piecewise(a, a < b, b)` for what it is, and needs no root for it."""
-    piece = relation.getparent()
-    if kind(piece) != "piece" or [kind(part) for part in piece.getparent()] != [
-        "piece",
-        "otherwise",
-    ]:
-        return False
-    branches = [_key(part[0]) for part in piece.getparent()]
-    return kind(relation) not in ("eq", "neq") and branches == list(map(_key, operands(relation)))
+    return (child for child in elements(node, "apply") if kind(child) in RELATIONS)
 
 
 def _trigger(event: Node) -> Node | None:
@@ -375,16 +456,16 @@ def _trigger(event: Node) -> Node | None:
     return math_element if math_element is not None and len(math_element) else None
 
 
+def _writes(event: Node) -> set[str]:
+    return {assignment.get("variable") for assignment in elements(event, "eventAssignment")}
+
+
 def _interact(event: Node, other: Node) -> bool:
     """Whether their order can matter. What a rule sets may depend on anything."""
-
-    def writes(one: Node) -> set[str]:
-        return {assignment.get("variable") for assignment in elements(one, "eventAssignment")}
-
     model = event.getparent().getparent()
     indirect = {rule.get("variable") for rule in elements(model, "assignmentRule")}
     indirect |= {part.get("id") for part in elements(model, "reaction", "compartment")}
     return any(
-        (writes(one) | mathml.names(one)) & (writes(two) | indirect)
+        (_writes(one) | mathml.names(one)) & (_writes(two) | indirect)
         for one, two in ((event, other), (other, event))
     )

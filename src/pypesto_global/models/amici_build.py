@@ -1,7 +1,7 @@
 """Builds AMICI's sources of a model into an importable package.
 
 AMICI's own build runs CMake and SWIG, and parses the same headers 25 times. All that the package
-needs is one function that makes the model, so we compile the sources as one unit with such a
+needs is one function that makes the model, so we compile the sources in a few units with such a
 function and link them to the simulator that is already installed. That takes a quarter of the
 time. Where the toolchain does not allow it, AMICI's own build takes over.
 """
@@ -62,14 +62,20 @@ def build_package(folder: Path, name: str) -> None:
 
 def _build_directly(folder: Path, name: str) -> None:
     home, library = installation()
-    flags = ["-std=c++20", "-O2", "-DNDEBUG", "-fPIC", "-w", f"-I{home / 'include'}"]
+    flags = ["-std=c++20", "-ffp-contract=off", "-DNDEBUG", "-fPIC", "-w"]
+    flags += [f"-I{home / 'include'}"]
     flags += [f"-I{sysconfig.get_path('include')}", *_amicis_definitions(home)]
     flags += shlex.split(os.environ.get("AMICI_CXXFLAGS", ""))
     run_tool([os.environ.get("SWIG", "swig"), "-python", "-external-runtime"], folder)
     _check_swig(folder, library)
     units = _write_units(folder, name)
+    # The model's class takes longest to compile, and does none of the arithmetic.
+    commands = [
+        [*compiler(), "-O1" if number else "-O0", *flags, "-c", unit]
+        for number, unit in enumerate(units)
+    ]
     with ThreadPoolExecutor(compile_jobs()) as pool:
-        list(pool.map(lambda unit: run_tool([*compiler(), *flags, "-c", unit], folder), units))
+        list(pool.map(lambda command: run_tool(command, folder), commands))
     objects = [unit.replace(".cc", ".o") for unit in units]
     run_tool([*compiler(), "-shared", *objects, str(library), "-o", f"{name}/model.so"], folder)
     (folder / name / "__init__.py").write_text(_PACKAGE)
@@ -104,8 +110,8 @@ def _write_units(folder: Path, name: str) -> list[str]:
         m for header in headers for m in re.findall(r"^#define (\w+)", header.read_text(), re.M)
     }
     (folder / "forget.inc").write_text("".join(f"#undef {macro}\n" for macro in sorted(macros)))
-    for number, files in enumerate(units):
+    (folder / "unit0.cc").write_text(_FACTORY.format(name=name))
+    for number, files in enumerate(units, start=1):
         text = "".join(f'#include "{file.name}"\n#include "forget.inc"\n' for file in files)
-        factory = _FACTORY.format(name=name) if number == count - 1 else ""
-        (folder / f"unit{number}.cc").write_text(text + factory)
-    return [f"unit{number}.cc" for number in range(count)]
+        (folder / f"unit{number}.cc").write_text(text)
+    return [f"unit{number}.cc" for number in range(count + 1)]

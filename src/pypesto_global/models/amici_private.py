@@ -6,16 +6,22 @@ import contextlib
 import ctypes
 import functools
 import importlib
+import re
 from collections.abc import Iterator
 from importlib import resources
 from pathlib import Path
 from typing import Any
 
+import libsbml
 import numpy as np
 import sympy as sp
+from lxml import etree
 
 from ..arrays import Array
 from ..errors import RunError
+from ..lowering import mathml
+from ..reading.sbml import parse_xml
+from .translation import Translation
 
 NAMES = {
     "_amici": "amici._installation.amici",
@@ -60,24 +66,8 @@ def view(vector: Any) -> Array:
     return np.asarray(vector)
 
 
-class _Floor(sp.Function):  # type: ignore[misc]
-    """AMICI refuses sympy's. Where this one's argument moves, a counter has taken its place."""
-
-    is_real = True
-
-    @classmethod
-    def eval(cls, argument: sp.Expr) -> sp.Expr | None:
-        return sp.floor(argument) if argument.is_number else None
-
-    def fdiff(self, argindex: int = 1) -> sp.Expr:
-        return sp.S.Zero
-
-    def _cxxcode(self, printer: Any) -> str:
-        return f"std::floor({printer._print(self.args[0])})"
-
-
 def sbml_importer(model: Any) -> Any:
-    """One that lets a sigma be another observable, which AMICI's simulator can handle."""
+    """One that reads formulas our way, and lets a sigma be another observable."""
     from amici import SbmlImporter
 
     class Importer(SbmlImporter):  # type: ignore[misc]
@@ -87,15 +77,22 @@ def sbml_importer(model: Any) -> Any:
             for name, entry in entries.items() if sigmas else ():
                 entry["value"] = self._sympify(sigmas[name.name.removeprefix("sigma_")])
 
-    importer = Importer(model)
-    # As fractions, decimal powers grow beyond what C++ holds.
-    parser = importer._mathml_parser
-    parser.floats_as_rationals = False
-    parse = parser.parse_str
-    parser.parse_str = lambda text: (
-        parse(text).replace(sp.floor, _Floor).replace(sp.ceiling, lambda x: -_Floor(-x))
-    )
-    return importer
+        def _sympify(self, formula: Any, *rest: Any, **options: Any) -> Any:
+            is_trigger = isinstance(formula, libsbml.Trigger)
+            self._mathml_parser.parse_str = functools.partial(self._translate, is_trigger)
+            return super()._sympify(formula, *rest, **options)
+
+        def _translate(self, is_trigger: bool, text: str) -> Any:
+            translation, node = Translation(self._special, True), parse_xml(text)[0]
+            if is_trigger:
+                return sp.Ge(translation.root(node), 0, evaluate=False)
+            return translation.value(node)
+
+        def _special(self, node: Any) -> Any:
+            text = etree.tostring(mathml.group("math", node), encoding="unicode")
+            return type(self._mathml_parser).parse_str(self._mathml_parser, text)
+
+    return Importer(model)
 
 
 @contextlib.contextmanager
@@ -119,16 +116,38 @@ def installation() -> tuple[Path, Path]:
     return library.parent, library
 
 
-def allow_close_roots(header: Path) -> None:
-    """Give the model of this generated header the solver of close_roots.h."""
+_EVENT_METHODS = """
+    std::unique_ptr<Solver> create_solver() override {{
+        return std::make_unique<CloseRootSolver<{solver}>>();
+    }}
+
+    // After a pre-equilibration, AMICI sets its switches from the states before their restart.
+    std::vector<realtype> restarted_;
+    void froot(realtype t, AmiVector const& x, AmiVector const& dx, gsl::span<realtype> root)
+        override {{
+        if (restarted_.empty()) return {model}::froot(t, x, dx, root);
+        AmiVector states(x);
+        std::ranges::copy(std::exchange(restarted_, {{}}), states.data());
+        {model}::froot(t, states, dx, root);
+    }}
+"""
+
+
+def repair_events(header: Path) -> None:
+    """Give the model of this generated header the solver of close_roots.h, and right restarts."""
     text, clone = header.read_text(), "    amici::Model *clone() const override {"
     if clone not in text:
         raise RunError("This version of AMICI writes its models in a form that is not known.")
-    base = "IDASolver" if "amici::Model_DAE" in text else "CVodeSolver"
-    factory = (
-        "    std::unique_ptr<Solver> create_solver() override {\n"
-        f"        return std::make_unique<CloseRootSolver<{base}>>();\n    }}\n"
+    is_dae = "amici::Model_DAE" in text
+    methods = _EVENT_METHODS.format(
+        solver="IDASolver" if is_dae else "CVodeSolver",
+        model="Model_DAE" if is_dae else "Model_ODE",
+    )
+    text = re.sub(
+        r"\bx0_fixedParameters_\w+\((x0_fixedParameters),[^;]*;",
+        r"\g<0> restarted_.assign(\1, \1 + nx_solver);",
+        text,
     )
     solver = resources.files(__package__).joinpath("close_roots.h").read_text()
     header.with_name("close_roots.h").write_text(solver)
-    header.write_text('#include "close_roots.h"\n' + text.replace(clone, factory + clone))
+    header.write_text('#include "close_roots.h"\n' + text.replace(clone, methods + clone))

@@ -1,11 +1,17 @@
-// AMICI ends a simulation with an error if a root lies within the first step after an event, as
-// when two switches nearly coincide. This solver reports that root like any other.
+// AMICI's solver, with three changes. AMICI ends a simulation with an error if a root lies within the
+// first step after an event, as when two switches nearly coincide; this reports that root like any
+// other. And no step passes a root whose time is known ahead, so that error control sees the peak
+// of a narrow pulse. And an event that undoes its own trigger is armed again.
 #pragma once
 
+#include <algorithm>
 #include <cmath>
 #include <cstring>
+#include <utility>
+#include <vector>
 
 #include "amici/exception.h"
+#include "amici/model.h"
 #include "amici/solver_cvodes.h"
 #include "amici/solver_idas.h"
 
@@ -18,14 +24,57 @@ template <class Base> class CloseRootSolver : public Base {
     // A transient whose steps are too short to move the clock would find its own root again.
     int solve(realtype tout, int itask) const override {
         if (!this->solver_was_called_F_) uncounted_steps_ = 0, last_root_ = NAN;
-        int status = solve_once(tout, itask);
+        if (this->force_reinit_postprocess_F_) rearm_events();
+        int status = solve_in_legs(tout, itask);
         for (int n = 0; n < 1000 && status == AMICI_ROOT_RETURN && this->t_ == last_root_; n++)
-            status = solve_once(tout, itask);
+            status = solve_in_legs(tout, itask);
         if (status == AMICI_ROOT_RETURN) last_root_ = this->t_;
         return status;
     }
 
   private:
+    void rearm_events() const {
+        Model *model = this->user_data_.first;
+        std::vector<realtype> roots(model->ne);
+        model->froot(this->t_, this->x_, this->dx_, roots);
+        ModelState state = model->get_model_state();
+        for (int e = 0; e < model->ne; e++)
+            if (roots[e] < 0) state.h[e] = 0;
+        model->set_model_state(state);
+    }
+
+    int solve_in_legs(realtype tout, int itask) const {
+        for (;;) {
+            const realtype end = next_root(tout);
+            if (end < tout || itask == AMICI_NORMAL) this->set_stop_time(end);
+            const int status = solve_once(end, itask);
+            if (status < 0 || status == AMICI_ROOT_RETURN || end == tout) return status;
+            if (itask != AMICI_NORMAL) return AMICI_SUCCESS;
+        }
+    }
+
+    // Just past the first root that turns while the states stand still, or else `high`.
+    realtype next_root(realtype high) const {
+        Model *model = this->user_data_.first;
+        std::vector<realtype> now(model->ne), later(model->ne);
+        const auto has_turned = [&](realtype t) {
+            model->froot(t, this->x_, this->dx_, later);
+            for (int e = 0; e < model->ne; e++)
+                if ((now[e] < 0) != (later[e] < 0)) return true;
+            return false;
+        };
+        const realtype tout = high;
+        realtype low = this->t_ + 1e-9 * std::fabs(this->t_) + 1e-12 * (tout - this->t_);
+        model->froot(low, this->x_, this->dx_, now);
+        if (low >= tout || !has_turned(tout)) return tout;
+        for (int halving = 0; halving < 60; halving++) {
+            const realtype middle = (low + high) / 2;
+            (has_turned(middle) ? high : low) = middle;
+        }
+        high += 1e-10 * std::fabs(high);
+        return high + 1e-9 * std::fabs(high) < tout ? high : tout;
+    }
+
     int solve_once(realtype tout, int itask) const {
         if (this->force_reinit_postprocess_F_) {
             long steps = 0;

@@ -11,7 +11,6 @@ import logging
 import re
 import warnings
 from pathlib import Path
-from typing import Any
 
 import libsbml
 import sympy as sp
@@ -19,13 +18,14 @@ from lxml import etree
 
 from ..errors import InputError
 from ..lowering.blueprint import Blueprint
-from ..reading.formulas import OWN_VALUE, deep_recursion, symbol
+from ..lowering.from_sympy import to_mathml
+from ..reading.formulas import OWN_VALUE, TIME, deep_recursion, symbol
 from ..reading.sbml import elements, parse_xml
-from .amici_private import allow_close_roots, sbml_importer, without_explicit_roots
+from .amici_private import repair_events, sbml_importer, without_explicit_roots
+from .translation import Translation
 
 _ALIAS = re.compile(r"q(\d{6})q")
 _REFERENCES = ("id", "species", "compartment", "variable", "symbol", "conversionFactor")
-_LARGEST_EXACT_INTEGER = 10_000
 
 
 def write_sources(blueprint: Blueprint, name: str, folder: Path) -> None:
@@ -49,7 +49,7 @@ def write_sources(blueprint: Blueprint, name: str, folder: Path) -> None:
     )
     _widen_integers(folder)
     if (folder / "root.cpp").exists():
-        allow_close_roots(folder / f"{name}.h")
+        repair_events(folder / f"{name}.h")
 
 
 def _alias(number: int) -> str:
@@ -83,31 +83,11 @@ def _aliased_sbml(text: str, names: dict[str, str]) -> str:
                 element.set(key, names[element.get(key)])
     for ci in elements(root, "ci"):
         ci.text = names.get(ci.text.strip(), ci.text)
-    for number in elements(root, "cn"):
-        _choose_number_type(number)
     return '<?xml version="1.0" encoding="UTF-8"?>\n' + etree.tostring(root, encoding="unicode")
 
 
-def _choose_number_type(number: Any) -> None:
-    """Only small whole numbers stay exact: sympy grows exact constants beyond what C++ holds."""
-    parts = [part.strip() for part in number.itertext() if part.strip()]
-    kind = number.get("type", "real")
-    value = int(parts[0]) / int(parts[1]) if kind == "rational" else float("e".join(parts))
-    parent = number.getparent()
-    is_base = parent[0].tag.endswith("}power") and parent.index(number) == 1
-    exact = value.is_integer() and abs(value) <= _LARGEST_EXACT_INTEGER and not is_base
-    number[:] = []
-    number.set("type", "integer" if exact else "real")
-    number.text = str(int(value)) if exact else repr(value)
-
-
-def _simplify(expression: sp.Expr) -> sp.Expr:
-    """AMICI's own simplification, after constants that could grow have become floats."""
-    constants = {power: power.evalf(17) for power in expression.atoms(sp.Pow) if power.is_number}
-    for power in expression.atoms(sp.Pow):
-        if power.base.is_Rational and power.base > 0 and not power.exp.is_number:
-            constants[power] = sp.Pow(sp.Float(power.base, 17), power.exp)
-    return sp.powsimp(expression.xreplace(constants), deep=True)
+def _translated(formula: sp.Expr) -> sp.Expr:
+    return Translation(lambda _: symbol(TIME), has_switches=False).value(to_mathml(formula))
 
 
 def _generate(
@@ -124,8 +104,10 @@ def _generate(
             MeasurementChannel(
                 id_=_alias(number),
                 name=_alias(number),
-                formula=channel.formula.xreplace(renaming),
-                sigma=symbol(aliases[channel.noise_from]) if channel.noise_from else noise,
+                formula=_translated(channel.formula.xreplace(renaming)),
+                sigma=symbol(aliases[channel.noise_from])
+                if channel.noise_from
+                else _translated(noise),
                 noise_distribution=f"{channel.transformation}-{channel.distribution}",
             )
         )
@@ -140,7 +122,7 @@ def _generate(
             observation_model=channels,
             # AMICI loses the sensitivities of a conserved total that is a parameter.
             compute_conservation_laws=False,
-            simplify=_simplify,
+            simplify=None,
             verbose=logging.ERROR,
             compile=False,
         )

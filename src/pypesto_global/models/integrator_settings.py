@@ -49,9 +49,8 @@ def configure(
     else:
         smallest = _smallest_value(_state_size(pilot, model, study), study)
         solver.set_absolute_tolerance(min(_RESOLVED * smallest, solver.get_absolute_tolerance()))
-        if not all(model.get_id_list()):
-            # After an event, rounding in an algebraic rule keeps sensitivities from converging.
-            solver.set_absolute_tolerance_fsa(_RESOLVED * smallest)
+        # A sensitivity that is zero because terms cancel is all rounding, and never converges.
+        solver.set_absolute_tolerance_fsa(_RESOLVED * smallest)
     if pilot and "max_steps" not in given:
         # A simulation that runs away fails only at the limit, so a needlessly high one is dear.
         needed = max(max(rdata.numsteps, default=0) for rdata in pilot)

@@ -74,7 +74,8 @@ def result_of(
     reason = outcome.reason or StopReason.INTERRUPTED
     evidence, has_searches = evidence_of(record), recipe.search.has_independent_searches
     is_agreed = has_searches and reason == StopReason.CONVERGED and evidence.n_searches
-    message = f"Stopped because {'enough independent searches agree' if is_agreed else STOP_REASONS[reason]}."
+    cause = "enough independent searches agree" if is_agreed else STOP_REASONS[reason]
+    message = f"Stopped because {cause}."
     result = _at(problem, _hits(record)._replace(point=best))
     if not result.feasible and best.value < math.inf:
         message += (

@@ -125,7 +125,8 @@ def page(
         )
     versions = ", ".join(f"{name} {version}" for name, version in summary["versions"].items())
     sections["Repeat the run"] = f"<pre>{escape(summary['command'])}</pre>" + _text(
-        f"Seed {summary['seed']}. A run without islands repeats exactly on any number of cores, unless the clock ended it.",
+        f"Seed {summary['seed']}. A run without islands repeats exactly on any number of "
+        "cores, unless the clock ended it.",
         search_sentence(summary),
         *filter(None, [_simulator_sentence(summary), summary.get("self_check")]),
         versions,

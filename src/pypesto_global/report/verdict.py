@@ -74,7 +74,10 @@ def search_sentence(summary: dict[str, Any]) -> str:
         * bool(summary["islands"])
     )
     if search == ITERATED_DESCENT:
-        return f"The search was the iterated descent of pypesto-global{cooperation}. Cite this package, pyPESTO and, where used, AMICI and PEtab."
+        return (
+            f"The search was the iterated descent of pypesto-global{cooperation}. "
+            "Cite this package, pyPESTO and, where used, AMICI and PEtab."
+        )
     return f"The search was {search}: cite {_PAPERS[search]}, this package and pyPESTO."
 
 
@@ -146,9 +149,9 @@ def fit_sentences(summary: dict[str, Any]) -> list[str]:
 
 def parameter_sentences(fisher: Identifiability | None, profiles: pd.DataFrame | None) -> list[str]:
     """`fisher` has already been overruled by the profiles."""
-    if not fisher and profiles is None:
+    if (table := fisher.to_dataframe() if fisher else profiles) is None:
         return []
-    verdicts = (fisher.to_dataframe() if fisher else profiles)["verdict"]
+    verdicts = table["verdict"]
     weak = [name for name, word in verdicts.items() if word not in ("determined", "identifiable")]
     sentence = (
         f"The data determine {len(verdicts) - len(weak)} of {len(verdicts)} parameters, by "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from ..likelihood.added_rows import stored_table
 from ..lowering.fitted_sbml import fitted_sbml
 from ..models.load import study_of
 from ..models.objective import amici_part
-from ..simulation.measurements import initial_states, simulated_rows
+from ..simulation.measurements import simulated_rows, states_at
 from . import folder as folders
 
 _YAML, _MODEL = "problem.yaml", "model.xml"
@@ -32,9 +33,8 @@ def export(folder: Path, problem: pypesto.Problem, result: pypesto.Result) -> No
         folder / folders.SIMULATIONS, table.rename(columns={"measurement": "simulation"})
     )
     values = dict(zip(problem.x_names, to_linear(problem, full).tolist(), strict=True))
-    write_whole(
-        folder / folders.FITTED_MODEL, fitted_sbml(study, values, initial_states(part, full))
-    )
+    model = fitted_sbml(study, values, functools.partial(states_at, part, full))
+    write_whole(folder / folders.FITTED_MODEL, model)
     if (limits := stored_table(result)) is not None:
         folders.write_petab_table(folder / folders.LIMITS, limits)
 

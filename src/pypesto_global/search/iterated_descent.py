@@ -159,7 +159,7 @@ class IteratedDescent(Search[ESSOptions]):
         self._short.options = self.options
 
     def unused_options(self) -> dict[str, str]:
-        unused = {}
+        unused: dict[str, str] = {}
         if self.land.has_residuals:
             reason = (
                 "the default search builds no reference set here; adaptive=False runs eSS itself"

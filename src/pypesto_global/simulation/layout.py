@@ -46,7 +46,7 @@ class Layout:
 
     @cached_property
     def cells(self) -> tuple[Indices, Indices]:
-        """Those in use, and where each lies in a flat matrix of the design's rows and all columns."""
+        """Those in use, and where each lies in a flat matrix of all rows and columns."""
         own, dense = [], []
         for run, columns, stride, first in zip(
             self.runs, self.columns, self._strides, self._first_cell, strict=False

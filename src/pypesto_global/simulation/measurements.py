@@ -32,8 +32,15 @@ def simulated_rows(objective: Any, full: Array) -> tuple[Array, Array]:
     return found[0], found[1]
 
 
-def initial_states(objective: Any, full: Array) -> dict[str, float]:
-    """Of the first experiment, after its pre-equilibration and the changes at its start."""
+def states_at(objective: Any, full: Array, time: float) -> dict[str, float]:
+    """Of the first experiment, after all changes at that time."""
+    objective = copy.deepcopy(objective)
+    objective.amici_solver.set_sensitivity_order(sundials.SensitivityOrder.none)
+    objective.amici_solver.set_return_data_reporting_mode(sundials.RDataReporting.full)
+    edata = filled_edatas(objective, full)[0]
+    edata.set_timepoints([time])
+    edata.clear_observations()
     with lean_host():
-        rdata = simulated(objective, filled_edatas(objective, full)[0])
-    return dict(zip(objective.amici_model.get_state_ids(), np.ravel(rdata.x0), strict=False))
+        rdata = simulated(objective, edata)
+    states = np.ravel(rdata.x) if rdata.status >= 0 and objective.amici_model.nx_rdata else ()
+    return dict(zip(objective.amici_model.get_state_ids(), states, strict=False))

@@ -96,8 +96,8 @@ def test_amicis_step_function(x, expected):
 
 
 def test_an_unknown_function_is_declined():
-    with pytest.raises(Declined, match="tgamma"):
-        parse("std::tgamma(2)", Graph(0), {}.get)
+    with pytest.raises(Declined, match="erf"):
+        parse("std::erf(2)", Graph(0), {}.get)
 
 
 @given(st.sets(st.tuples(st.integers(0, 6), st.integers(0, 6))))

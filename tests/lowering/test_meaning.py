@@ -22,7 +22,119 @@ def pulses(t):
     return sum(8 * (exp(-0.5 * (t - at - 0.1)) - exp(-0.5 * (t - at))) for at in range(0, t, 10))
 
 
+def after_gaussian(t, centre, width):
+    """Of a dose of 2, with k = 0.5."""
+    return 2 * exp(-0.5 * (t - centre) + (0.5 * width) ** 2 / 2)
+
+
+def supplied(law, level, values=None, **more):
+    """A supply that has the value `level` throughout."""
+    data = {t: 2 * level * (1 - exp(-t / 2)) for t in (1, 3)}
+    values = {"A": 0, "k": 0.5} | (values or {})
+    return {"rates": {"A": f"{law} - k * A"}, "values": values, "data": data, **more}
+
+
+def pulse(law, data):
+    return {"rates": {"A": f"{law} - k * A"}, "values": {"A": 0, "k": 0.5}, "data": data}
+
+
 ON_THE_CURVE = {
+    "a switch that reads a switch that reads a switch": {
+        "rates": {"A": "piecewise(3, gate >= 1, 0) - k * A"},
+        "values": {"A": 0, "k": 0.5},
+        "rules": {"light": "piecewise(2, time < 2, 0)", "gate": "piecewise(1, 3 * light > 1, 0)"},
+        "data": {2: 6 - 6 * exp(-1), 4: (6 - 6 * exp(-1)) * exp(-1)},
+    },
+    "an event that a switch triggers": {
+        "rates": {"A": "-k * A"},
+        "values": {"A": 0, "k": 0.5},
+        "rules": {"light": "piecewise(2, time > 2, 0)"},
+        "events": [("light > 1", "A", "A + 1")],
+        "data": {1: 0, 4: exp(-1)},
+    },
+    "sign in a condition": {
+        "rates": TURNOVER,
+        "values": VALUES | {"A": 4},
+        "periods": {0: {}, 1: {"supply": "2 + sign(1 - A)"}},
+        "data": {3: 2 + 2 * exp(-1)},
+    },
+    "a product that equals its threshold": supplied(
+        "piecewise(5, dose * share > 1, 1)", 1, {"dose": 10, "share": 0.1}
+    ),
+    "a quotient that equals its threshold": supplied("piecewise(1, u / 49 == 1, 5)", 1, {"u": 49}),
+    "the cube root of a negative number": supplied("-root(3, u * k)", 2, {"u": -16}),
+    "a branch that is undefined where it is not taken": supplied(
+        "piecewise(ln(time - 50), time > 51, 1)", 1
+    ),
+    "a steep repression without a dose": supplied(
+        "1 / (1 + (u / k)^n) + 1 / (1 + (k / u)^n)", 1, {"u": 0, "n": 0.7}, estimate=["k", "n"]
+    ),
+    "a narrow pulse": pulse(
+        "2 * exp(-((time - 40) / 0.05)^2 / 2) / (0.05 * sqrt(2 * pi))",
+        {42: after_gaussian(42, 40, 0.05)},
+    ),
+    "a pulse that is multiplied out": pulse(
+        "2 * exp(-2 * time * time + 120 * time - 1800) / (0.5 * sqrt(2 * pi))",
+        {35: after_gaussian(35, 30, 0.5)},
+    ),
+    "a pulse between two smooth steps": pulse(
+        "(tanh(500 * (time - 30)) - tanh(500 * (time - 30.5))) / 2",
+        {32: 2 * (1 - exp(-0.25)) * exp(-0.75)},
+    ),
+    "a tank that runs dry": {
+        "rates": {"A": "-k * sqrt(A)"},
+        "values": {"A": 4, "k": 1},
+        "data": {2: 1, 3: 0.25, 6: 0},
+    },
+    "a sum of a reaction's rate": {
+        "rates": {"A": "-k * A", "B": "-r1"},
+        "values": {"A": 4, "B": 0, "k": 0.5},
+        "formula": "B",
+        "data": {2: 4 - 4 * exp(-1)},
+    },
+    "two events at once that read each other": {
+        "rates": {"A": "-k * A", "B": "-B"},
+        "values": {"A": 4, "B": 1, "k": 0.5, "when": 2},
+        "estimate": ["k", "when"],
+        "events": [("time >= when", "A", "A + 3 * B"), ("time >= when", "B", "2 * A")],
+        "formula": "A + B",
+        "data": {4: (4 * exp(-1) + 3 * exp(-2)) * exp(-1) + 8 * exp(-3)},
+    },
+    "two events that coincide and read each other": {
+        "rates": {"A": "-k * A", "B": "-B"},
+        "values": {"A": 4, "B": 1, "k": 0.5},
+        "events": [("time >= 2", "A", "A + 3 * B"), ("2 * time >= 4", "B", "2 * A")],
+        "formula": "A + B",
+        "data": {4: (4 * exp(-1) + 3 * exp(-2)) * exp(-1) + 8 * exp(-3)},
+    },
+    "an event that resets itself after a pre-equilibration": {
+        "rates": TURNOVER,
+        "values": VALUES,
+        "events": [("A > 2", "A", "0")],
+        "before": {"supply": 0},
+        "data": {t: 4 - 4 * exp(-(t % (2 * math.log(2))) / 2) for t in (1, 2, 3, 5)},
+    },
+    "an event that has reset itself in a pre-equilibration": {
+        "rates": {"A": "supply + 4 * B - k * A", "B": "-B"},
+        "values": VALUES | {"B": 1},
+        "events": [("A > 2", "A", "0")],
+        "periods": {-inf: {"supply": 0}, 0: {"supply": 2, "A": 3}},
+        "data": {t: 4 - 4 * exp(-(t % (2 * math.log(2))) / 2) for t in (1, 2, 3, 5)},
+    },
+    "a switch on a state that is set after a pre-equilibration": {
+        "rates": {"A": "piecewise(supply, B > 2, 0) - k * A", "B": "0"},
+        "values": VALUES | {"B": 1},
+        "conditions": {"main": {"B": 3}},
+        "before": {},
+        "data": {2: 4 - 4 * exp(-1)},
+    },
+    "an event that resets itself as the experiment starts": {
+        "rates": TURNOVER,
+        "values": VALUES,
+        "events": [("A > 2", "A", "0")],
+        "periods": {-inf: {"supply": 0}, 0: {"supply": 2, "A": 3}},
+        "data": {t: 4 - 4 * exp(-(t % (2 * math.log(2))) / 2) for t in (1, 2, 3, 5)},
+    },
     "a pre-equilibration that changes nothing": {
         "rates": TURNOVER,
         "values": VALUES,
