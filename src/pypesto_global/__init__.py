@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from .analysis.fisher import identifiability
     from .analysis.prediction import predict
     from .analysis.profiles import profile
+    from .drafting.new import new_problem
     from .errors import InputError, RunError
     from .models.load import load_petab
     from .optimizers.engine import MPIIslandEngine
@@ -42,6 +43,7 @@ __all__ = [
     "fit",
     "identifiability",
     "load_petab",
+    "new_problem",
     "predict",
     "prediction_bands",
     "profile",
@@ -61,6 +63,7 @@ _HOMES = {
     "RunError": "errors",
     "MPIIslandEngine": "optimizers.engine",
     "load_petab": "models.load",
+    "new_problem": "drafting.new",
     "fit": "runs.fit",
 }
 

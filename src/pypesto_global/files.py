@@ -44,3 +44,17 @@ def spreadsheet_safe(table: Any) -> Any:
     safe = table.copy()
     safe[texts] = safe[texts].map(as_text)
     return safe.rename(columns=as_text)
+
+
+def write_table(path: Path, table: Any) -> None:
+    safe = spreadsheet_safe(table.reset_index())
+    write_whole(path, safe.to_csv(sep="\t", index=False, lineterminator="\n"))
+
+
+def write_petab_table(path: Path, table: Any) -> None:
+    """Identifiers and formulas must stay as they are, to be read again."""
+    free = [
+        c for c in table if not str(c).endswith(("Id", "Formula", "Value", "Values", "Parameters"))
+    ]
+    safe = table.assign(**{column: table[column].map(as_text) for column in free})
+    write_whole(path, safe.to_csv(sep="\t", index=False, lineterminator="\n"))

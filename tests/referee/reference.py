@@ -9,6 +9,7 @@ import re
 import libsbml
 import pandas as pd
 import roadrunner
+from lxml import etree
 
 LONG = 2000.0  # All generated models have settled by then.
 
@@ -35,6 +36,21 @@ def evaluate(formula, value_of):
     return float(eval(formula, FUNCTIONS | {name: value_of(name) for name in names}))
 
 
+def runner_of(sbml):
+    """libroadrunner has no cube root of a negative number, so the sign moves outside."""
+    root = etree.fromstring(sbml.encode())
+    for node in root.xpath("//*[*[local-name() = 'degree' and normalize-space() = '3']]"):
+        outer, inner = (etree.Element(node.tag) for _ in range(2))
+        node.addprevious(outer)
+        for holder, operand in ((inner, node[-1]), (outer, node)):
+            holder.extend([etree.Element(node.tag.replace("apply", "minus")), operand])
+        node.append(inner)
+    runner = roadrunner.RoadRunner(etree.tostring(root, encoding="UTF-8", xml_declaration=True).decode())
+    runner.integrator.relative_tolerance, runner.integrator.absolute_tolerance = 1e-11, 1e-13
+    runner.integrator.maximum_num_steps = 200_000
+    return runner
+
+
 def advance(runner, start, end):
     """In short steps while a pulse may come."""
     for until, longest in ((min(end, 8.0), 0.01), (end, 0.0)):
@@ -58,10 +74,7 @@ class Simulation:
                 compartment.setSize(value)
             elif parameter := self.model.getParameter(name):
                 parameter.setValue(value)
-        self.runner = roadrunner.RoadRunner(libsbml.writeSBMLToString(document))
-        integrator = self.runner.integrator
-        integrator.relative_tolerance, integrator.absolute_tolerance = 1e-11, 1e-13
-        integrator.maximum_num_steps = 200_000
+        self.runner = runner_of(libsbml.writeSBMLToString(document))
         self.others = dict(values)
 
     def selection(self, name):

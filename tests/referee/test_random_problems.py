@@ -5,11 +5,10 @@ import os
 import numpy as np
 import pandas as pd
 import pytest
-import roadrunner
 from helpers import nominal, result_at
 from petab.v1 import scale as on_scale
 from referee.generator import write_problem
-from referee.reference import Reference, advance
+from referee.reference import Reference, advance, runner_of
 from scipy import stats
 
 from pypesto_global import compare, fit, load_petab, predict, profile
@@ -88,8 +87,7 @@ def check_export(problem, rng, out):
     study, table = study_of(problem), pd.read_csv(out / "simulations.tsv", sep="\t")
     first = next(iter(study.experiments.values()))
     rows = table[[m.experiment == first.id and m.time < np.inf for m in study.measurements]]
-    runner, now = roadrunner.RoadRunner(str(out / "fitted.xml")), max(first.start, 0)
-    runner.integrator.relative_tolerance, runner.integrator.absolute_tolerance = 1e-10, 1e-14
+    runner, now = runner_of((out / "fitted.xml").read_text()), max(first.start, 0)
     for row in rows[rows["time"] >= 0].sort_values("time").itertuples():
         if row.time > now:  # just past it, where the changes of that time have been made
             advance(runner, now, now := row.time + 1e-10)
@@ -149,4 +147,4 @@ def test_a_random_problem_from_its_likelihood_to_its_predictions(seed, tmp_path,
     alone = predict(problem, result, some)["simulation"]
     np.testing.assert_allclose(alone, simulated[some.index], rtol=1e-5, atol=1e-7)
     x = problem.get_reduced_vector(result.optimize_result[0].x)
-    check_inference(problem, x, some.drop(columns="measurement"), lambda: load_petab(folder))
+    check_inference(problem, x, some, lambda: load_petab(folder))

@@ -41,6 +41,26 @@ def parser() -> argparse.ArgumentParser:
         # An abbreviation would break when a later option begins alike.
         return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
 
+    new = command("new", "make a PEtab problem from a model and spreadsheets")
+    new.add_argument("model", type=Path, help="an SBML or Antimony file")
+    new.add_argument("data", type=Path, nargs="+", help=".xlsx, CSV or TSV files")
+    new.add_argument("--out", type=Path, metavar="DIR", help="default: MODEL-problem")
+    new.add_argument(
+        "--observe",
+        action="extend",
+        nargs="+",
+        default=[],
+        metavar="COLUMN=FORMULA",
+        help="what a column measures, such as 'blot=scale*(A+B)'",
+    )
+    new.add_argument(
+        "--estimate",
+        action="extend",
+        nargs="+",
+        metavar="NAME",
+        help="parameters and initial values (A_0); default: the kinetic constants",
+    )
+
     fit = command("fit", "fit a problem and write a result folder")
     fit.add_argument("problem", help=_PROBLEM)
     fit.add_argument(

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from ..drafting.new import ASSUMPTIONS, new_problem
 from ..errors import InputError
 from ..islands.world import from_root, is_root, world
 from ..models.integrator_settings import KEYWORDS
@@ -52,6 +53,26 @@ def prepare_output() -> bool:
 def end_the_job(error: BaseException, status: int) -> None:
     if group := world():
         group.fail(error, status)
+
+
+def run_new(arguments: Namespace) -> str:
+    observe: dict[str, str] = {}
+    for text in arguments.observe:
+        name, _, formula = (part.strip() for part in text.partition("="))
+        if not (name and formula) or name in observe:
+            raise InputError(f"--observe takes COLUMN=FORMULA, once per column, not {text!r}.")
+        observe[name] = formula
+    names = arguments.estimate and [
+        n.strip() for text in arguments.estimate for n in text.split(",") if n.strip()
+    ]
+    out = arguments.out or Path(f"{arguments.model.stem}-problem")
+    from_root(
+        lambda: new_problem(
+            arguments.model, arguments.data, out=out, observe=observe, estimate=names
+        )
+    )
+    assumed = from_root(lambda: (out.expanduser() / ASSUMPTIONS).read_text(encoding="utf-8"))
+    return f"{assumed}\nThe problem is in {out}. Next: pypesto-global fit {shlex.quote(str(out))}"
 
 
 def run_fit(arguments: Namespace) -> str:

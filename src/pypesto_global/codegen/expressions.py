@@ -30,6 +30,7 @@ class Graph:
         self.operators: list[str] = []
         self.operands: list[tuple[Expression, ...]] = []
         self.is_static: list[bool] = []
+        self._may_overflow: list[bool] = []
         self.numbers: dict[Expression, float] = {}
         self.inputs: dict[Expression, tuple[str, int]] = {}
         self._known: dict[object, Expression] = {}
@@ -42,6 +43,12 @@ class Graph:
             self.operators.append(operator)
             self.operands.append(operands)
             self.is_static.append(all(self.is_static[operand] for operand in operands))
+            inherited = (self._may_overflow[n] and self.is_static[n] == self.is_static[-1] for n in operands)
+            self._may_overflow.append(
+                operator in ("exp", "cosh", "sinh")
+                or (operator == "/" and self.is_static[-1])
+                or (operator in ("+", "*", "neg", "power") and any(inherited))
+            )
         return found
 
     def number(self, value: float) -> Expression:
@@ -168,10 +175,10 @@ class Graph:
                 partial = self._partial(node, position)
                 for by, slope in inner.items():
                     found[by] = self.plus(found.get(by, self.zero), self.times(partial, slope))
-        if operator == "power" and self.is_static[operands[0]]:
-            # As in (K / dose)^n without a dose, where the base's own slopes are not finite.
-            is_infinite = self.call("==", operands[0], self.number(math.inf))
-            return {by: self.select(is_infinite, self.zero, slope) for by, slope in found.items()}
+        if operator in ("power", "/") and self._may_overflow[big := operands[operator == "/"]]:
+            # As in (K / dose)^n without a dose, whose reciprocal has slopes of 0.
+            is_huge = self.call(">", self.call("fabs", big), self.number(1e300))
+            return {by: self.select(is_huge, self.zero, slope) for by, slope in found.items()}
         return found
 
     def _partial(self, node: Expression, position: int) -> Expression:

@@ -122,9 +122,12 @@ class Power(_Printed):
         by_base = Select(_is_equal(base, 0), _is_equal(exponent, 1), exponent * self / base)
         by_exponent = Select(_is_less(0, base), self * sp.log(base), 0)
         slope = by_base * base.diff(by) + by_exponent * exponent.diff(by)
-        # As in (K / dose)^n without a dose, where the base's own slopes are not finite.
-        return Select(_is_less(sp.Float(1e308), base), 0, slope) if is_quotient(base) else slope
+        return Select(_is_less(1e300, Magnitude(base)), 0, slope) if may_overflow(base) else slope
 
 
-def is_quotient(expression: sp.Expr) -> bool:
-    return any(power.exp.is_negative for power in expression.atoms(sp.Pow))
+def may_overflow(expression: sp.Expr) -> bool:
+    """As 1 + K / dose without a dose, or 1 + exp(x) far from a smooth step. The reciprocal is then
+    0, and so are its slopes, though those of the expression are not finite.
+    """
+    powers = (power.args[1] for power in expression.atoms(sp.Pow, Power))
+    return expression.has(sp.exp, sp.cosh, sp.sinh) or any(power.is_negative for power in powers)

@@ -20,7 +20,7 @@ from .functions import (
     Magnitude,
     Power,
     Select,
-    is_quotient,
+    may_overflow,
     number,
 )
 
@@ -93,9 +93,11 @@ def _applied(name: str, parts: list[sp.Expr], as_written: bool = False) -> sp.Ex
         case "minus":
             return first - last if len(parts) == 2 else -first
         case "divide":
-            return AS_WRITTEN[name](first, last) if last.is_zero else first / last
+            if last.is_zero:
+                return AS_WRITTEN[name](first, last)
+            return first * Power(last, -1) if may_overflow(last) else first / last
         case "power":
-            is_plain = last.is_Integer and not (first.is_number or is_quotient(first) or as_written)
+            is_plain = last.is_Integer and not (first.is_number or may_overflow(first) or as_written)
             return first**last if is_plain else Power(first, last)
         case "root":  # of an odd degree; the others have become powers
             return Select(AS_WRITTEN["lt"](last, 0), -1, 1) * Power(Magnitude(last), 1.0 / first)
@@ -121,7 +123,7 @@ def _applied(name: str, parts: list[sp.Expr], as_written: bool = False) -> sp.Ex
         case "tan":
             return _applied("sin", parts) / _applied("cos", parts)
     if name in _RECIPROCALS:
-        return 1 / _applied(_RECIPROCALS[name], parts)
+        return _applied("divide", [sp.S.One, _applied(_RECIPROCALS[name], parts)])
     if name.removeprefix("arc") in _RECIPROCALS:
         return _applied(f"arc{_RECIPROCALS[name[3:]]}", [_applied("divide", [sp.S.One, first])])
     if name not in (*_SYMPYS, *_SYMPYS_INVERSES):

@@ -22,9 +22,9 @@ MAX_ROWS = 2_000_000
 MAX_COLUMNS = 20_000
 MAX_TITLE_LINES = 50
 
-_SEPARATORS = {"\t": None, ";": "semicolon separators", ",": "comma separators"}
+SEPARATORS = {"\t": None, ";": "semicolon separators", ",": "comma separators"}
 _LABELS = ("Name", "datasetId", "replicateId", "modelId")  # columns that change no number
-_PADDING = " \t\n\u00a0\u200b\u202f"
+PADDING = " \t\n\u00a0\u200b\u202f"
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none"}
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.I | re.A)
 _COMMA_NUMBER = re.compile(r"[+-]?\d*,\d+(e[+-]?\d+)?", re.I | re.A)
@@ -189,13 +189,13 @@ def parse_table(
         )
         return None
     skipped, separator, body = found
-    if label := _SEPARATORS[separator]:
+    if label := SEPARATORS[separator]:
         findings.tidied(name, label)
     if text[: len(text) - len(body)].strip():
         findings.tidied(name, "lines above the header")
     table = Table(name, skipped + 1, [], findings)
     try:
-        records = _records(body, separator, table)
+        records = records_of(body, separator, table)
         if not _name_columns(table, next(records)[1], required, optional):
             return None
         _fill_rows(table, records)
@@ -210,7 +210,7 @@ def _find_header(text: str, required: Sequence[str]) -> tuple[int, str, str] | N
     lines = text.split("\n", MAX_TITLE_LINES)
     best, best_count = None, 0
     for index, line in enumerate(lines[:MAX_TITLE_LINES]):
-        for separator in _SEPARATORS:
+        for separator in SEPARATORS:
             cells = line.split(separator, MAX_COLUMNS)[:MAX_COLUMNS]
             count = len(wanted & {squash(cell[:200]).strip('"') for cell in cells})
             if count > best_count:
@@ -220,7 +220,7 @@ def _find_header(text: str, required: Sequence[str]) -> tuple[int, str, str] | N
     return None if best is None else (*best, "\n".join(lines[best[0] :]))
 
 
-def _records(body: str, separator: str, table: Table) -> Iterator[tuple[int, list[str]]]:
+def records_of(body: str, separator: str, table: Table) -> Iterator[tuple[int, list[str]]]:
     def lines() -> Iterator[str]:
         for text in io.StringIO(body):
             if text.count(separator) > MAX_COLUMNS:
@@ -234,7 +234,7 @@ def _records(body: str, separator: str, table: Table) -> Iterator[tuple[int, lis
             # An unclosed quote swallows the rows below it, which would silently drop them.
             if any("\n" in cell and separator in cell for cell in raw):
                 raise csv.Error("a quotation mark is never closed")
-            cells = [cell.strip(_PADDING) for cell in raw]
+            cells = [cell.strip(PADDING) for cell in raw]
             if cells != raw:
                 table.findings.tidied(table.name, "spaces around cells")
             yield line, cells

@@ -12,7 +12,7 @@ import yaml
 
 from ..analysis.scales import to_linear
 from ..arrays import Array
-from ..files import write_whole
+from ..files import write_petab_table, write_whole
 from ..likelihood.added_rows import stored_table
 from ..lowering.fitted_sbml import fitted_sbml
 from ..models.load import study_of
@@ -29,14 +29,14 @@ def export(folder: Path, problem: pypesto.Problem, result: pypesto.Result) -> No
     part, full = amici_part(problem.objective), result.optimize_result[0].x
     write_problem(folder, problem, full)
     table = study.tables["measurement"].assign(measurement=simulated_rows(part, full)[0])
-    folders.write_petab_table(
+    write_petab_table(
         folder / folders.SIMULATIONS, table.rename(columns={"measurement": "simulation"})
     )
     values = dict(zip(problem.x_names, to_linear(problem, full).tolist(), strict=True))
     model = fitted_sbml(study, values, functools.partial(states_at, part, full))
     write_whole(folder / folders.FITTED_MODEL, model)
     if (limits := stored_table(result)) is not None:
-        folders.write_petab_table(folder / folders.LIMITS, limits)
+        write_petab_table(folder / folders.LIMITS, limits)
 
 
 def write_problem(result_folder: Path, problem: pypesto.Problem, full: Array) -> None:
@@ -51,7 +51,7 @@ def write_problem(result_folder: Path, problem: pypesto.Problem, full: Array) ->
         named = tables["measurement"].filter(like="ConditionId").stack()
         tables["condition"] = pd.DataFrame({"conditionId": named[named != ""].unique()})
     for kind, table in tables.items():
-        folders.write_petab_table(folder / f"{kind}s.tsv", table)
+        write_petab_table(folder / f"{kind}s.tsv", table)
     write_whole(folder / _MODEL, study.model.annotated)
     files: dict[str, Any] = {f"{kind}_files": [f"{kind}s.tsv"] for kind in tables}
     if study.version == 1:

@@ -19,7 +19,7 @@ import pypesto.store
 from ..analysis.scales import to_linear
 from ..driver import checkpoint as checkpoints
 from ..errors import InputError
-from ..files import as_text, replacing, spreadsheet_safe, write_whole
+from ..files import replacing, write_table, write_whole
 from ..models.load import study_of
 from ..reading.study import Study
 from .summary import FORMAT_VERSION, strict_json
@@ -121,20 +121,6 @@ def _changed_cells(
         cells |= {"lowerBound": repr(lower), "upperBound": repr(upper)}
         return cells | {"nominalValue": repr(min(max(value, lower), upper))}
     return cells | {"nominalValue": repr(as_read(value, parameter.nominal))}
-
-
-def write_table(path: Path, table: pd.DataFrame) -> None:
-    safe = spreadsheet_safe(table.reset_index())
-    write_whole(path, safe.to_csv(sep="\t", index=False, lineterminator="\n"))
-
-
-def write_petab_table(path: Path, table: pd.DataFrame) -> None:
-    """Identifiers and formulas must stay as they are, to be read again."""
-    free = [
-        c for c in table if not str(c).endswith(("Id", "Formula", "Value", "Values", "Parameters"))
-    ]
-    safe = table.assign(**{column: table[column].map(as_text) for column in free})
-    write_whole(path, safe.to_csv(sep="\t", index=False, lineterminator="\n"))
 
 
 def read_summary(folder: Path) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from ..analysis.ensemble import prediction_bands, search_ensemble
 from ..analysis.fisher import Identifiability, decided_by, identifiability, open_lower_ends
 from ..analysis.scales import free_names
 from ..errors import RunError
-from ..files import write_whole
+from ..files import write_table, write_whole
 from ..likelihood.routes import Route, model_for
 from ..likelihood.subject import take_apart
 from ..report.page import page
@@ -53,7 +53,7 @@ def publish(
         intervals = fisher.to_dataframe().replace({"at_bound": {"": "no"}})
         attempt(
             "The table of intervals",
-            lambda: folders.write_table(folder / folders.INTERVALS, intervals),
+            lambda: write_table(folder / folders.INTERVALS, intervals),
         )
     if with_bands or profiles is not None:
         bands = attempt(

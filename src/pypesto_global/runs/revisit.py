@@ -12,7 +12,7 @@ from ..analysis.comparison import compare
 from ..analysis.prediction import predict
 from ..analysis.profiles import profile
 from ..errors import InputError, RunError
-from ..files import write_whole
+from ..files import write_petab_table, write_table, write_whole
 from ..islands.world import from_root
 from ..report.prediction_figure import prediction_figure
 from . import folder as folders
@@ -98,7 +98,7 @@ def add_profiles(
             text += f"\n\n{best.message} It is now the best fit in {folder}."
         summary["profiles"] = table.to_dict(orient="index")
         folders.write_result(folder, problem, result, summary)
-        folders.write_table(folder / folders.PROFILE_INTERVALS, table)
+        write_table(folder / folders.PROFILE_INTERVALS, table)
         publish(folder, problem, result, summary)
         return (
             f"{text}\n\n95 % likelihood-ratio intervals. The report is {folder / folders.REPORT}."
@@ -118,7 +118,7 @@ def write_predictions(folder: Path, source: str | None, out: Path | None, **opti
     table = predict(problem, result, progress=True, **options)
 
     def write() -> str:
-        folders.write_petab_table(out, table)
+        write_petab_table(out, table)
         write_whole(figure := out.with_suffix(".svg"), prediction_figure(table))
         lines = []
         if len(table) <= 40:

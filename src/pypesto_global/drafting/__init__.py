@@ -1,0 +1,1 @@
+"""From a model and spreadsheets to a PEtab folder."""
