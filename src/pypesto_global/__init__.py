@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from .version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from .analysis.acceleration import accelerate
     from .analysis.bootstrap import bootstrap
     from .analysis.comparison import compare
     from .analysis.ensemble import prediction_bands, search_ensemble
@@ -27,6 +28,8 @@ if TYPE_CHECKING:
         SSmOptimizer,
     )
     from .runs.fit import fit
+    from .sampling.posterior import sample
+    from .selection.select import select
 
 __all__ = [
     "OPTIMIZERS",
@@ -38,6 +41,7 @@ __all__ = [
     "RunError",
     "SSmOptimizer",
     "SaCeSSOptimizer",
+    "accelerate",
     "bootstrap",
     "compare",
     "fit",
@@ -47,7 +51,9 @@ __all__ = [
     "predict",
     "prediction_bands",
     "profile",
+    "sample",
     "search_ensemble",
+    "select",
 ]
 
 # Importing pyPESTO takes seconds, which `--help` must not pay: names load on first use.
@@ -64,6 +70,9 @@ _HOMES = {
     "MPIIslandEngine": "optimizers.engine",
     "load_petab": "models.load",
     "new_problem": "drafting.new",
+    "accelerate": "analysis.acceleration",
+    "sample": "sampling.posterior",
+    "select": "selection.select",
     "fit": "runs.fit",
 }
 

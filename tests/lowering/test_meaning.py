@@ -82,7 +82,9 @@ ON_THE_CURVE = {
         {32: 2 * (1 - exp(-0.25)) * exp(-0.75)},
     ),
     "steps so steep that they overflow": supplied(
-        "1 / (1 + exp(900 * (time - 50) * k)) + 1 / (1 + exp(900 * (50 - time) * k)) + 1 / (1 + k / u)", 1, {"u": 0}
+        "1 / (1 + exp(900 * (time - 50) * k)) + 1 / (1 + exp(900 * (50 - time) * k)) + 1 / (1 + k / u)",
+        1,
+        {"u": 0},
     ),
     "a tank that runs dry": {
         "rates": {"A": "-k * sqrt(A)"},

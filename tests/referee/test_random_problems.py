@@ -9,7 +9,6 @@ from helpers import nominal, result_at
 from petab.v1 import scale as on_scale
 from referee.generator import write_problem
 from referee.reference import Reference, advance, runner_of
-from scipy import stats
 
 from pypesto_global import compare, fit, load_petab, predict, profile
 from pypesto_global.analysis.scales import free_names, to_linear
@@ -106,7 +105,7 @@ def check_inference(problem, x, rows, load):
     scale, value = problem.x_scales[kept], to_linear(problem, full[[kept]])[0]
     problem.lb_full[kept], problem.ub_full[kept] = (on_scale(value * f, scale) for f in (0.3, 3))
     result = fit(problem, max_evals=100, seed=0)
-    ends = profile(problem, result, noise="known").iloc[0]
+    ends = profile(problem, result).iloc[0]
     if not value * 0.3 < ends["lower"] < ends["upper"] < value * 3:
         return
     grid = [on_scale(v, scale) for v in np.linspace(ends["lower"], ends["upper"], 7)]
@@ -118,7 +117,7 @@ def check_inference(problem, x, rows, load):
         nested = load()
         nested.fix_parameters([*others, kept], [*full[others], place])
         fits[name] = nested, result_at(nested, [], nested.objective(np.empty(0)))
-    p_value = compare(fits, noise="known")["p_value"]
+    p_value = compare(fits)["p_value"]
     assert p_value["outside"] < 0.05 < p_value["inside"]
 
     along = np.array(
@@ -126,9 +125,9 @@ def check_inference(problem, x, rows, load):
     )
     is_monotone = (np.diff(along, axis=0) > 0).all(0) | (np.diff(along, axis=0) < 0).all(0)
     beyond = [on_scale(v, scale) for v in value * np.geomspace(0.3, 3, 25)]
-    limit = result.optimize_result[0].fval + stats.chi2.ppf(0.95, 1) / 2
+    limit = problem.objective(np.array(grid[:1]))
     if all(problem.objective(np.array([v])) > limit for v in beyond if not grid[0] < v < grid[-1]):
-        found = predict(problem, result, rows, intervals=True, noise="known")
+        found = predict(problem, result, rows, intervals=True)
         expected = np.sort(along[[0, -1]], axis=0).T
         allowed = 0.03 * np.ptp(expected, axis=1, keepdims=True) + 1e-5 * np.abs(expected)
         assert (np.abs(found[["lower", "upper"]].to_numpy() - expected) <= allowed)[

@@ -123,7 +123,8 @@ def parser() -> argparse.ArgumentParser:
     profile = command("profile", "add profile likelihoods to a result folder")
     report = command("report", "write a result folder's report again")
     predict = command("predict", "simulate the fitted model, with intervals if asked")
-    for revisit in (profile, report, predict):
+    sample = command("sample", "add draws from the posterior to a result folder")
+    for revisit in (profile, report, predict, sample):
         revisit.add_argument("folder", type=Path, metavar="DIR")
         revisit.add_argument("--problem", help="where the problem is now, if it has moved")
     profile.add_argument("--parameters", nargs="+", metavar="ID", help="default: all")
@@ -140,7 +141,22 @@ def parser() -> argparse.ArgumentParser:
     predict.add_argument("--workers", type=whole_number, metavar="N", default=1)
     predict.add_argument("--out", type=Path, metavar="FILE", help="default: DIR/predictions.tsv")
 
-    for threaded in (fit, profile, predict):
+    sample.add_argument(
+        "--draws", type=whole_number, metavar="N", help="per chain; default: until converged"
+    )
+    sample.add_argument(
+        "--chains", type=whole_number, metavar="N", help="default: 4, or 2 per mode"
+    )
+
+    select = command("select", "run a PEtab Select problem")
+    select.add_argument("selection", type=Path, metavar="SELECTION.yaml")
+    select.add_argument("--out", type=Path, metavar="DIR", help="default: SELECTION-selection")
+    select.add_argument("--resume", action="store_true", help="continue the run in that folder")
+    for seeded in (sample, select):
+        seeded.add_argument("--seed", type=whole_number, metavar="N")
+        seeded.add_argument("--max-time", type=float, metavar="S", help="wall seconds")
+
+    for threaded in (fit, profile, predict, sample, select):
         threaded.add_argument(
             "--cores",
             type=core_count,

@@ -21,8 +21,15 @@ from ..reading.index import bundled_problems, find_yaml
 from ..runs import folder as folders
 from ..runs.check import check
 from ..runs.fit import Fit, load
-from ..runs.revisit import add_profiles, compare_folders, write_predictions, write_report
+from ..runs.revisit import (
+    add_posterior,
+    add_profiles,
+    compare_folders,
+    write_predictions,
+    write_report,
+)
 from ..runs.summary import strict_json
+from ..selection.select import select
 from .arguments import METHODS
 
 _OPTIONS = (
@@ -175,6 +182,20 @@ def run_predict(arguments: Namespace) -> str:
     names = "table", "conditions", "observables", "intervals", "workers", "cores"
     options = {name: getattr(arguments, name) for name in names}
     return write_predictions(arguments.folder, arguments.problem, arguments.out, **options)
+
+
+def run_sample(arguments: Namespace) -> str:
+    options = {name: getattr(arguments, name) for name in ("draws", "seed", "max_time", "cores")}
+    return add_posterior(arguments.folder, arguments.problem, n_chains=arguments.chains, **options)
+
+
+def run_select(arguments: Namespace) -> str:
+    out = arguments.out or Path(f"{arguments.selection.stem}-selection")
+    options = {name: getattr(arguments, name) for name in ("seed", "max_time", "cores", "resume")}
+    table = select(arguments.selection, out=out, progress=True, **options)
+    shown = table.drop(columns=["model_subspace_id", "step", "estimated"])[:10]
+    text = shown.to_string(index=False, float_format="{:.8g}".format)
+    return f"{text}\n\n{table.attrs['verdict']}\nThe ranking and the best fit are in {out}."
 
 
 def run_compare(arguments: Namespace) -> str:

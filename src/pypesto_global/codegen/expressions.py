@@ -43,7 +43,9 @@ class Graph:
             self.operators.append(operator)
             self.operands.append(operands)
             self.is_static.append(all(self.is_static[operand] for operand in operands))
-            inherited = (self._may_overflow[n] and self.is_static[n] == self.is_static[-1] for n in operands)
+            inherited = (
+                self._may_overflow[n] and self.is_static[n] == self.is_static[-1] for n in operands
+            )
             self._may_overflow.append(
                 operator in ("exp", "cosh", "sinh")
                 or (operator == "/" and self.is_static[-1])

@@ -33,7 +33,11 @@ class Evidence(NamedTuple):
 
 
 def evidence_of(record: RunRecord) -> Evidence:
-    best = min([record.best.merit, *(value for value, _ in record.searches)])
+    # The last polish may gain a little on the best search, which all the others would gain too.
+    best = min(
+        (min(value, record.best.merit + margin / 2) for value, margin in record.searches),
+        default=math.inf,
+    )
     agreeing = [value for value, margin in record.searches if value <= best + margin < math.inf]
     return Evidence(len(record.searches), len(agreeing))
 

@@ -26,6 +26,8 @@ from .subject import Parts, Subject
 
 _SLOW_SIZE = 50_000  # sensitivity equations of all runs, from which an evaluation may take seconds
 
+_ADJOINT_VECTORS = 3  # of sensitivities per run, which cost as much as a gradient by adjoints
+
 
 @dataclass(slots=True)
 class Prediction:
@@ -47,6 +49,7 @@ class FastModel:
     is_exact = False
     calls_for_residuals = 1
     deadline = math.inf
+    _for_gradient = lib.WITH_GRADIENT
 
     def __init__(
         self, subject: Subject, parts: Parts, loose: bool, closed_forms: bool, threads: int = 1
@@ -154,6 +157,10 @@ class FastModel:
             self._add_python_prior_slopes(found)
         return found
 
+    def derivatives_of_order(self, order: int) -> int:
+        """The cheapest of the kernel's Derivatives that has them."""
+        return int((lib.VALUE_ONLY, self._for_gradient, lib.WITH_HESSIAN)[order])
+
     def _add_residuals(self, found: Evaluation) -> None:
         room, position = self.room, self.layout.position
         found.deviations = room.deviations[position]
@@ -255,6 +262,8 @@ class CompiledModel(FastModel):
         self.is_slow = (
             self.design.n_states * max(count, 1.0) * len(self.simulator.layout.runs) > _SLOW_SIZE
         )
+        if count > _ADJOINT_VECTORS * self.simulator.library.n_lanes:
+            self._for_gradient = lib.BY_ADJOINTS
         return self.simulator.layout
 
     def _open_room(self) -> None:

@@ -97,7 +97,9 @@ def _applied(name: str, parts: list[sp.Expr], as_written: bool = False) -> sp.Ex
                 return AS_WRITTEN[name](first, last)
             return first * Power(last, -1) if may_overflow(last) else first / last
         case "power":
-            is_plain = last.is_Integer and not (first.is_number or may_overflow(first) or as_written)
+            is_plain = last.is_Integer and not (
+                first.is_number or may_overflow(first) or as_written
+            )
             return first**last if is_plain else Power(first, last)
         case "root":  # of an odd degree; the others have become powers
             return Select(AS_WRITTEN["lt"](last, 0), -1, 1) * Power(Magnitude(last), 1.0 / first)

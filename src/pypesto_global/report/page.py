@@ -1,11 +1,8 @@
-"""report.html: one file, without scripts or links to anything outside it."""
+"""The report of a fit."""
 
 from __future__ import annotations
 
-import logging
-from collections.abc import Callable
 from html import escape
-from importlib import resources
 from pathlib import Path
 from typing import Any
 
@@ -20,8 +17,8 @@ from ..analysis.scales import free_names, to_linear
 from ..likelihood.routes import transparent_models
 from ..models.load import study_of
 from ..simulation.interface import SimulationFailed
-from . import data_figures, search_figures
-from .canvas import style
+from . import data_figures, posterior_figures, search_figures
+from .markup import answered, document, figures, paragraphs, table_of
 from .panels import inputs_of, panels_for
 from .verdict import (
     fit_sentences,
@@ -31,38 +28,13 @@ from .verdict import (
     search_sentence,
 )
 
-logger = logging.getLogger(__name__)
-_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _FIT = "Dots are data and lines the best fit. The shade holds 95 % of the noise around it."
 _PATHS = "Below each are the other parameters that move most along it, in units of their ranges."
+_PREDICTIVE = "Dashed lines hold 95 % of the posterior's predictions, without the noise."
 _BANDS = (
     "Dashed lines span the predictions of the good points from the search and the profiles. These "
     "are not a posterior sample, and the true uncertainty can be wider."
 )
-
-
-def _text(*sentences: str) -> str:
-    return "".join(f"<p>{escape(sentence)}</p>" for sentence in sentences)
-
-
-def _answer(question: str, answer: str, grounds: list[str]) -> str:
-    return f"<h3>{question} <em>{escape(answer)}</em></h3>{_text(' '.join(grounds))}"
-
-
-def _table(table: pd.DataFrame, index: bool = True) -> str:
-    html = table.to_html(
-        index=index, index_names=False, border=0, na_rep="", float_format="{:.5g}".format
-    )
-    return f'<div class="table">{html}</div>'
-
-
-def _figures(draw: Callable[[], list[str]]) -> str:
-    try:
-        with style():
-            return f'<div class="figures">{"".join(draw())}</div>'
-    except Exception as error:  # The rest of the page is still worth having.
-        logger.warning("A figure of the report could not be drawn: %s", error)
-        return f'<p class="gap">This figure could not be drawn: {escape(str(error))}</p>'
 
 
 def page(
@@ -75,7 +47,9 @@ def page(
     gaps: list[str],
 ) -> str:
     x, sections = best_point(problem, result), {"Verdict": ""}
-    answers = [_answer("Is this the best fit?", is_best_answer(summary), fit_sentences(summary))]
+    answers = [answered("Is this the best fit?", is_best_answer(summary), fit_sentences(summary))]
+    posterior = summary.get("posterior") if result.sample_result else None
+    about_bands = _PREDICTIVE if posterior and posterior["converged"] else _BANDS
     if len(models := transparent_models(problem)) == 1:
         try:
             rows = residual_table(models[0], x)
@@ -83,7 +57,9 @@ def page(
             gaps = [*gaps, f"The data cannot be drawn: {error}."]
         else:
             study = study_of(problem)
-            sections["Data and fit"] = _text(_FIT, *[_BANDS] * (bands is not None)) + _figures(
+            sections["Data and fit"] = paragraphs(
+                _FIT, *[about_bands] * (bands is not None)
+            ) + figures(
                 lambda: data_figures.fits(
                     problem,
                     x,
@@ -95,43 +71,64 @@ def page(
             is_counted = fisher and fisher.dof is not None
             used = rows["residual"].count() - fisher.dof if fisher and is_counted else problem.dim
             found = goodness(rows, used, noise)
-            answers.append(_answer("Does it describe the data?", *goodness_answer(found, noise)))
-            listed = "" if found.findings.empty else _table(found.findings[:30], False)
-            sections["Residuals"] = listed + _figures(lambda: data_figures.residuals(rows))
+            answers.append(answered("Does it describe the data?", *goodness_answer(found, noise)))
+            listed = "" if found.findings.empty else table_of(found.findings[:30], False)
+            sections["Residuals"] = listed + figures(lambda: data_figures.residuals(rows))
     if sentences := parameter_sentences(fisher, profiles):
-        answers.append(_answer("Which parameters are determined?", "", sentences))
-    sections["Verdict"] = "".join(answers) + _text(*gaps)
+        answers.append(answered("Which parameters are determined?", "", sentences))
+    if posterior:
+        answer = "Yes" if posterior["converged"] else "No"
+        answers.append(answered("Can the posterior be relied on?", answer, posterior["notes"][:1]))
+    sections["Verdict"] = "".join(answers) + paragraphs(*gaps)
     if summary.get("limits"):
-        sections["Limits"] = _table(pd.DataFrame(summary["limits"]), False)
+        sections["Limits"] = table_of(pd.DataFrame(summary["limits"]), False)
     sections["Convergence and optima"] = _search_section(result, summary)
     if fisher:
         sections["Parameters"] = (
-            _text(*fisher.notes())
-            + _table(_parameter_table(problem, fisher))
-            + _figures(lambda: search_figures.intervals(problem, fisher))
+            paragraphs(*fisher.notes())
+            + table_of(_parameter_table(problem, fisher))
+            + figures(lambda: search_figures.intervals(problem, fisher))
         )
-        sections["Correlations"] = _figures(lambda: search_figures.correlations(fisher))
+        sections["Correlations"] = figures(lambda: search_figures.correlations(fisher))
     else:
-        sections["Parameters"] = _table(
+        sections["Parameters"] = table_of(
             pd.Series(summary["parameters"])[free_names(problem)].to_frame("value")
         )
     if profiles is not None:
         sections["Profiles"] = (
-            _text("The 95 % interval is where a profile lies above the dashed line.", _PATHS)
-            + _table(profiles.replace({"verdict": {"identifiable": "determined"}}))
-            + _figures(
+            paragraphs("The 95 % interval is where a profile lies above the dashed line.", _PATHS)
+            + table_of(profiles.replace({"verdict": {"identifiable": "determined"}}))
+            + figures(
                 lambda: search_figures.profiles(problem, result, fisher._rise if fisher else RISE)
             )
         )
+    if posterior:
+        sections["Posterior"] = _posterior_section(problem, result, posterior)
     versions = ", ".join(f"{name} {version}" for name, version in summary["versions"].items())
-    sections["Repeat the run"] = f"<pre>{escape(summary['command'])}</pre>" + _text(
+    sections["Repeat the run"] = f"<pre>{escape(summary['command'])}</pre>" + paragraphs(
         f"Seed {summary['seed']}. A run without islands repeats exactly on any number of "
         "cores, unless the clock ended it.",
         search_sentence(summary),
         *filter(None, [_simulator_sentence(summary), summary.get("self_check")]),
         versions,
     )
-    return _document(f"Fit of {Path(summary.get('problem') or 'a problem').stem}", sections)
+    return document(f"Fit of {Path(summary.get('problem') or 'a problem').stem}", sections)
+
+
+def _posterior_section(
+    problem: pypesto.Problem, result: pypesto.Result, facts: dict[str, Any]
+) -> str:
+    table, draws = (
+        pd.DataFrame.from_dict(facts["parameters"], orient="index"),
+        result.sample_result.trace_x,
+    )
+    drawings = (
+        lambda: posterior_figures.marginals(problem, result, draws),
+        lambda: posterior_figures.pairs(problem, draws),
+        lambda: posterior_figures.traces(problem, draws, table["ess"].to_numpy()),
+    )
+    lines = ["The line on a marginal is the profile likelihood."] * bool(result.profile_result.list)
+    return paragraphs(*facts["notes"], *lines) + table_of(table) + "".join(map(figures, drawings))
 
 
 def _simulator_sentence(summary: dict[str, Any]) -> str:
@@ -157,30 +154,14 @@ def _search_section(result: pypesto.Result, summary: dict[str, Any]) -> str:
     optima = pd.DataFrame(summary["optima"][:10])
     optima.columns = pd.Index(["value", "descents that ended here", "independent ones"])
     optima["value"] = optima["value"].map("{:.8g}".format)
-    html = '<div class="figures">' + _figures(lambda: search_figures.convergence(summary))
-    html += _figures(lambda: search_figures.waterfall(result)) + "</div>"
-    html += _text(
+    html = '<div class="figures">' + figures(lambda: search_figures.convergence(summary))
+    html += figures(lambda: search_figures.waterfall(result)) + "</div>"
+    html += paragraphs(
         "Only descents that converged are listed, and not those that were ended early."
-    ) + _table(optima, False)
+    ) + table_of(optima, False)
     if summary["islands"]:
         islands = pd.DataFrame(summary["islands"]).drop(columns="settings", errors="ignore")
         if "reconfigurations" in islands:
             islands["reconfigurations"] = islands["reconfigurations"].str.len()
-        html += _table(islands.rename(index="island {}".format))
+        html += table_of(islands.rename(index="island {}".format))
     return html
-
-
-def _document(title: str, sections: dict[str, str]) -> str:
-    css = resources.files(__package__).joinpath("report.css").read_text()
-    links = " ".join(f'<a href="#s{n}">{name}</a>' for n, name in enumerate(sections))
-    body = "\n".join(
-        f'<section id="s{n}"><h2>{name}</h2>{html}</section>'
-        for n, (name, html) in enumerate(sections.items())
-    )
-    return (
-        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
-        '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
-        f"<title>{escape(title)}</title><style>{css}</style></head>\n"
-        f"<body><h1>{escape(title)}</h1><nav>{links}</nav>\n{body}\n</body></html>\n"
-    )

@@ -30,6 +30,7 @@ CHECKPOINT, PROFILE_CHECKPOINT = "checkpoint.jsonl", "profiles.jsonl"
 INTERVALS, PROFILE_INTERVALS = "identifiability.tsv", "profiles.tsv"
 SIMULATIONS, FITTED, FITTED_MODEL = "simulations.tsv", "fitted", "fitted.xml"
 LIMITS, PREDICTIONS = "fitted_limits.tsv", "predictions.tsv"
+POSTERIOR, DRAWS = "posterior.tsv", "draws.tsv"
 _OURS = (
     SIMULATIONS,
     FITTED,
@@ -43,7 +44,16 @@ _OURS = (
     INTERVALS,
     PROFILE_INTERVALS,
 )
-DERIVED = (PROFILE_INTERVALS, INTERVALS, REPORT, SIMULATIONS, FITTED_MODEL, LIMITS)
+DERIVED = (
+    PROFILE_INTERVALS,
+    INTERVALS,
+    REPORT,
+    SIMULATIONS,
+    FITTED_MODEL,
+    LIMITS,
+    POSTERIOR,
+    DRAWS,
+)
 _NEEDED = {
     **dict.fromkeys(("method", "command", "stop_reason", "message"), str),
     **dict.fromkeys(
@@ -82,7 +92,13 @@ def write_result(
     write_table(folder / PARAMETERS, parameter_table(problem, result.optimize_result[0].x))
     with replacing(folder / RESULT) as partial:
         has_profiles = bool(result.profile_result.list)
-        pypesto.store.write_result(result, str(partial), optimize=True, profile=has_profiles)
+        pypesto.store.write_result(
+            result,
+            str(partial),
+            optimize=True,
+            profile=has_profiles,
+            sample=bool(result.sample_result),
+        )
         with h5py.File(partial, "a") as file:
             file.attrs["pypesto_global_format_version"] = FORMAT_VERSION
     write_whole(folder / SUMMARY, strict_json(summary))
@@ -157,7 +173,11 @@ def read_result(folder: Path, problem: pypesto.Problem) -> pypesto.Result:
     try:
         with h5py.File(path, "r") as file:
             result = pypesto.store.read_result(
-                path, optimize=True, profile="profiling" in file, with_history=False
+                path,
+                optimize=True,
+                profile="profiling" in file,
+                sample="sampling" in file,
+                with_history=False,
             )
             for start in result.optimize_result.list:  # pyPESTO reads only the entries it knows.
                 group = file[f"optimization/results/{start.id}"]

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 import pypesto
 
-from ..analysis.ensemble import prediction_bands, search_ensemble
+from ..analysis.ensemble import ensemble_of, prediction_bands, search_ensemble
 from ..analysis.fisher import Identifiability, decided_by, identifiability, open_lower_ends
 from ..analysis.scales import free_names
 from ..errors import RunError
@@ -55,7 +55,11 @@ def publish(
             "The table of intervals",
             lambda: write_table(folder / folders.INTERVALS, intervals),
         )
-    if with_bands or profiles is not None:
+    if result.sample_result and summary.get("posterior", {}).get("converged"):
+        draws = result.sample_result.trace_x.reshape(-1, problem.dim)
+        members = ensemble_of(problem, draws[:: 1 + len(draws) // 200])
+        bands = attempt("The bands", lambda: prediction_bands(problem, members, coverage=0.95))
+    elif with_bands or profiles is not None:
         bands = attempt(
             "The bands",
             lambda: prediction_bands(problem, search_ensemble(problem, result, max_size=60)),

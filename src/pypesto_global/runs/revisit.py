@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +12,12 @@ import pypesto
 from ..analysis.comparison import compare
 from ..analysis.prediction import predict
 from ..analysis.profiles import profile
+from ..analysis.scales import to_linear
 from ..errors import InputError, RunError
 from ..files import write_petab_table, write_table, write_whole
 from ..islands.world import from_root
 from ..report.prediction_figure import prediction_figure
+from ..sampling.posterior import posterior_of
 from . import folder as folders
 from .fit import load
 from .publish import publish
@@ -30,12 +33,12 @@ def open_fit(
     if source is None:
         _set_up_as_fitted(problem, from_root(lambda: folders.read_setup(folder)))
 
-    def read() -> tuple[Any, Any]:
+    def read() -> tuple[Any, Any, Any]:
         stored = folders.read_result(folder, problem)
-        return stored.optimize_result, stored.profile_result
+        return stored.optimize_result, stored.profile_result, stored.sample_result
 
     result = pypesto.Result(problem)
-    result.optimize_result, result.profile_result = from_root(read)
+    result.optimize_result, result.profile_result, result.sample_result = from_root(read)
     return problem, result, summary
 
 
@@ -102,6 +105,49 @@ def add_profiles(
         publish(folder, problem, result, summary)
         return (
             f"{text}\n\n95 % likelihood-ratio intervals. The report is {folder / folders.REPORT}."
+        )
+
+    return from_root(write)
+
+
+def add_posterior(folder: Path, source: str | None, **options: Any) -> str:
+    problem, result, summary = open_fit(folder, source)
+
+    def write() -> str:
+        found = posterior_of(problem, result, progress=True, **options)
+        table, notes = found.table, found.notes
+        if held := list(table.index[table["held_by_bound"] != "no"]):
+            notes.append(
+                f"A bound cuts off the marginal of {', '.join(held)}, so it depends on that bound."
+            )
+        summary["posterior"] = {
+            "converged": found.has_converged,
+            "notes": notes,
+            "seed": found.seed,
+            "parameters": table.to_dict(orient="index"),
+        }
+        draws = to_linear(problem, result.sample_result.trace_x)
+        index = pd.MultiIndex.from_product(map(range, draws.shape[:2]), names=("chain", "draw"))
+        write_table(
+            folder / folders.DRAWS,
+            pd.DataFrame(draws.reshape(len(index), -1), index, list(table.index)),
+        )
+        write_table(
+            folder / folders.POSTERIOR,
+            table.assign(note="converged" if found.has_converged else "not converged"),
+        )
+        folders.write_result(folder, problem, result, summary)
+        publish(folder, problem, result, summary)
+        text = table.drop(columns=["q25", "q75"]).to_string(
+            float_format="{:.4g}".format, index_names=False
+        )
+        return "\n".join(
+            [
+                text,
+                "",
+                *(textwrap.fill(note, 100) for note in notes),
+                f"The report is {folder / folders.REPORT}.",
+            ]
         )
 
     return from_root(write)

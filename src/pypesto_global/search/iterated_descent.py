@@ -38,7 +38,7 @@ _OF_GENERATIONS = [
 
 def agreement_margin(unit: float) -> float:
     """A gain below this changes no conclusion: a 95 % interval ends at a rise of 1.92 units."""
-    return max(0.5 * min(unit, 1.0), 0.01 * unit)
+    return max(min(unit, 1.0), 0.01 * unit)
 
 
 class IteratedDescent(Search[ESSOptions]):

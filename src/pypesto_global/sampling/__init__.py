@@ -1,0 +1,1 @@
+"""Posteriors: nutpie draws them, from a density that the kernel computes."""

@@ -1,0 +1,144 @@
+"""The posterior as a density without bounds, which a sampler can roam."""
+
+from __future__ import annotations
+
+import copy
+import math
+from typing import Any
+
+import numpy as np
+from scipy.special import expit, logit
+
+from ..analysis.scales import free_names
+from ..arrays import Array
+from ..cost.setup import box_of
+from ..likelihood.evaluation import Quantity
+from ..likelihood.fast_path import CompiledModel, FastModel
+from ..likelihood.routes import Route, Trust, model_for
+from ..likelihood.subject import Subject
+from ..models.priors import LOG_OF_BASE, is_on_parameter_scale
+from ..simulation.interface import Accuracy
+
+_LN10 = math.log(10)
+_STEP = 1e-5  # of differences, for an objective with no gradient
+
+
+class Density:
+    """Of v, the logit of a parameter's place between its bounds. x is on pyPESTO's scales.
+
+    The objective has each prior as a density of the value that it was stated for. So where that
+    is the linear value and x its logarithm, the density of x gains the factor d(value)/dx.
+    """
+
+    def __init__(self, subject: Subject, trust: Trust) -> None:
+        self.subject, self.accuracy = subject, Accuracy.FINE
+        self.model: Any = model_for(subject, Route(closed_forms=False), trust)
+        self.box = box = box_of(subject, np.arange(subject.dim))
+        self._width, self._is_log = box.upper - box.lower, np.asarray(box.is_log, dtype=bool)
+        self._has_logs = bool(self._is_log.any())
+        priors = {prior["index"]: prior for prior in subject.priors}
+        is_petab_2 = bool(subject.study and subject.study.version == 2)
+        self.implied: dict[
+            str, str
+        ] = {}  # the scale on which a parameter without a prior is uniform
+        self.tilt = np.zeros(subject.dim)  # the slope in x of the log of that factor
+        for column, (index, name) in enumerate(
+            zip(subject.x_free_indices, free_names(subject), strict=True)
+        ):
+            scale = subject.x_scales[index]
+            is_linear = not is_on_parameter_scale(priors[index]) if index in priors else is_petab_2
+            self.tilt[column] = LOG_OF_BASE[scale] * is_linear
+            if index not in priors:
+                self.implied[name] = "lin" if is_linear else scale
+        self._z_tilt = _LN10 * self._is_log
+
+    @property
+    def is_safe_on_threads(self) -> bool:
+        return isinstance(self.model, CompiledModel) and not self.model.python_priors
+
+    def for_thread(self) -> Density:
+        own = copy.copy(self)
+        own.model = self.model.for_thread() if self.is_safe_on_threads else self.model
+        return own
+
+    def _x_of(self, z: Array) -> Array:
+        return np.where(self._is_log, np.exp(self._z_tilt * z), z) if self._has_logs else z
+
+    def to_x(self, v: Array) -> Array:
+        return np.clip(self._x_of(self.box.lower + self._width * expit(v)), *self.subject.bounds)
+
+    def from_x(self, x: Array) -> Array:
+        return logit(np.clip(self.box.unit(self.box.inward(x)), 1e-6, 1 - 1e-6))
+
+    def log_factor(self, v: Array) -> Array:
+        """The log-density of v plus the objective, up to a constant. Along the last axis."""
+        share = expit(v)
+        z = self.box.lower + self._width * share
+        with np.errstate(divide="ignore"):
+            return (
+                np.log(share * (1 - share)).sum(-1) + z @ self._z_tilt + self._x_of(z) @ self.tilt
+            )
+
+    def value(self, v: Array) -> float:
+        found = self.model.evaluate(self.to_x(v), Quantity.VALUE, self.accuracy)
+        return float(self.log_factor(v) - found.value)
+
+    def with_gradient(self, v: Array) -> tuple[float, Array]:
+        share = expit(v)
+        spread, z = share * (1 - share), self.box.lower + self._width * share
+        if not spread.all():
+            return -math.inf, v
+        x = self._x_of(z)
+        value, slopes = self._objective(x)
+        if value == math.inf:
+            return -math.inf, v
+        by_z = self.tilt - slopes
+        if self._has_logs:
+            by_z = by_z * np.where(self._is_log, _LN10 * x, 1.0) + self._z_tilt
+        factor = np.log(spread).sum() + z @ self._z_tilt + x @ self.tilt
+        return float(factor - value), by_z * self._width * spread + 1 - 2 * share
+
+    def _objective(self, x: Array) -> tuple[float, Array]:
+        model = self.model
+        for accuracy in range(self.accuracy, Accuracy.FULL + 1):  # A loose one may fail alone.
+            if isinstance(model, FastModel):
+                found = model.evaluate_as(x, model.derivatives_of_order(1), Accuracy(accuracy))
+            else:
+                quantity = Quantity.GRADIENT if model.has_gradient else Quantity.VALUE
+                found = model.evaluate(x, quantity, Accuracy(accuracy))
+            if found.gradient is not None or model.is_exact:
+                break
+        if found.gradient is not None or found.value == math.inf:
+            return found.value, found.gradient
+        # Any gradient leaves the posterior right, since the value decides what is accepted.
+        lower, upper = self.subject.bounds
+        steps = np.minimum(
+            _STEP * np.maximum(np.abs(x), _STEP * (upper - lower)), (upper - lower) / 2
+        )
+        steps *= np.where(x + steps > upper, -1, 1)
+        values = [
+            model.evaluate(x + step, Quantity.VALUE, self.accuracy).value for step in np.diag(steps)
+        ]
+        return found.value, np.nan_to_num(
+            (np.array(values) - found.value) / steps, posinf=0, neginf=0
+        )
+
+    def covariance(self, v: Array) -> Array:
+        """From the curvature there, and no wider than the bounds leave it."""
+        x, n = self.to_x(v), len(v)
+        found = (
+            self.model.evaluate(x, Quantity.GRADIENT, self.accuracy)
+            if self.model.has_gradient
+            else None
+        )
+        if found and found.hessian is not None:
+            per_v = (self.to_x(v + 1e-4) - self.to_x(v - 1e-4)) / 2e-4
+            curvature = found.hessian * np.outer(per_v, per_v)
+        else:
+            rows = [
+                self.with_gradient(v - h)[1] - self.with_gradient(v + h)[1]
+                for h in 1e-3 * np.eye(n)
+            ]
+            curvature = np.nan_to_num(np.array(rows) / 2e-3)
+        sizes, axes = np.linalg.eigh((curvature + curvature.T) / 2)
+        return (axes / (np.maximum(sizes, 0) + 0.3)) @ axes.T

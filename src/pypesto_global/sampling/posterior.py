@@ -1,0 +1,242 @@
+"""One call from a fit to draws from its posterior."""
+
+from __future__ import annotations
+
+import logging
+import math
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pypesto
+from pypesto.result import McmcPtResult
+from scipy.special import expit
+
+from ..analysis.information import best_point, has_limits
+from ..analysis.refit import trust_at
+from ..analysis.scales import free_names, to_linear
+from ..analysis.sharing import checked_cores
+from ..arrays import Array
+from ..driver import signals
+from ..errors import InputError, RunError
+from ..islands.team import team_for
+from ..likelihood.subject import take_apart
+from ..search.options import is_count, is_number
+from ..simulation.interface import Accuracy
+from ..simulation.quiet import lean_host
+from ..waiting import say
+from .chains import Chain, library, run_round
+from .density import Density
+from .diagnostics import EFFECTIVE_DRAWS, R_HAT, Sample, sample_of
+from .modes import MOST_MODES, Mode, find_modes
+
+logger = logging.getLogger(__name__)
+MOST_DRAWS = 20_000  # per chain, unless the user sets a budget
+_WARM_UP, _TUNING, _SHORTEST_ROUND = 150, 80, 300
+_CHECKED = 40  # draws at which the user's own objective is compared
+_HARMLESS = 0.02  # the spread of errors in the log-density; about the shift of a mean, in sds
+_QUANTILES = (5, 25, 50, 75, 95)
+
+
+@dataclass
+class Posterior:
+    table: pd.DataFrame  # on the linear scale
+    has_converged: bool
+    notes: list[str]  # The first is the verdict.
+    seed: int
+
+
+def sample(
+    problem: pypesto.Problem,
+    result: pypesto.Result,
+    *,
+    draws: int | None = None,
+    chains: int | None = None,
+    seed: int | None = None,
+    max_time: float | None = None,
+    cores: int | str = 1,
+    progress: bool = False,
+) -> pypesto.Result:
+    """Fill `result.sample_result` with draws from the posterior, and return the result.
+
+    It runs until the chains have converged, or for `draws` per chain, or for `max_time` seconds.
+    Its `message` says whether they have. Ctrl-C ends it early, and keeps the draws so far.
+    """
+    posterior_of(problem, result, draws, chains, seed, max_time, cores, progress)
+    return result
+
+
+def posterior_of(
+    problem: pypesto.Problem,
+    result: pypesto.Result,
+    draws: int | None,
+    n_chains: int | None,
+    seed: int | None,
+    max_time: float | None,
+    cores: int | str,
+    progress: bool,
+) -> Posterior:
+    for name, value, least in (("draws", draws, 1), ("chains", n_chains, 1), ("seed", seed, 0)):
+        if value is not None and not is_count(value, least=least):
+            raise InputError(f"{name} must be a whole number from {least}, not {value!r}.")
+    if max_time is not None and not (is_number(max_time) and max_time > 0):
+        raise InputError(f"max_time must be a positive number of seconds, not {max_time!r}.")
+    n_cores = team_for(1).cores_each(checked_cores(cores))
+    subject = take_apart(problem)
+    x = best_point(subject, result)
+    if not subject.dim or (np.subtract(*subject.bounds) == 0).any():
+        raise InputError("Sampling needs free parameters, and a range for each. Fix those without.")
+    library("nutpie")
+    seed = int(np.random.randint(2**31) if seed is None else seed)
+    rng, began, cpu = np.random.default_rng(seed), time.monotonic(), time.process_time()
+    with signals.deferred() as caught, lean_host():
+
+        def has_time() -> bool:
+            return not caught.number and time.monotonic() - began < (max_time or math.inf)
+
+        density = Density(subject, trust := trust_at(subject, x))
+        modes = find_modes(density, result, trust, rng, has_time)
+        _choose_accuracy(density, modes[0], rng)
+        count = int(n_chains or max(4, 2 * min(len(modes), MOST_MODES)))
+        used = modes[: min(count, MOST_MODES)]
+        team = [
+            Chain(density, used[n % len(used)], n % len(used), own)
+            for n, own in enumerate(rng.spawn(count))
+        ]
+        limit = draws or (math.inf if max_time else MOST_DRAWS)
+        rounds = _Rounds(
+            density, used, team, n_cores if density.is_safe_on_threads else 1, has_time, rng
+        )
+        found = rounds.run(limit, draws is None, progress)
+        error = _error_at(density, found.draws.reshape(-1, subject.dim), rng)
+    notes = _notes(density, found, len(modes), len(used), sum(c.n_divergent for c in team), error)
+    notes += ["The limits of the fit are not part of the posterior."] * has_limits(result)
+    has_converged = found.has_converged and error <= 5 * _HARMLESS
+    points = density.to_x(found.draws)
+    result.sample_result = _as_pypestos(
+        density, found, points, " ".join(notes), time.process_time() - cpu
+    )
+    if not (has_converged or progress):
+        logger.warning(notes[0])
+    return Posterior(_table(density, found, points), has_converged, notes, seed)
+
+
+@dataclass
+class _Rounds:
+    density: Density
+    modes: list[Mode]
+    chains: list[Chain]
+    cores: int
+    has_time: Any
+    rng: np.random.Generator
+
+    def run(self, limit: float, ends_when_converged: bool, progress: bool) -> Sample:
+        chains = self.chains
+        run_round(chains, _WARM_UP, _WARM_UP, self.cores, self.has_time)
+        if not (begun := [chain for chain in chains if len(chain.draws) > 1]):
+            raise RunError("The sampling ended before its first draw. Give it more time.")
+        found, size = sample_of(begun, self.density, self.modes[:1], self.rng), _SHORTEST_ROUND
+        found.r_hat[:] = math.inf  # It is a warm-up, and stands only if nothing follows.
+        for chain in chains:
+            chain.forget()
+        while (done := len(chains[0].draws)) < limit and self.has_time():
+            run_round(chains, _TUNING, int(min(size, limit - done)), self.cores, self.has_time)
+            if min(len(chain.draws) for chain in chains) > done:
+                found = sample_of(chains, self.density, self.modes, self.rng)
+            if progress:
+                say(
+                    f"  {found.draws.shape[1]} draws per chain: R-hat {found.r_hat.max():.3f}, {found.ess.min():.0f} effective"
+                )
+            if ends_when_converged and found.has_converged:
+                break
+            size = min(max(size, len(chains[0].draws) // 2), 2000)
+        return found
+
+
+def _choose_accuracy(density: Density, mode: Mode, rng: np.random.Generator) -> None:
+    points = rng.multivariate_normal(mode.centre, mode.covariance, _CHECKED, method="cholesky")
+    points = points[np.argsort([-density.value(v) for v in points])[: _CHECKED // 4]]
+    if _error_at(density, points, rng) > _HARMLESS / 2:
+        density.accuracy = Accuracy.FULL
+
+
+def _error_at(density: Density, points: Array, rng: np.random.Generator) -> float:
+    """A constant error changes nothing, so this is the errors' standard deviation."""
+    errors = [
+        density.model.verify(density.to_x(v)).value + density.value(v) - density.log_factor(v)
+        for v in rng.permutation(points)[:_CHECKED]
+    ]
+    finite = [error for error in errors if math.isfinite(error)]
+    return float(np.std(finite)) if len(finite) >= 0.9 * len(errors) else math.inf
+
+
+def _notes(
+    density: Density, found: Sample, n_modes: int, n_used: int, n_divergent: int, error: float
+) -> list[str]:
+    n_chains, n_draws, _ = found.draws.shape
+    figures = f"{n_chains} chains of {n_draws} draws have R-hat up to {found.r_hat.max():.3f}, and at least {found.ess.min():.0f} effective draws"
+    if found.has_converged:
+        notes = [f"Converged: {figures}."]
+    else:
+        notes = [
+            f"NOT CONVERGED, so do not rely on these draws: {figures}, where below {R_HAT} and {EFFECTIVE_DRAWS} are needed. Sample for longer."
+        ]
+    if error > _HARMLESS:
+        notes.insert(
+            int(error <= 5 * _HARMLESS),
+            f"The sampled log-density differs from your objective by {error:.2g} at the draws, which may shift them by as many standard deviations. Tighten rtol.",
+        )
+    if found.weights:
+        shares = ", ".join(f"{weight:.3f}" for weight in found.weights)
+        notes.append(
+            f"No chain moves between the {len(found.weights)} modes, so bridge sampling gave their weights: {shares}, each within about {found.weight_error:.3f}."
+        )
+    if n_modes > n_used or (n_modes > 1 and not found.has_converged):
+        notes.append(
+            f"There are {n_modes} optima of similar mass, of which {n_used} had chains. Their weights may be wrong."
+        )
+    if n_divergent > 0.01 * found.heights.size:
+        notes.append(
+            f"{n_divergent} trajectories diverged, so a narrow region may be underrepresented."
+        )
+    for scale in dict.fromkeys(density.implied.values()):
+        names = ", ".join(name for name, own in density.implied.items() if own == scale)
+        notes.append(
+            f"With no prior given, these are uniform between their bounds on the {scale.replace('lin', 'linear')} scale: {names}."
+        )
+    return notes
+
+
+def _table(density: Density, found: Sample, points: Array) -> pd.DataFrame:
+    subject = density.subject
+    values, names = to_linear(subject, points.reshape(-1, subject.dim)), free_names(subject)
+    columns = {"mean": values.mean(0), "sd": values.std(0, ddof=1)}
+    columns |= {f"q{q:02}": np.percentile(values, q, axis=0) for q in _QUANTILES}
+    places = expit(found.draws.reshape(-1, subject.dim))
+    near = 0.1 * np.ptp(np.percentile(places, (5, 95), axis=0), axis=0)
+    sides = zip((places < near).mean(0) > 0.02, (places > 1 - near).mean(0) > 0.02, strict=True)
+    held = [("no", "lower", "upper", "both")[int(low) + 2 * int(high)] for low, high in sides]
+    columns |= {"ess": found.ess, "r_hat": found.r_hat, "held_by_bound": held}
+    return pd.DataFrame(columns, pd.Index(names, name="parameterId"))
+
+
+def _as_pypestos(
+    density: Density, found: Sample, points: Array, message: str, seconds: float
+) -> McmcPtResult:
+    subject, of_priors = density.subject, np.zeros(found.heights.shape)
+    for prior in subject.priors:
+        if prior["index"] in subject.x_free_indices:
+            column = points[..., list(subject.x_free_indices).index(prior["index"])]
+            of_priors -= np.vectorize(prior["density_fun"], otypes=[float])(column)
+    return McmcPtResult(
+        trace_x=points,
+        trace_neglogpost=density.log_factor(found.draws) - found.heights,
+        trace_neglogprior=of_priors,
+        betas=np.ones(len(points)),
+        burn_in=0,
+        time=seconds,
+        effective_sample_size=float(found.ess.min()),
+        message=message,
+    )

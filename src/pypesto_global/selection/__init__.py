@@ -1,0 +1,1 @@
+"""Model selection: petab-select proposes the candidates, and our search fits them."""

@@ -1,0 +1,156 @@
+"""One call from a PEtab Select problem to the ranking of its models."""
+
+from __future__ import annotations
+
+import logging
+import math
+import os
+from pathlib import Path
+
+import pandas as pd
+
+from ..analysis.sharing import checked_cores
+from ..errors import InputError, RunError
+from ..files import write_table, write_whole
+from ..islands.team import team_for
+from ..islands.world import world
+from ..report.markup import document, paragraphs, table_of
+from ..runs.fit import fit
+from ..search.options import is_count, is_number
+from .journal import Journal
+from .space import Space
+from .walk import OutOfTime, Walk
+
+logger = logging.getLogger(__name__)
+MODELS, JOURNAL, BEST, PAGE = "models.tsv", "selection.jsonl", "best", "report.html"
+Source = str | os.PathLike[str]
+
+
+def select(
+    source: Source,
+    *,
+    out: Source | None = None,
+    seed: int | None = None,
+    max_time: float | None = None,
+    cores: int | str = 1,
+    resume: bool = False,
+    progress: bool = False,
+) -> pd.DataFrame:
+    """Run a PEtab Select problem, and return the models that were fitted, best first.
+
+    With `out`, that folder gets the table, a page, and the best model's result folder, and
+    `resume` continues the run in it. `attrs["complete"]` is false if `max_time` or Ctrl-C ended
+    the selection early.
+    """
+    if not (seed is None or is_count(seed, least=0)):
+        raise InputError(f"seed must be a whole number from 0, not {seed!r}.")
+    if max_time is not None and not (is_number(max_time) and max_time > 0):
+        raise InputError(f"max_time must be a positive number of seconds, not {max_time!r}.")
+    if world():
+        raise InputError("A selection runs on the cores of one process. Start it without mpiexec.")
+    folder, n_cores = (
+        None if out is None else Path(out).expanduser(),
+        team_for(1).cores_each(checked_cores(cores)),
+    )
+    if resume and not folder:
+        raise InputError("resume=True needs out, the folder of the selection to continue.")
+    if (
+        folder
+        and not resume
+        and any((folder / name).exists() for name in (MODELS, JOURNAL, BEST, PAGE))
+    ):
+        raise InputError(
+            f"{folder} holds an earlier run. Choose another folder, or continue it with --resume."
+        )
+    space = Space(Path(source).expanduser())
+    if folder and not resume:
+        folder.mkdir(parents=True, exist_ok=True)
+    journal = Journal(folder and folder / JOURNAL, space.digest, seed, resume)
+    walk, is_complete = Walk(space, journal, max_time, n_cores, progress), True
+    try:
+        walk.run()
+    except (OutOfTime, KeyboardInterrupt):
+        is_complete = False
+    table = _ranking(space, walk, journal)
+    if folder:
+        best = journal.fits[table["model_hash"][0]]
+        problem = space.problem(walk.seen[best.hash][0], [best.x])
+        budget = {} if is_complete else {"max_evals": 100}
+        found = fit(
+            problem, seed=journal.seed, cores=cores, out=folder / BEST, overwrite=True, **budget
+        ).optimize_result[0]
+        if found.fval < best.value:
+            best.value, best.x = float(found.fval), found.x.tolist()
+            journal.add(best)
+            table = _ranking(space, walk, journal)
+    verdict = f"By {walk.criterion}, {table['model_hash'][0]} is the best of the {len(table)} models that were fitted."
+    if not is_complete:
+        verdict = f"The selection is NOT COMPLETE; continue it with --resume. {verdict}"
+        logger.warning(verdict)
+    table.attrs = {"complete": is_complete, "verdict": verdict, "seed": journal.seed}
+    if folder:
+        write_table(folder / MODELS, table.set_index("model_hash"))
+        write_whole(folder / PAGE, _page(space, walk, table))
+    return table
+
+
+def _ranking(space: Space, walk: Walk, journal: Journal) -> pd.DataFrame:
+    rows = []
+    for name, (candidate, model) in walk.seen.items():
+        if fitted := journal.fits.get(name):
+            free = [
+                n for index, n in enumerate(space.names(candidate)) if index not in candidate.fixed
+            ]
+            note = "" if fitted.is_sure else "its searches did not agree, so a better fit may exist"
+            if fitted.rival is not None and fitted.rival < fitted.value - 0.01:
+                note = "a nested model fits better, even after a second search; see the bounds"
+            criteria = space.criteria(candidate, fitted.value)
+            if space.criterion.value in ("LH", "LLH"):
+                criteria |= {"LLH": -fitted.value, "LH": math.exp(min(-fitted.value, 700))}
+            rows.append(
+                {
+                    "model_hash": name,
+                    "model_subspace_id": model.model_subspace_id,
+                    "n_parameters": len(free),
+                }
+                | criteria
+                | {"step": model.iteration or 0, "estimated": ";".join(free) or "none"}
+                | {
+                    "note": (note or "none")
+                    if fitted.value < math.inf
+                    else "it could not be simulated"
+                }
+            )
+    if not any(row["NLLH"] < math.inf for row in rows):
+        raise RunError("No model was fitted. Give it more time, or run check on the PEtab problem.")
+    return pd.DataFrame(rows).sort_values(
+        [walk.criterion, "n_parameters"], kind="stable", ignore_index=True
+    )
+
+
+def _page(space: Space, walk: Walk, table: pd.DataFrame) -> str:
+    shown = table.set_index("model_hash")
+    shown.insert(2, "above the best", shown[walk.criterion] - shown[walk.criterion].iloc[0])
+    shown = shown.assign(
+        **{c: shown[c].map("{:.8g}".format) for c in ("NLLH", "AIC", "AICc", "BIC")}
+    )
+    steps, before = [], None
+    for name in dict.fromkeys([*walk.path, shown.index[0]]):
+        own = set(shown.loc[name, "estimated"].split(";")) - {"none"}
+        added, removed = (own, set()) if before is None else (own - before, before - own)
+        steps.append(
+            {
+                "model": name,
+                walk.criterion: shown.loc[name, walk.criterion],
+                "now estimated": ", ".join(sorted(added)),
+                "no longer": ", ".join(sorted(removed)),
+            }
+        )
+        before = own
+    facts = f"The method was {space.method.value}, with the seed {table.attrs['seed']}. The fit of the best model is in the folder {BEST}."
+    sections = {
+        "Verdict": paragraphs(table.attrs["verdict"], facts),
+        "Path": table_of(pd.DataFrame(steps), False),
+        "Ranking": table_of(shown[:500].assign(estimated=shown["estimated"].str.replace(";", " "))),
+    }
+    return document(f"Selection of {space.path.stem}", sections)
