@@ -234,7 +234,7 @@ class Draft:
             ]
         )
         if self.inputs and self.chance(0.15):
-            noise = f"0.5 * {self.pick(self.inputs)}"
+            noise = f"0.1 + 0.5 * {self.pick(self.inputs)}"
         scale = self.pick(["lin", "lin", "log", "log10"][: 5 - self.version])
         distribution = self.pick(["normal", "normal", "laplace"])
         row = {"observableId": name, "observableFormula": formula, "noiseFormula": noise}

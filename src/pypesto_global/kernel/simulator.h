@@ -83,6 +83,7 @@ typedef struct {
     Simulate *simulate;
     const int *reaches_states; /* per model parameter */
     int n_lanes;               /* of a vector register */
+    int step_size;             /* the numbers in the matrices of a step */
 } GeneratedModel;
 
 typedef struct {

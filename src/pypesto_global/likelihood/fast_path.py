@@ -247,6 +247,7 @@ class CompiledModel(FastModel):
     """On the generated simulator, so that an evaluation is one call of the kernel."""
 
     engine = Engine(GENERATED)
+    size: float  # roughly in proportion to the time of a Jacobian, and the same on any machine
 
     def __init__(self, subject: Subject, parts: Parts, closed_forms: bool) -> None:
         """Raises Declined."""
@@ -262,6 +263,8 @@ class CompiledModel(FastModel):
         self.is_slow = (
             self.design.n_states * max(count, 1.0) * len(self.simulator.layout.runs) > _SLOW_SIZE
         )
+        runs = len(self.simulator.layout.runs)
+        self.size = self.simulator.library.step_size * runs * (1 + count / 8)
         if count > _ADJOINT_VECTORS * self.simulator.library.n_lanes:
             self._for_gradient = lib.BY_ADJOINTS
         return self.simulator.layout

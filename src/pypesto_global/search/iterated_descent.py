@@ -20,12 +20,15 @@ import numpy as np
 from ..arrays import Array
 from ..cost.budget import Stop
 from ..descent.gauss_newton import gauss_newton, is_compiled
+from ..likelihood.fast_path import CompiledModel
 from .base import Search
 from .ess import OF_DESCENTS, ESSOptions
 from .legs import Crew, Leg, Runner, State, absorb, first_state
 from .short_search import ShortSearch
 
 PATIENCE, PATIENCE_PER_PARAMETER = 12, 0.25  # moves without a gain, of the first searches
+_AFFORDABLE = 20_000
+_WITHOUT_RESIDUALS = 5  # There, the generations of eSS need time to converge.
 SHORT_SEARCHES = 6
 DOUBLING = 8  # searches
 FOLLOW_UP_EVERY = 4
@@ -74,9 +77,16 @@ class IteratedDescent(Search[ESSOptions]):
         stream = np.random.default_rng([self.entropy, number, is_independent])
         search = ShortSearch(self.land, self.options, stream)
         growth = 2 ** min(max(number - SHORT_SEARCHES, 0) / DOUBLING, 20)
-        shortest = PATIENCE + PATIENCE_PER_PARAMETER * self.land.dim
-        search.patience = self.options.search_length * shortest * growth
+        search.patience = self.options.search_length * self._first_patience() * growth
         return search
+
+    def _first_patience(self) -> float:
+        """Where moves are cheap, longer searches cost nothing that a user notices."""
+        dim, model = self.land.dim, self.land.cost.model
+        patience = PATIENCE + PATIENCE_PER_PARAMETER * dim
+        if isinstance(model, CompiledModel):
+            return min(patience, dim / 15 + _AFFORDABLE / model.size)
+        return patience if self.land.has_residuals else _WITHOUT_RESIDUALS * patience
 
     def _begin_next(self) -> None:
         has_starts = self.entropy < 0 and len(self.starts)

@@ -36,7 +36,7 @@ STRENGTHS = 0.7, 4.0  # the range of the slides' springs
 JUMP_STRENGTH = 0.1  # of the springs that keep the other parameters near
 SHORTEST_JUMP = 0.15  # in the unit box
 ELITE_SIZE = 10
-OPENING = 4  # fresh descents at the start
+OPENING = 4  # fresh descents at the start, of a search with patience for many more
 FRESH_SAMPLES = 2  # The best of many is too often a flat model, from which no descent leads on.
 KICK_SAMPLES = 3
 PATIENCE = 3  # iterations of crawling per descent
@@ -83,7 +83,7 @@ class ShortSearch(ESS):
             self._move()
 
     def _move(self) -> None:
-        is_opening = not self.elites or self.moves < OPENING
+        is_opening = not self.elites or self.moves < min(OPENING, self.patience / 3)
         name = "fresh" if is_opening else min(self.spent, key=self.spent.__getitem__)
         descent, work = getattr(self, f"_{name}")()
         self.moves, self.moves_in_vain = self.moves + 1, self.moves_in_vain + 1

@@ -190,4 +190,4 @@ static Status simulate(const Experiments *experiments, const Task *task, Observa
     return status;
 }
 
-const GeneratedModel generated_model = {simulate, reaches_states, LANES};
+const GeneratedModel generated_model = {simulate, reaches_states, LANES, N_JACOBIAN + N_FACTORS};
