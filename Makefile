@@ -1,7 +1,17 @@
 PYTHON ?= python3
+SHELL := bash
+.SHELLFLAGS := -o pipefail -c
 BIN := .venv/bin
+KERNEL := src/pypesto_global/kernel
+C_FILES := $(shell find src -name '*.c' -o -name '*.h')
+BUILT_AT_INSTALL := $(filter-out $(KERNEL)/integrator/%,$(filter $(KERNEL)/%,$(C_FILES)))
 
-.PHONY: demo test lint benchmark-tools
+# The tests that drive the kernel. CI runs a quick part under the sanitizers.
+KERNEL_TESTS ?= tests/kernel tests/descent tests/likelihood tests/simulation tests/lowering tests/referee
+SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all -g -O1
+SANITIZED := build/sanitized
+
+.PHONY: demo test lint sanitize benchmark-tools
 
 demo: .venv/installed
 	$(BIN)/pypesto-global fit alpha_pinene
@@ -14,12 +24,22 @@ lint: .venv/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/clang-format --dry-run --Werror $(C_FILES)
+
+# Python itself is not built with them, so their library is loaded first, and its leaks are ignored.
+sanitize: .venv/installed
+	CFLAGS="$(SANITIZERS)" $(BIN)/python setup.py --quiet build --force --build-base $(SANITIZED) \
+		--build-lib $(SANITIZED)/lib
+	LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
+		ASAN_OPTIONS=detect_leaks=0 PYTHONPATH=$(CURDIR)/$(SANITIZED)/lib \
+		PYPESTO_GLOBAL_CFLAGS="-march=native $(SANITIZERS)" $(BIN)/pytest --capture=sys $(KERNEL_TESTS)
 
 benchmark-tools: .venv/installed
 	$(BIN)/pip install --quiet -e '.[benchmark]'
 
-.venv/installed: pyproject.toml
-	@echo "Installing into .venv. AMICI builds from source, which takes a few minutes."
+.venv/installed: pyproject.toml setup.py $(BUILT_AT_INSTALL)
+	@echo "Installing into .venv. The first time, AMICI builds from source, which takes a few minutes."
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet -e '.[test]'
+	AMICI_PARALLEL_COMPILE=$$(getconf _NPROCESSORS_ONLN) $(BIN)/pip install --progress-bar off \
+		-e '.[test]' | grep --line-buffered -oE '^ *(Building wheel .*|Successfully installed)'
 	touch $@

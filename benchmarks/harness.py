@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 RESULTS = Path(__file__).parent / "results"
+MARGIN = 1.92  # above the best known value, within which a problem counts as solved
 
 
 def one_quiet_core() -> None:
@@ -89,11 +90,16 @@ def print_table(header: list[str], rows: list[list[Any]]) -> None:
     print()
 
 
-def best_known(collections: list[Path]) -> dict[Path, float]:
+def best_known(collections: list[Path], beginnings: list[str]) -> dict[Path, float]:
     rows = {
         collection: csv.DictReader(
             (collection / "best-known.tsv").read_text().splitlines(), delimiter="\t"
         )
         for collection in collections
     }
-    return {c / row["problem"]: float(row["best_known"]) for c, own in rows.items() for row in own}
+    return {
+        collection / row["problem"]: float(row["best_known"])
+        for collection, own in rows.items()
+        for row in own
+        if row["problem"].startswith(tuple(beginnings))
+    }

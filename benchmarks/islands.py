@@ -3,7 +3,6 @@
 python benchmarks/islands.py collection FOLDER      8 islands on published problems
 python benchmarks/islands.py cec                    10 islands on CEC 2017 functions
 python benchmarks/islands.py biopredyn FOLDER       10 islands on B2 and B4
-python benchmarks/islands.py large FOLDER           one search on B1, B3 and B4
 python benchmarks/islands.py scaling PROBLEM        two workers against one
 mpiexec -n 32 python benchmarks/islands.py ranks PROBLEM    the coordinator's load
 """
@@ -12,7 +11,6 @@ from __future__ import annotations
 
 import functools
 import sys
-import tempfile
 import time
 from pathlib import Path
 from typing import Any
@@ -27,12 +25,10 @@ import numpy as np
 import pandas as pd
 import pypesto
 from functions import cec2017
-from variants import lopsided
 
 from pypesto_global import SaCeSSOptimizer, fit, load_petab
 from pypesto_global.cores import available_cores
 from pypesto_global.islands import team, world
-from pypesto_global.likelihood.routes import Route, model_for
 
 HARD = ("Beer", "Elowitz", "Fujita", "Okuonghae", "Zhao")
 MODES = {"saCeSS": "async", "np-eSS": "none", "CeSS": "sync"}
@@ -110,7 +106,7 @@ def collection(folder: str, seeds: str = "10", *names: str) -> None:
         "np-eSS": {"workers": 8, "cooperation": "none"},
         "serial": {},
     }
-    for path, best in harness.best_known([Path(folder)]).items():
+    for path, best in harness.best_known([Path(folder)], [""]).items():
         if (name := path.name.split("_")[0]) in (names or HARD):
             fit(problem := load_petab(path), max_evals=10)  # Nobody's compile is timed.
             for seed, (mode, options) in itertools.product(range(int(seeds)), modes.items()):
@@ -133,24 +129,6 @@ def wall_seconds(cpu_seconds: float, workers: int) -> float:
 def biopredyn(folder: str, cpu_seconds: str = "600") -> None:
     problems = {name: (load_petab(Path(folder) / name), TARGETS[name]) for name in ("B2", "B4")}
     compare("biopredyn", problems, 3, max_time=wall_seconds(float(cpu_seconds), 10))
-
-
-def large(folder: str, seconds: str = "600", *names: str) -> None:
-    """One serial run. A name such as B3-lopsided stands for that variant."""
-    records = harness.Records(harness.RESULTS / "large.jsonl")
-
-    def limited(problem: pypesto.Problem, target: float) -> dict[str, Any]:
-        harness.interrupt_after(float(seconds))
-        return run(problem, max_time=1e9, target=target, seed=0)
-
-    for name in names or ("B3", "B4", "B1-lopsided", "B3-lopsided", "B4-lopsided"):
-        with tempfile.TemporaryDirectory() as scratch:
-            if (source := Path(folder) / name[:2]).name != name:
-                lopsided(source, source := Path(scratch), np.random.default_rng(0))
-            problem = load_petab(source)
-        model_for(problem, Route())  # Nobody's compile is timed.
-        job = functools.partial(limited, problem, TARGETS[name[:2]])
-        records.measure(job, problem=name, seconds=float(seconds))
 
 
 def scaling(source: str) -> None:

@@ -20,7 +20,7 @@ import pypesto.petab
 from pypesto_global.reading.index import find_yaml
 
 
-def plain_problem(folder: Path) -> pypesto.Problem:
+def plain_problem(folder: Path, cache: Path | None = None) -> pypesto.Problem:
     """The problem as plain pyPESTO imports it, with every setting at its default."""
     tables = petab.Problem.from_yaml(find_yaml(folder))
     if petab.lint.measurement_table_has_timepoint_specific_mappings(
@@ -31,7 +31,7 @@ def plain_problem(folder: Path) -> pypesto.Problem:
     ):
         petab.flatten_timepoint_specific_output_overrides(tables)
     name = re.split("[-_]", folder.name)[0]  # A problem's variants share its compiled model.
-    output = platformdirs.user_cache_path("pypesto-global-peers") / name
+    output = (cache or platformdirs.user_cache_path("pypesto-global-peers")) / name
     importer = pypesto.petab.PetabImporter(tables, str(output), name, validate_petab=False)
     return importer.create_problem(verbose=False)
 

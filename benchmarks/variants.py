@@ -33,7 +33,7 @@ from pypesto_global.cost.setup import box_of
 from pypesto_global.likelihood.routes import Route, model_for, transparent_models
 from pypesto_global.models.load import nominal_or_middle, study_of
 from pypesto_global.reading.index import find_yaml
-from pypesto_global.simulation.interface import Accuracy, SimulationFailed
+from pypesto_global.simulation.interface import SimulationFailed
 
 SPREAD = 0.2  # of the new parameters, in decades
 
@@ -72,7 +72,7 @@ def simulated(source: Path, folder: Path, rng: np.random.Generator) -> float:
         moved = np.where(is_linear, published[free] * 10**shift, published[free] + shift)
         full[free] = np.clip(moved, problem.lb, problem.ub)
         with contextlib.suppress(SimulationFailed):
-            prediction = model.predict(full, False, Accuracy.FULL)
+            prediction = model.predict(full[free])
             if np.abs(prediction.y).max() < 10 * np.abs(design.data).max():
                 break
     count = len(prediction.y)

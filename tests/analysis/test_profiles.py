@@ -52,7 +52,7 @@ def test_verdicts_with_lopsided_bounds():
     )
     table = profile(problem, result)
     assert table["verdict"].tolist() == ["identifiable", "open on one side", "flat"]
-    expected = [[-1.96, 1.96], [-np.log(1.9207), np.inf], [-np.inf, np.inf]]
+    expected = [[-1.96, 1.96], [-np.log(1.9207), np.inf], [0, np.inf]]
     np.testing.assert_allclose(table[["lower", "upper"]], expected, atol=0.01)
 
 

@@ -36,7 +36,7 @@ def test_fit_writes_a_folder_that_other_tools_open(tmp_path, capsys):
     )
     assert all(
         words in done.stdout
-        for words in ("p5", "determined", "Stopped because", "independent descents")
+        for words in ("p5", "determined", "Stopped because", "independent searches")
     )
     folder = tmp_path / "mes données-fit"
     summary = summary_of(folder)

@@ -82,10 +82,17 @@ ON_THE_CURVE = {
         {32: 2 * (1 - exp(-0.25)) * exp(-0.75)},
     ),
     "steps so steep that they overflow": supplied(
-        "1 / (1 + exp(900 * (time - 50) * k)) + 1 / (1 + exp(900 * (50 - time) * k)) + 1 / (1 + k / u)",
+        "1 / (1 + exp(900 * (time - 50) * k)) + 1 / (1 + exp(900 * (50 - time) * k)) + 1 / "
+        "(1 + k / u)",
         1,
         {"u": 0},
     ),
+    "a pulse with a peak whose time is estimated": {
+        "rates": {"A": "10 * exp(-abs(time - when) / 0.05) - k * A"},
+        "values": {"A": 0, "k": 0.5, "when": 20},
+        "estimate": ["k", "when"],
+        "data": {22: 10 * (1 / 20.5 + 1 / 19.5) * exp(-1)},
+    },
     "a tank that runs dry": {
         "rates": {"A": "-k * sqrt(A)"},
         "values": {"A": 4, "k": 1},

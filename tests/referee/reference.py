@@ -20,7 +20,7 @@ def piecewise(*parts):
 
 FUNCTIONS = {name: getattr(math, name) for name in ("exp", "sqrt", "log10", "log2", "pow")}
 FUNCTIONS |= {"ln": math.log, "log": math.log, "abs": abs, "min": min, "max": max}
-FUNCTIONS |= {"piecewise": piecewise, "sign": lambda x: (x > 0) - (x < 0)}
+FUNCTIONS |= {"piecewise": piecewise, "sign": lambda x: int(x > 0) - int(x < 0)}
 for _name, _reciprocal in (("sin", "csc"), ("cos", "sec"), ("tan", "cot")):
     for _h in ("", "h"):
         _own, _inverse = getattr(math, _name + _h), getattr(math, f"a{_name}{_h}")

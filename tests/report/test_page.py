@@ -59,7 +59,7 @@ def test_the_page_has_every_part_and_the_verdict_first(pinene, browse, tmp_path)
     ]
     assert page.locator("h2").all_inner_texts() == parts
     assert "chi2 = 19.872" in page.locator("section").first.inner_text()
-    assert page.locator("img").count() == 11 and not page.locator(".gap").count()
+    assert page.locator("img").count() == 12 and not page.locator(".gap").count()
     assert all(words in page.inner_text("body") for words in ("island 1", "seed=3", "amici"))
 
 
@@ -86,7 +86,7 @@ def test_a_failing_plot_costs_only_itself(pinene, tmp_path, monkeypatch):
     monkeypatch.setattr(search_figures, "correlations", lambda fisher: 1 / 0)
     fit(pinene, max_evals=100, seed=0, out=tmp_path)
     html = (tmp_path / "report.html").read_text()
-    assert html.count("could not be drawn") == 1 and html.count("<img") == 10
+    assert html.count("could not be drawn") == 1 and html.count("<img") == 11
 
 
 def test_bachmann_stays_small(browse, tmp_path):

@@ -123,7 +123,7 @@ class AcceleratedObjective(ObjectiveBase):  # type: ignore[misc]
 
     def __deepcopy__(self, memo: dict[int, Any] | None = None) -> AcceleratedObjective:
         other = object.__new__(type(self))
-        vars(other).update(copy.deepcopy(self.__getstate__(), memo))
+        other.__dict__.update(copy.deepcopy(self.__getstate__(), memo))
         return other
 
     def update_from_problem(

@@ -136,12 +136,14 @@ class Draft:
             ends = sorted((value / width, value * width)) if value else (0.0, 10 * self._size())
             own.append(self._add_parameter(name, value, *ends))
         self._note(
-            f"Estimated, within {WIDTH:g}-fold of the model's value (exponents {WIDTH_OF_EXPONENTS:g}-fold)",
+            f"Estimated, within {WIDTH:g}-fold of the model's value (exponents "
+            f"{WIDTH_OF_EXPONENTS:g}-fold)",
             own,
         )
         if not self._parameters:
             raise InputError(
-                "The measured quantities depend on no kinetic constant. Name what to fit with --estimate."
+                "The measured quantities depend on no kinetic constant. Name what to fit "
+                "with --estimate."
             )
         unset = [
             n
@@ -160,7 +162,8 @@ class Draft:
             raise InputError(f"--estimate: {error}") from None
         if meaning.role is Role.OBSERVED or meaning.name in self._model.moving - self._model.states:
             raise InputError(
-                f"--estimate: {quoted(text)} is computed by a formula, so it has no value of its own."
+                f"--estimate: {quoted(text)} is computed by a formula, so it has no value "
+                "of its own."
             )
         if all(meaning.name in dict(point.settings) for point in self._points):
             raise InputError(f"--estimate: a column sets {quoted(text)} for every measurement.")
@@ -189,7 +192,8 @@ class Draft:
             ]
             setting = ", ".join(name for name, _ in points[0].settings)
             shown.append(
-                f"{quoted(title)} ({len(points)} values{f', {len(groups)} settings of {setting}' * bool(setting)})"
+                f"{quoted(title)} ({len(points)} "
+                f"values{f', {len(groups)} settings of {setting}' * bool(setting)})"
             )
         self.notes.insert(0, _listing("Experiments", shown))
         partly = [

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 
 from ..reading.sbml import elements
 from .mathml import (
+    CLOCK,
     LOGIC,
     RELATIONS,
     ROUNDINGS,
@@ -53,6 +54,8 @@ class PlainFormulas:
         parts = [self.number(part, is_guarded) for part in operands(node)]
         if name in ("degree", "logbase"):
             return group(name, *parts)
+        if name in ("abs", "min", "max") and self.moves(node) == {CLOCK}:
+            return self._kinked(name, parts)
         if name == "root":
             degree = parts[0][0] if len(parts) == 2 else leaf(2)
             if (order := literal(degree)) is None or order % 2 != 1:
@@ -63,6 +66,17 @@ class PlainFormulas:
         if name == "power":
             return self._power(parts[0], leaf(parts[1]), is_guarded)
         return group("apply", node[0], *parts)
+
+    def _kinked(self, name: str, parts: list[Node]) -> Node:
+        """As a switch, since its slope by a parameter jumps, which no step may straddle."""
+        if name == "abs":
+            name, parts = "max", [*parts, apply("minus", *parts)]
+
+        def better(one: Node, other: Node) -> Node:
+            is_less = self._unnested("lt", [one, other])
+            return choose(is_less, *((one, other) if name == "min" else (other, one)))
+
+        return functools.reduce(better, parts)
 
     def condition(self, node: Node) -> Node:
         name, parts = kind(node), operands(node)

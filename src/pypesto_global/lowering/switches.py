@@ -102,7 +102,8 @@ class _Model:
         sizes = {compartment.get("id") for compartment in elements(self._root, "compartment")}
         firsts: dict[object, Node] = {}
         for event in list(self._own_events):
-            trigger, changes = _trigger(event), event.find("{*}listOfEventAssignments")
+            trigger: Node = _trigger(event)
+            changes: Node = event.find("{*}listOfEventAssignments")
             is_plain = event.get("useValuesFromTriggerTime") == "true" and changes is not None
             if (
                 not is_plain

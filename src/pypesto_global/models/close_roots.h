@@ -1,7 +1,7 @@
-// AMICI's solver, with three changes. AMICI ends a simulation with an error if a root lies within the
-// first step after an event, as when two switches nearly coincide; this reports that root like any
-// other. And no step passes a root whose time is known ahead, so that error control sees the peak
-// of a narrow pulse. And an event that undoes its own trigger is armed again.
+// AMICI's solver, with three changes. AMICI ends a simulation with an error if a root lies within
+// the first step after an event, as when two switches nearly coincide; this reports that root like
+// any other. And no step passes a root whose time is known ahead, so that error control sees the
+// peak of a narrow pulse. And an event that undoes its own trigger is armed again.
 #pragma once
 
 #include <algorithm>

@@ -98,7 +98,7 @@ class Density:
         factor = np.log(spread).sum() + z @ self._z_tilt + x @ self.tilt
         return float(factor - value), by_z * self._width * spread + 1 - 2 * share
 
-    def _objective(self, x: Array) -> tuple[float, Array]:
+    def _objective(self, x: Array) -> tuple[float, Any]:
         model = self.model
         for accuracy in range(self.accuracy, Accuracy.FULL + 1):  # A loose one may fail alone.
             if isinstance(model, FastModel):

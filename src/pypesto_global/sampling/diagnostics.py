@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.special import softmax
 
-from ..arrays import Array
+from ..arrays import Array, Indices
 from .chains import Chain, library
 from .density import Density
 from .modes import Mode, cells_of, log_mass
@@ -66,7 +66,7 @@ def sample_of(
 
 
 def _weighed(
-    whole: Sample, homes: Array, density: Density, modes: list[Mode], rng: np.random.Generator
+    whole: Sample, homes: Indices, density: Density, modes: list[Mode], rng: np.random.Generator
 ) -> Sample:
     """Each draw comes from a mode that is picked by its mass, and is the next one of that mode."""
     cells, dim = sorted(set(homes)), whole.draws.shape[2]

@@ -147,7 +147,8 @@ class _Rounds:
                 found = sample_of(chains, self.density, self.modes, self.rng)
             if progress:
                 say(
-                    f"  {found.draws.shape[1]} draws per chain: R-hat {found.r_hat.max():.3f}, {found.ess.min():.0f} effective"
+                    f"  {found.draws.shape[1]} draws per chain: R-hat "
+                    f"{found.r_hat.max():.3f}, {found.ess.min():.0f} effective"
                 )
             if ends_when_converged and found.has_converged:
                 break
@@ -176,26 +177,33 @@ def _notes(
     density: Density, found: Sample, n_modes: int, n_used: int, n_divergent: int, error: float
 ) -> list[str]:
     n_chains, n_draws, _ = found.draws.shape
-    figures = f"{n_chains} chains of {n_draws} draws have R-hat up to {found.r_hat.max():.3f}, and at least {found.ess.min():.0f} effective draws"
+    figures = (
+        f"{n_chains} chains of {n_draws} draws have R-hat up to {found.r_hat.max():.3f}, and at "
+        f"least {found.ess.min():.0f} effective draws"
+    )
     if found.has_converged:
         notes = [f"Converged: {figures}."]
     else:
         notes = [
-            f"NOT CONVERGED, so do not rely on these draws: {figures}, where below {R_HAT} and {EFFECTIVE_DRAWS} are needed. Sample for longer."
+            f"NOT CONVERGED, so do not rely on these draws: {figures}, where below {R_HAT} "
+            f"and {EFFECTIVE_DRAWS} are needed. Sample for longer."
         ]
     if error > _HARMLESS:
         notes.insert(
             int(error <= 5 * _HARMLESS),
-            f"The sampled log-density differs from your objective by {error:.2g} at the draws, which may shift them by as many standard deviations. Tighten rtol.",
+            f"The sampled log-density differs from your objective by {error:.2g} at the "
+            "draws, which may shift them by as many standard deviations. Tighten rtol.",
         )
     if found.weights:
         shares = ", ".join(f"{weight:.3f}" for weight in found.weights)
         notes.append(
-            f"No chain moves between the {len(found.weights)} modes, so bridge sampling gave their weights: {shares}, each within about {found.weight_error:.3f}."
+            f"No chain moves between the {len(found.weights)} modes, so bridge sampling "
+            f"gave their weights: {shares}, each within about {found.weight_error:.3f}."
         )
     if n_modes > n_used or (n_modes > 1 and not found.has_converged):
         notes.append(
-            f"There are {n_modes} optima of similar mass, of which {n_used} had chains. Their weights may be wrong."
+            f"There are {n_modes} optima of similar mass, of which {n_used} had chains. "
+            "Their weights may be wrong."
         )
     if n_divergent > 0.01 * found.heights.size:
         notes.append(
@@ -204,7 +212,8 @@ def _notes(
     for scale in dict.fromkeys(density.implied.values()):
         names = ", ".join(name for name, own in density.implied.items() if own == scale)
         notes.append(
-            f"With no prior given, these are uniform between their bounds on the {scale.replace('lin', 'linear')} scale: {names}."
+            "With no prior given, these are uniform between their bounds on the "
+            f"{scale.replace('lin', 'linear')} scale: {names}."
         )
     return notes
 

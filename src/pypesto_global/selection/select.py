@@ -6,6 +6,7 @@ import logging
 import math
 import os
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -75,7 +76,7 @@ def select(
     if folder:
         best = journal.fits[table["model_hash"][0]]
         problem = space.problem(walk.seen[best.hash][0], [best.x])
-        budget = {} if is_complete else {"max_evals": 100}
+        budget: dict[str, Any] = {} if is_complete else {"max_evals": 100}
         found = fit(
             problem, seed=journal.seed, cores=cores, out=folder / BEST, overwrite=True, **budget
         ).optimize_result[0]
@@ -83,7 +84,10 @@ def select(
             best.value, best.x = float(found.fval), found.x.tolist()
             journal.add(best)
             table = _ranking(space, walk, journal)
-    verdict = f"By {walk.criterion}, {table['model_hash'][0]} is the best of the {len(table)} models that were fitted."
+    verdict = (
+        f"By {walk.criterion}, {table['model_hash'][0]} is the best of the {len(table)} models "
+        "that were fitted."
+    )
     if not is_complete:
         verdict = f"The selection is NOT COMPLETE; continue it with --resume. {verdict}"
         logger.warning(verdict)
@@ -95,7 +99,7 @@ def select(
 
 
 def _ranking(space: Space, walk: Walk, journal: Journal) -> pd.DataFrame:
-    rows = []
+    rows: list[dict[str, Any]] = []
     for name, (candidate, model) in walk.seen.items():
         if fitted := journal.fits.get(name):
             free = [
@@ -134,10 +138,10 @@ def _page(space: Space, walk: Walk, table: pd.DataFrame) -> str:
     shown = shown.assign(
         **{c: shown[c].map("{:.8g}".format) for c in ("NLLH", "AIC", "AICc", "BIC")}
     )
-    steps, before = [], None
+    steps, before = [], set[str]()
     for name in dict.fromkeys([*walk.path, shown.index[0]]):
         own = set(shown.loc[name, "estimated"].split(";")) - {"none"}
-        added, removed = (own, set()) if before is None else (own - before, before - own)
+        added, removed = own - before, before - own
         steps.append(
             {
                 "model": name,
@@ -147,7 +151,10 @@ def _page(space: Space, walk: Walk, table: pd.DataFrame) -> str:
             }
         )
         before = own
-    facts = f"The method was {space.method.value}, with the seed {table.attrs['seed']}. The fit of the best model is in the folder {BEST}."
+    facts = (
+        f"The method was {space.method.value}, with the seed {table.attrs['seed']}. The fit of "
+        f"the best model is in the folder {BEST}."
+    )
     sections = {
         "Verdict": paragraphs(table.attrs["verdict"], facts),
         "Path": table_of(pd.DataFrame(steps), False),

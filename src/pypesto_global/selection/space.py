@@ -70,7 +70,8 @@ class Space:
                         fixed[index] = float(petab.scale(float(value), problem.x_scales[index]))
                     if math.isnan(fixed[index]):
                         raise InputError(
-                            f"The model space sets '{column}' to {value}, which its scale cannot hold. Use the scale lin."
+                            f"The model space sets '{column}' to {value}, which its scale "
+                            "cannot hold. Use the scale lin."
                         )
         return Candidate(str(model.hash), source, dict(sorted(fixed.items())))
 
@@ -116,6 +117,7 @@ def _read(path: Path) -> Any:
     except Exception as error:  # petab-select, pydantic, pandas and YAML each have their own.
         reason = " ".join(str(error).split())[:600]
         raise InputError(
-            f"{path} is not a valid PEtab Select problem: {reason} ({type(error).__name__}). It needs "
+            f"{path} is not a valid PEtab Select problem: {reason} "
+            f"({type(error).__name__}). It needs "
             "format_version, criterion, method and model_space_files."
         ) from None

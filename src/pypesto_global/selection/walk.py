@@ -140,7 +140,11 @@ class Walk:
         if left < math.inf:
             options["max_time"] = left
         found = Fitted(
-            candidate.hash, math.inf, [0.0] * problem.dim_full, False, rival and rival.value
+            candidate.hash,
+            math.inf,
+            [0.0] * problem.dim_full,
+            False,
+            rival.value if rival else None,
         )
         try:
             best = fit(problem, seed=int(seed.generate_state(1)[0]), **options).optimize_result[0]

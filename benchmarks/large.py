@@ -1,0 +1,133 @@
+"""Large models: the CPU time to a value, and the cost of one evaluation.
+
+    python benchmarks/large.py search FOLDER --target F --limit S [--lopsided] [--runner fides]
+    python benchmarks/large.py cost FOLDER ...
+    python benchmarks/large.py family
+
+A search writes each gain to results/large.jsonl as it comes.
+"""
+
+from __future__ import annotations
+
+import argparse
+import math
+import resource
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import harness
+
+harness.one_quiet_core()
+
+import numpy as np
+import pandas as pd
+from amici.sim.sundials import SensitivityMethod
+from ours import run_ours
+from peers import PEERS, run_peer
+from variants import lopsided
+
+from pypesto_global import load_petab, new_problem
+from pypesto_global.likelihood.routes import Route, model_for
+from pypesto_global.models.load import nominal_or_middle, study_of
+from pypesto_global.simulation.interface import Accuracy
+
+RECORDS = harness.Records(harness.RESULTS / "large.jsonl")
+
+
+def search(arguments: argparse.Namespace, scratch: Path) -> None:
+    (folder,) = arguments.folders
+    key = {"problem": folder.name, "lopsided": arguments.lopsided}
+    key |= {"runner": arguments.runner, "seed": arguments.seed}
+    if arguments.lopsided:
+        lopsided(folder, folder := scratch / folder.name, np.random.default_rng(arguments.seed))
+    model_for(problem := load_petab(folder), Route())
+    goal, shown = (arguments.seed, arguments.target, arguments.limit), [math.inf]
+
+    def on_gain(seconds: float, value: float) -> None:
+        if shown[0] - value > 0.02 * abs(value):
+            shown[0] = value
+            RECORDS.add(key | {"at": round(seconds, 1), "fval": value})
+
+    if arguments.runner in PEERS:
+        found = run_peer(arguments.runner, problem, *goal)
+    else:
+        found = run_ours(arguments.runner, problem, *goal, on_gain)
+    RECORDS.add(key | {"limit": arguments.limit, "cpu": found["cpu"], "fval": found["fval"]})
+
+
+def timed(call: Any) -> tuple[Any, float]:
+    """The least CPU time of a few calls."""
+    times: list[float] = []
+    while len(times) < 5 and sum(times) < 2:
+        start, found = time.process_time(), call()
+        times.append(time.process_time() - start)
+    return found, min(times)
+
+
+def cost(folder: Path) -> dict[str, Any]:
+    """At the nominal values, which only place the measurement. AMICI gets the loosest tolerance
+    at which its value is as right as ours, and its gradient comes by adjoints.
+    """
+    problem = load_petab(folder)
+    x = nominal_or_middle(study_of(problem))[problem.x_free_indices]
+    model, objective = model_for(problem, Route(closed_forms=False)), problem.objective
+    right, row = objective(x), {}
+    for name, order in (("value", 0), ("gradient", 1)):
+        wanted = model.derivatives_of_order(order)
+        found, row[name] = timed(lambda w=wanted: model.evaluate_as(x, w, Accuracy.FINE))
+    row["error"] = abs(found.value - right)
+    objective.amici_solver.set_sensitivity_method(SensitivityMethod.adjoint)
+    for rtol in 10.0 ** -np.arange(3, 9):
+        objective.amici_solver.set_relative_tolerance(rtol)
+        if abs(objective(x) - right) <= row["error"]:
+            break
+    row |= {"amici_rtol": rtol, "amici_value": timed(lambda: objective(x))[1]}
+    slopes, row["amici_gradient"] = timed(lambda: objective(x, (1,)))
+    return row | {"amici_gradient_exists": bool(np.isfinite(slopes).all())}
+
+
+def family(size: int, scratch: Path) -> dict[str, Any]:
+    """A ring of saturating conversions, each with a rate of its own. The data are simulated."""
+    lines = [f"S{n} -> S{(n + 1) % size}; k{n} * S{n} / (1 + S{n})" for n in range(size)]
+    lines += [f"S{n} = {1 + n % 7}; k{n} = {1 + n % 5}" for n in range(size)]
+    (scratch / "ring.txt").write_text("\n".join(lines))
+    data = {f"S{n}": [2.0] * 10 for n in range(0, size, 10)}
+    pd.DataFrame({"time": range(1, 11)} | data).to_csv(scratch / "data.csv", index=False)
+    path = new_problem(scratch / "ring.txt", scratch / "data.csv", out=scratch / str(size))
+    problem = load_petab(path)
+    x = nominal_or_middle(study_of(problem))[problem.x_free_indices]
+    model = model_for(problem, Route(closed_forms=False))
+    Path("/proc/self/clear_refs").write_text("5")  # resets the peak of the memory in use
+    before = int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize()
+    _, seconds = timed(lambda: model.evaluate_as(x, model.derivatives_of_order(1), Accuracy.FINE))
+    peak = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024
+    return {"gradient": seconds, "megabytes": (peak - before) / 1e6}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("what", choices=("search", "cost", "family"))
+    parser.add_argument("folders", type=Path, nargs="*")
+    parser.add_argument("--target", type=float, default=-math.inf)
+    parser.add_argument("--limit", type=float, default=600, help="CPU seconds")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--runner", default="ess", choices=("ess", *PEERS))
+    parser.add_argument("--lopsided", action="store_true")
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        if arguments.what == "search":
+            search(arguments, Path(scratch))
+        elif arguments.what == "cost":
+            for folder in arguments.folders:
+                RECORDS.measure(lambda f=folder: cost(f), cost_of=folder.name)
+        else:
+            for size in (100, 1000):
+                RECORDS.measure(lambda n=size: family(n, Path(scratch)), ring=size)
+
+
+if __name__ == "__main__":
+    main()
