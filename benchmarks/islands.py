@@ -162,9 +162,7 @@ def ranks(source: str, seconds: str = "10") -> None:
 
 
 if __name__ == "__main__":
-    actions = {
-        action.__name__: action for action in (collection, cec, biopredyn, large, scaling, ranks)
-    }
+    actions = {action.__name__: action for action in (collection, cec, biopredyn, scaling, ranks)}
     if len(sys.argv) < 2 or sys.argv[1] not in actions:
         sys.exit(__doc__)
     actions[sys.argv[1]](*sys.argv[2:])

@@ -28,7 +28,8 @@ import sys, pathlib, harness
 harness.one_quiet_core()
 from peers import plain_problem, run_peer
 name, folder, cache, target = sys.argv[1:]
-found = run_peer(name, plain_problem(pathlib.Path(folder), pathlib.Path(cache)), 0, float(target), 1e9)
+problem = plain_problem(pathlib.Path(folder), pathlib.Path(cache))
+run_peer(name, problem, 0, float(target), 1e9)
 """
 
 

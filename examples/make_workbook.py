@@ -1,9 +1,10 @@
-"""Writes enzyme.xlsx: data simulated from enzyme.txt, with normal noise of sd 0.2."""
+"""Writes enzyme.xlsx and its picture. The data are simulated, with normal noise of sd 0.2."""
 
 from pathlib import Path
 
 import numpy as np
 import openpyxl
+from matplotlib.figure import Figure
 from openpyxl.styles import Font
 from scipy.integrate import solve_ivp
 
@@ -47,3 +48,17 @@ for title, rows in sheets.items():
         cell.font = Font(bold=True)
         sheet.column_dimensions[cell.column_letter].width = 17
 book.save(Path(__file__).with_name("enzyme.xlsx"))
+
+figure = Figure(figsize=(9, 2.9), layout="constrained")
+for axes, title in zip(figure.subplots(1, 2, width_ratios=(4, 3)), sheets, strict=False):
+    header, *rows = sheets[title][2:]
+    cells = [["" if cell is None else cell for cell in row] for row in rows]
+    table = axes.table(
+        cells, colLabels=header, colColours=["#e8eef4"] * len(header), loc="upper center"
+    )
+    table.scale(1, 1.25)
+    table.auto_set_font_size(False)
+    table.set_fontsize(9)
+    axes.set_title(f"Sheet '{title}'", fontsize=10)
+    axes.set_axis_off()
+figure.savefig(Path(__file__).parent.parent / "docs/sheets.png", dpi=100)

@@ -22,6 +22,7 @@ def examples(page):
 @pytest.mark.parametrize("page", filter(examples, PAGES), ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
     code = "".join(text for language, text in examples(page) if language == "python")
     for line in "".join(text for language, text in examples(page) if language == "sh").splitlines():
         words = shlex.split(line, comments=True)

@@ -170,3 +170,13 @@ def test_a_folder_of_format_version_1_still_opens(tmp_path):
     assert main(["profile", "old", "--problem", "alpha_pinene"]) == 0
     assert "19.872" in (folder / "report.html").read_text()
     assert main(["fit", "alpha_pinene", "--out", "old", "--resume", "--max-evals", "500"]) == 0
+
+
+def test_a_folder_of_the_second_release_opens_and_resumes(tmp_path, caplog):
+    folder = str(shutil.copytree(ROOT / "tests/stored/folder-2", tmp_path / "old"))
+    assert main(["report", folder]) == main(["sample", folder, "--draws", "50"]) == 0
+    assert "<h2>Profiles" in (tmp_path / "old/report.html").read_text()
+    assert main(["fit", "alpha_pinene", "--out", folder, "--resume", "--max-evals", "900"]) == 0
+    summary = json.loads((tmp_path / "old/summary.json").read_text())
+    assert summary["chi2"] == pytest.approx(19.872, abs=1e-3) and summary["n_evals"] > 300
+    assert "fit it again" not in caplog.text

@@ -238,9 +238,10 @@ def test_a_resumed_run_adds_to_its_history(name, tmp_path):
     assert traces[1][: len(traces[0])] == pytest.approx(traces[0]) and len(traces[1]) >= 85
 
 
-def test_a_value_that_the_first_release_got_wrong_is_corrected(tmp_path, caplog):
+@pytest.mark.parametrize("stored", ["folder-1", "folder-2"])
+def test_a_value_that_an_earlier_release_got_wrong_is_corrected(stored, tmp_path, caplog):
     folder = copy_of("alpha_pinene", tmp_path / "problem")
-    path = Path(shutil.copy(ROOT / "tests/stored/folder-1/checkpoint.jsonl", tmp_path))
+    path = Path(shutil.copy(ROOT / "tests/stored" / stored / "checkpoint.jsonl", tmp_path))
     (model,) = folder.glob("*.xml")
     model.write_text(model.read_text().replace('="100"', '="90"'))
     problem = load_petab(folder)

@@ -180,10 +180,8 @@ class Draft:
             self.uses_time, target = True, self.pick(self.species)
             when = self.pick(["1.3", "2.6", self.tabled("when", 2.1, 2.9)])
             if self.chance(0.3):
-                when = (
-                    "0.77 + "
-                    f"{self.formula(with_states=False, with_time=False) if not self.signals else self.rate()}"
-                )
+                delay = self.rate() if self.signals else self.formula(False, False)
+                when = f"0.77 + {delay}"
             trigger = f"time >= {when}"
             if self.signals and self.chance(0.4):
                 trigger += f" && {self.pick(self.signals)} > 0.9171"

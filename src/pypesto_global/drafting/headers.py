@@ -19,7 +19,7 @@ _SAME_UNITS = {
 
 
 def split_unit(header: str) -> tuple[str, str]:
-    """A bracket that only counts replicates is no unit, and one that says `sd` is part of the name."""
+    """A bracket that counts replicates is no unit, and one that says `sd` is part of the name."""
     if not (match := _UNIT.fullmatch(header)):
         return header, ""
     name, unit = match[1], (match[2] or match[3] or "").strip()

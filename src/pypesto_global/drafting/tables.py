@@ -208,7 +208,7 @@ class Draft:
         return {kind: pd.DataFrame(list(own)) for kind, own in zip(kinds, rows, strict=True)}
 
     def _defaults(self) -> dict[str, Any]:
-        """An empty cell means the model's own value, but not every tool knows that of a parameter."""
+        """An empty cell means the model's own value, which not every tool knows of parameters."""
         model = self._model
         plain = [n for n in self._set if n not in model.facts.species and not model.is_computed(n)]
         return {name: model.value(name) for name in plain} | self._carriers

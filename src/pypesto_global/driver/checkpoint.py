@@ -31,8 +31,10 @@ FORMAT = "pypesto-global checkpoint"
 FORMAT_VERSION = 2
 _REVISED: tuple[str, ...] = ("driver", "search", "descent", "cost", "likelihood", "simulation")
 _REVISED += ("models", "codegen", "kernel", "lowering")
+# Raise it with any correction that changes a likelihood. The first two releases stored none.
+REVISION = 3
 CORRECTED = (
-    "The best value in %s was %.8g, and is now %.8g. Unless the model has changed, the first "
+    "The best value in %s was %.8g, and is now %.8g. Unless the model has changed, an earlier "
     "release got this problem wrong: fit it again."
 )
 _DTYPES = {"f": "<f8", "i": "<i8", "b": "|b1"}
@@ -116,6 +118,10 @@ def fingerprint(problem: pypesto.Problem) -> dict[str, str]:
     return {name: _digest(encode(part)) for name, part in parts.items()}
 
 
+def predates_a_correction(saved: dict[str, Any]) -> bool:
+    return bool(saved.get("revision", 0) < REVISION)
+
+
 def check_match(path: Path, saved: dict[str, Any], run: dict[str, Any], problem: Subject) -> None:
     for name in saved["problem"].keys() | run["problem"].keys():
         if saved["problem"].get(name) != run["problem"].get(name):
@@ -133,7 +139,7 @@ def check_match(path: Path, saved: dict[str, Any], run: dict[str, Any], problem:
         model = ObjectiveModel(problem)
         value = model.verify(best.x).value
         differs = not math.isclose(value, best.value, rel_tol=1e-5, abs_tol=1e-3 * best.unit)
-        if differs and saved.get("is_migrated") and "data" in saved["problem"]:
+        if differs and predates_a_correction(saved) and "data" in saved["problem"]:
             logger.warning(CORRECTED, path, best.value, value)
             for island in saved["islands"].values():
                 revalue(island, lambda x: model.verify(x).value)

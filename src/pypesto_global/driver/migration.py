@@ -18,7 +18,7 @@ def from_format_1(content: dict[str, Any]) -> dict[str, Any]:
     if "islands" not in content:  # profiles
         return content | {"revision": None}
     islands = {n: _island(state) for n, state in content["islands"].items()}
-    return content | {"islands": islands, "is_migrated": True}
+    return content | {"islands": islands}
 
 
 def _island(state: dict[str, Any]) -> dict[str, Any]:
@@ -37,7 +37,7 @@ def _island(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def revalue(island: dict[str, Any], value_at: Callable[[Array], float]) -> None:
-    """Keep the points of an island whose values the first release got wrong."""
+    """Keep the points of an island whose values an earlier release got wrong."""
     portable = island["portable"]
     record = RunRecord.from_state(portable["record"])
     record.verified = min(record.verified, Point(*portable["kept"]), key=lambda point: point.merit)
@@ -46,6 +46,7 @@ def revalue(island: dict[str, Any], value_at: Callable[[Array], float]) -> None:
     found.sort(key=lambda point: point.merit)
     record.verified, record.trace = found[0] if found else NOWHERE, ()
     record.optima = tuple(Optimum(point, 0, 0) for point in found if point.value < math.inf)
+    record.self_check, record.distrust = "", 0
     record.forget_loose_values()
     population = {"points": np.empty((0, record.verified.x.size)), "values": np.empty(0)}
     portable.update(record=record.to_state(), kept=NOWHERE, population=population)

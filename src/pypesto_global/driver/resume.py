@@ -39,6 +39,7 @@ def take_up(
     budget = plans[0].budget
     run: dict[str, Any] = {
         "problem": checkpoints.fingerprint(problem),
+        "revision": checkpoints.REVISION,
         "method": saving.method,
         "name": saving.name,
         "integrator": problem.integrator,

@@ -112,7 +112,8 @@ class _Model:
             ):
                 continue
             written = key(trigger).replace(b"}leq", b"}lt"), trigger.getparent().get("initialValue")
-            if (first := firsts.setdefault(written, changes)) is not changes:
+            first: Node = firsts.setdefault(written, changes)
+            if first is not changes:
                 first[:] = [
                     *(c for c in first if c.get("variable") not in _writes(event)),
                     *changes,

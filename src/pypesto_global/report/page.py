@@ -48,7 +48,7 @@ def page(
 ) -> str:
     x, sections = best_point(problem, result), {"Verdict": ""}
     answers = [answered("Is this the best fit?", is_best_answer(summary), fit_sentences(summary))]
-    posterior = summary.get("posterior") if result.sample_result else None
+    posterior = summary.get("posterior")
     about_bands = _PREDICTIVE if posterior and posterior["converged"] else _BANDS
     if len(models := transparent_models(problem)) == 1:
         try:

@@ -97,7 +97,7 @@ def write_result(
             str(partial),
             optimize=True,
             profile=has_profiles,
-            sample=bool(result.sample_result),
+            sample=isinstance(result.sample_result, pypesto.McmcPtResult),
         )
         with h5py.File(partial, "a") as file:
             file.attrs["pypesto_global_format_version"] = FORMAT_VERSION
@@ -192,7 +192,7 @@ def read_result(folder: Path, problem: pypesto.Problem) -> pypesto.Result:
     )
     value = problem.objective(best.x[problem.x_free_indices]) if is_alike else math.nan
     differs = not math.isclose(value, best.fval, rel_tol=1e-5, abs_tol=1e-3)
-    if differs and _is_from_the_first_release(folder, problem):
+    if differs and _may_have_been_corrected(folder, problem):
         logger.warning(checkpoints.CORRECTED, folder, best.fval, value)
     elif differs:
         raise InputError(
@@ -203,9 +203,11 @@ def read_result(folder: Path, problem: pypesto.Problem) -> pypesto.Result:
     return result
 
 
-def _is_from_the_first_release(folder: Path, problem: pypesto.Problem) -> bool:
-    """And of the same parameters and data."""
+def _may_have_been_corrected(folder: Path, problem: pypesto.Problem) -> bool:
+    """Whether an earlier release fitted the same parameters to the same data."""
     with contextlib.suppress(InputError):
         saved = checkpoints.read(folder / CHECKPOINT)
-        return "is_migrated" in saved and saved["problem"] == checkpoints.fingerprint(problem)
+        then, now = saved["problem"], checkpoints.fingerprint(problem)
+        is_same = all(then.get(part) == now.get(part) for part in ("parameters", "data"))
+        return is_same and checkpoints.predates_a_correction(saved)
     return False

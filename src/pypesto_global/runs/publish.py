@@ -55,7 +55,7 @@ def publish(
             "The table of intervals",
             lambda: write_table(folder / folders.INTERVALS, intervals),
         )
-    if result.sample_result and summary.get("posterior", {}).get("converged"):
+    if summary.get("posterior", {}).get("converged"):
         draws = result.sample_result.trace_x.reshape(-1, problem.dim)
         members = ensemble_of(problem, draws[:: 1 + len(draws) // 200])
         bands = attempt("The bands", lambda: prediction_bands(problem, members, coverage=0.95))

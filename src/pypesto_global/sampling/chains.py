@@ -1,4 +1,4 @@
-"""Runs chains of nutpie's No-U-Turn sampler in rounds, each in axes that its draws have whitened."""
+"""Runs nutpie's No-U-Turn sampler in rounds, in axes that earlier draws have whitened."""
 
 from __future__ import annotations
 
