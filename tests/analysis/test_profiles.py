@@ -2,6 +2,7 @@ import copy
 
 import numpy as np
 import pypesto
+import pypesto.optimize
 import pypesto.visualize
 import pytest
 from helpers import Counted, linear_model, result_at
@@ -125,3 +126,18 @@ def test_the_search_ensemble_fits_well_and_its_bands_hold_the_exact_curve(pinene
     np.testing.assert_allclose(
         band[["lower", "upper"]].T, [curves.min(0), curves.max(0)], rtol=1e-5
     )
+
+
+def test_each_end_has_the_threshold_when_plain_pypesto_fits_the_rest(pinene):
+    result = fit(pinene, max_evals=500, seed=1)
+    best, table = (
+        result.optimize_result[0],
+        profile(pinene, result, parameters=["p2"], noise="known"),
+    )
+    for end in table.loc["p2", ["lower", "upper"]]:
+        held = copy.deepcopy(pinene)
+        held.fix_parameters(1, np.log10(end))
+        held.set_x_guesses([best.x])
+        optimizer = pypesto.optimize.FidesOptimizer(verbose=50)
+        found = pypesto.optimize.minimize(held, optimizer, n_starts=1, progress_bar=False)
+        assert found.optimize_result[0].fval - best.fval == pytest.approx(1.9207, abs=0.02)

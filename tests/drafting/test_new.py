@@ -59,6 +59,7 @@ def measured(problem):
         "time,A,total\n0,1.5,\n2,0.25,3\ninf,,4\n",
         "My data; 2026\n\nTIME (min);substrate [mM];Total;\n0;1,5;\n\n2;0,25;3\n∞;n/a;4\n",
         "t\tname\tvalue\n0\tA\t1.5\n2\ta\t0.25\n2\ttotal\t3\nInf\ttotal\t4\n",
+        "time,A,total\n[min],mM,-\n0,1.5,\n2,0.25,3\ninf,,4\n",
         "Time,[A],total,# note\n0,1.5,,first\n# lunch\n2,0.25,3,\ninf,,4,\n",
     ],
 )

@@ -30,5 +30,5 @@ def test_a_run_stops_on_the_evidence_that_was_asked_for(pinene):
 
 
 def test_an_option_without_effect_draws_a_warning(pinene, caplog):
-    fit(pinene, seed=0, max_evals=50, refset_size=8)
-    assert "refset_size" in caplog.text and "adaptive=False" in caplog.text
+    fit(pinene, seed=0, max_evals=50, dim_refset=8)
+    assert "dim_refset" in caplog.text and "adaptive=False" in caplog.text

@@ -112,6 +112,7 @@ class _Descent:
         for slot, (point, deviations) in zip(self._own.slots, self._slots, strict=True):
             slot.point, slot.deviations = point, deviations
         self._begin(z, rules)
+        model.room.full[:] = model.plain.full  # A profile moves a fixed value between descents.
         course.n_iterates = 0
         try:
             while stage < lib.CONVERGED:

@@ -55,3 +55,7 @@ def time_column(cells: list[str]) -> int | None:
 
 def is_set_aside(cell: str) -> bool:
     return cell.startswith("#") and not re.fullmatch(r"#[A-Z/0]+[!?]?", cell)  # such as #DIV/0!
+
+
+def is_time_unit(cell: str) -> bool:
+    return bool(re.fullmatch("|".join(_SAME_UNITS.values()), cell.strip("()[]"), re.I))

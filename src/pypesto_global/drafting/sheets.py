@@ -12,7 +12,7 @@ from ..errors import InputError, did_you_mean
 from ..reading.findings import Findings
 from ..reading.tables import MAX_TITLE_LINES, SEPARATORS, Row, Table, records_of
 from ..reading.text import read_text
-from .headers import is_set_aside, time_column
+from .headers import is_set_aside, is_time_unit, split_unit, time_column
 from .workbook import MAX_MEGABYTES, Grid, grids_of
 
 STEADY = re.compile(r"\+?(inf|infinity|∞|steady[ _-]?state)", re.I)
@@ -78,6 +78,8 @@ def _sheet(title: str, place: str, grid: Grid, findings: Findings) -> Sheet | No
         times = (cell for later in below for cell in grid[later][time : time + 1])
         if any(re.match(r"[-+.,]?\d", cell) or STEADY.fullmatch(cell) for cell in times):
             table = Table(place, line, [], findings)
+            if is_time_unit("".join(grid[below[0]][time : time + 1])):
+                header = _with_units(header, grid[below.pop(0)])
             for later in below:
                 if not is_set_aside(next(filter(None, grid[later]))):
                     cells = {_letters(n): cell for n, cell in enumerate(grid[later]) if cell}
@@ -85,6 +87,15 @@ def _sheet(title: str, place: str, grid: Grid, findings: Findings) -> Sheet | No
             headers = {_letters(n): " ".join(cell.split()) for n, cell in enumerate(header) if cell}
             return Sheet(title, table, headers, _letters(time))
     return None
+
+
+def _with_units(header: list[str], units: list[str]) -> list[str]:
+    """From a row of their own."""
+    bare = (unit.strip("()[]-") for unit in [*units, *[""] * len(header)])
+    return [
+        f"{text} [{unit}]" if text and unit and not split_unit(text)[1] else text
+        for text, unit in zip(header, bare, strict=False)
+    ]
 
 
 def _letters(index: int) -> str:

@@ -64,7 +64,9 @@ class IteratedDescent(Search[ESSOptions]):
         if not self.kind:
             self._begin_next()
         if self._runs_apart:
-            self.apart = self.land.cost.journal.remember(self._take_leg)
+            cost = self.land.cost
+            self.apart = cost.journal.remember(self._take_leg)
+            cost.journal.remember(cost.verifier.verify_if_due)
             self._short.restore(self.apart["search"])
         else:
             self._short.step()
@@ -127,7 +129,6 @@ class IteratedDescent(Search[ESSOptions]):
         absorb(cost, leg)
         if leg.cut:
             raise leg.cut
-        cost.verifier.verify_if_due()
         return leg.after
 
     def _begin_on_thread(self, number: int) -> tuple[ESSOptions, State]:
