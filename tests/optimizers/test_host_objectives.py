@@ -125,3 +125,26 @@ def test_serves_pypesto_select(tmp_path, monkeypatch):
     assert best.get_criterion(petab_select.Criterion.AIC) == pytest.approx(
         2 * PINENE_FVAL + 10, abs=1e-2
     )
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt, ZeroDivisionError])
+def test_what_a_users_prior_raises_reaches_the_user(pinene, error):
+    calls = []
+
+    def density(x):
+        calls.append(x)
+        if len(calls) == 60:
+            raise error
+        return -(x**2)
+
+    own = {
+        "index": 0,
+        "density_fun": density,
+        "density_dx": lambda x: -2 * x,
+        "density_ddx": lambda x: -2,
+    }
+    prior = pypesto.objective.NegLogParameterPriors([own])
+    objective = pypesto.objective.AggregatedObjective([pinene.objective, prior])
+    problem = pypesto.Problem(objective, pinene.lb, pinene.ub, x_scales=pinene.x_scales)
+    with pytest.raises(error):
+        ESSOptimizer(max_evals=5000, seed=0).minimize(problem)
