@@ -14,7 +14,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 import pypesto
-from scipy import stats
+from scipy import special
 from scipy.sparse.csgraph import connected_components
 
 from ..arrays import Array
@@ -167,7 +167,7 @@ def identifiability(
     _, labels = connected_components(np.abs(null_space[np.ix_(trading, trading)]) > 1e-6)
     high = np.argwhere(np.triu(np.abs(correlation) > _HIGH_CORRELATION, 1))
     pairs = [(names[i], names[j], float(correlation[i, j])) for i, j in high]
-    quantile = factor if noise == "residuals" else stats.norm.ppf((1 + confidence) / 2)
+    quantile = factor if noise == "residuals" else special.ndtri((1 + confidence) / 2)
     return Identifiability(
         table,
         covariance=pd.DataFrame(covariance, names, names),
@@ -234,13 +234,13 @@ def _variance_and_factor(
     """The factor on the covariance, and the half-width in standard errors."""
     level = (1 + confidence) / 2
     if noise == "known" or chi2 is None or dof is None or information.residuals is None:
-        return 1.0, float(stats.norm.ppf(level))
+        return 1.0, float(special.ndtri(level))
     if noise == "estimated":
         # A maximum-likelihood sigma is too small by the degrees of freedom that the fit took.
         dof += _n_noise_parameters(information)
         bias = math.sqrt(len(information.residuals) / dof) if dof > 0 else math.inf
-        return 1.0, float(stats.t.ppf(level, max(dof, 1))) * bias
-    return (chi2 / dof, float(stats.t.ppf(level, dof))) if dof > 0 else (math.inf, math.inf)
+        return 1.0, float(special.stdtrit(max(dof, 1), level)) * bias
+    return (chi2 / dof, float(special.stdtrit(dof, level))) if dof > 0 else (math.inf, math.inf)
 
 
 def _n_noise_parameters(information: Information) -> int:
@@ -281,7 +281,7 @@ def _warnings(
     if dof <= 0:
         return ["there are no more data points than parameters, so the fit cannot be tested."]
     expected = len(information.residuals) if noise == "estimated" else dof
-    if not information.is_normal or 1e-3 < stats.chi2.cdf(chi2, expected) < 1 - 1e-3:
+    if not information.is_normal or 1e-3 < special.chdtr(expected, chi2) < 1 - 1e-3:
         return []
     fault = "too small, or the model does not fit" if chi2 > expected else "too large"
     effect = "do not rely on them" if noise == "residuals" else "are off by about that factor"

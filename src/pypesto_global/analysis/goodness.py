@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special
 
 from ..arrays import Array
 from ..likelihood.fast_path import FastModel
@@ -46,7 +46,7 @@ def residual_table(model: FastModel, x: Array) -> pd.DataFrame:
             "channel": channels,
             "per_log": design.per_log,
             "reach": prediction.sd
-            * np.where(design.is_laplace, math.log(20), stats.norm.ppf(0.975)),
+            * np.where(design.is_laplace, math.log(20), special.ndtri(0.975)),
             "number": design.measurement_numbers,
         }
     )
@@ -60,7 +60,7 @@ def goodness(rows: pd.DataFrame, n_determined: int, noise: str) -> Goodness:
         rows = rows.assign(residual=rows["residual"] / math.sqrt(chi2 / dof))
     findings = [*_too_large(rows, "observable"), *_too_large(rows, "condition"), *_trends(rows)]
     table = pd.DataFrame(findings, columns=["where", "points", "rms residual", "finding", "p"])
-    p_value = float(stats.chi2.sf(chi2, dof)) if noise == "known" and dof > 0 else math.nan
+    p_value = float(special.chdtrc(dof, chi2)) if noise == "known" and dof > 0 else math.nan
     return Goodness(chi2, dof, p_value, table.sort_values("p", kind="stable"))
 
 
@@ -71,7 +71,7 @@ def _finding(where: str, residuals: Any, what: str, p: float) -> tuple[Any, ...]
 def _too_large(rows: pd.DataFrame, by: str) -> Iterator[tuple[Any, ...]]:
     groups = rows.groupby(by, sort=False)["residual"]
     for name, residuals in groups if len(groups) > 1 else ():
-        if (p := stats.chi2.sf(np.sum(residuals**2), len(residuals))) < _LEVEL / len(groups):
+        if (p := special.chdtrc(len(residuals), np.sum(residuals**2))) < _LEVEL / len(groups):
             yield _finding(f"{by} {name}", residuals, "misfit: larger than its noise", p)
 
 
@@ -82,9 +82,9 @@ def _trends(rows: pd.DataFrame) -> Iterator[tuple[Any, ...]]:
         residuals, where = own["residual"].to_numpy(), f"{observable} in {condition}"
         if len(residuals) < _LEAST_SERIES or not np.mean(residuals**2) > 0.1:
             continue
-        t = residuals.mean() / (stats.sem(residuals) + 1e-12)
+        t = residuals.mean() / (np.std(residuals, ddof=1) / math.sqrt(len(residuals)) + 1e-12)
         series = own.groupby("time")["residual"].mean().to_numpy()
-        if (p := 2 * stats.t.sf(abs(t), len(residuals) - 1)) < _LEVEL / len(groups):
+        if (p := 2 * special.stdtr(len(residuals) - 1, -abs(t))) < _LEVEL / len(groups):
             yield _finding(
                 where, residuals, f"trend: the data lie {'above' if t > 0 else 'below'} the fit", p
             )
@@ -97,4 +97,4 @@ def neighbour_test(series: Array) -> float:
     if (n := len(series)) < _LEAST_SERIES or not (spread := n * series.var()) > 0:
         return 1.0
     likeness = 1 - np.sum(np.diff(series) ** 2) / (2 * spread)
-    return float(stats.norm.sf(likeness * math.sqrt((n * n - 1) / (n - 2))))
+    return float(special.ndtr(-likeness * math.sqrt((n * n - 1) / (n - 2))))

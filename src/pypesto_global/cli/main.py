@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
+import atexit
+import contextlib
 import gc
+import os
 import sys
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 from ..errors import InputError, RunError
 from ..waiting import waiting
 from .arguments import parser
+from .deferred import deferred_imports
 
 
 def _import_commands() -> Any:
     """The libraries make many lasting objects, which the collector need not look at."""
     gc.disable()
     try:
-        from . import commands
+        with deferred_imports():
+            from . import commands
     finally:
         gc.freeze()
         gc.enable()
@@ -48,3 +53,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     if speaks:
         print(text)
     return 0
+
+
+def run_and_exit() -> NoReturn:
+    """Taking the libraries' objects apart would cost a tenth of a small fit, so it is skipped."""
+    status = main()
+    if "mpi4py.MPI" in sys.modules:  # MPI is finalized as the interpreter ends.
+        sys.exit(status)
+    atexit._run_exitfuncs()
+    with contextlib.suppress(BrokenPipeError):
+        sys.stdout.flush()
+    os._exit(status)

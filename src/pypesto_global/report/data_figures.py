@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pypesto
-from scipy import stats
+from scipy import special
 
 from ..analysis.ensemble import ensemble_of, prediction_bands
 from ..arrays import Array
@@ -167,7 +167,9 @@ def _finish(axes: Any, panel: Panel, rows: pd.DataFrame, labels: list[str], colu
 
 def residuals(data: pd.DataFrame) -> list[str]:
     data = data.dropna(subset="residual")
-    (expected, found), (slope, intercept, _) = stats.probplot(data["residual"])
+    found = np.sort(data["residual"])
+    expected = special.ndtri((np.arange(len(found)) + 0.5) / len(found))
+    slope, intercept = np.polyfit(expected, found, 1)
     every = math.ceil(len(data) / _MAX_DOTS)
     data = data[["observable", "condition", "time", "residual"]][::every]
     positions, names = pd.factorize(data["observable"])
