@@ -112,7 +112,8 @@ def page(
         *filter(None, [_simulator_sentence(summary), summary.get("self_check")]),
         versions,
     )
-    return document(f"Fit of {Path(summary.get('problem') or 'a problem').stem}", sections)
+    path = Path(summary.get("problem") or "a problem")
+    return document(f"Fit of {path.parent.name if path.stem == 'problem' else path.stem}", sections)
 
 
 def _posterior_section(
