@@ -89,7 +89,7 @@ def run_fit(arguments: Namespace) -> str:
     run = Fit(
         arguments.method, arguments.workers, out, arguments.resume, arguments.overwrite, options
     )
-    problem = load(arguments.problem, run.integrator)
+    problem = run.load(arguments.problem)
     if not (arguments.out or reuses):  # Only now, so that bad input leaves no folder behind.
         run.move_to(from_root(lambda: _new_folder(arguments.problem)))
 

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 import pypesto
 
+from ..cores import available_bytes
 from ..cost.record import RunRecord
 from ..driver import checkpoint as checkpoints
 from ..driver import signals
@@ -24,6 +25,7 @@ from ..optimizers.engine import checked_workers
 from ..optimizers.methods import OPTIMIZERS
 from ..optimizers.run import Run, Start
 from ..reading.reader import read_study
+from ..reading.study import Study
 from ..waiting import waiting
 from . import folder as folders
 from .interim import Interim, store
@@ -32,6 +34,7 @@ from .publish import publish
 from .summary import summarize
 
 Source = str | os.PathLike[str]
+_SQUARE_MATRICES = 5
 _OPTIMA = 20  # that are verified and listed
 
 
@@ -56,10 +59,12 @@ def fit(
     run = Fit(method, workers, out, resume, overwrite, options)
     if isinstance(problem, pypesto.Problem) and (given := options.keys() & set(KEYWORDS)):
         raise InputError(f"Give {min(given)} to load_petab, or set it on the problem's solver.")
-    return run.execute(load(problem, run.integrator), progress, None)[0]
+    return run.execute(run.load(problem), progress, None)[0]
 
 
-def load(problem: pypesto.Problem | Source, integrator: dict[str, Any]) -> pypesto.Problem:
+def load(
+    problem: pypesto.Problem | Source, integrator: dict[str, Any], for_kernel: bool = False
+) -> pypesto.Problem:
     if isinstance(problem, pypesto.Problem):
         return problem
     if not isinstance(problem, str | os.PathLike):
@@ -67,7 +72,27 @@ def load(problem: pypesto.Problem | Source, integrator: dict[str, Any]) -> pypes
     integrator = checked_settings(**integrator)
     with waiting("reading the problem"):
         study = from_root(lambda: read_study(problem))  # Only one rank needs the files.
+        if for_kernel:
+            _check_memory(study)
         return problem_of_study(study, integrator)
+
+
+def _check_memory(study: Study) -> None:
+    """By the least that a Gauss-Newton descent holds: its square matrices, and a Jacobian."""
+    n, rows = sum(p.estimate for p in study.parameters.values()), len(study.measurements)
+    needed = 8 * (
+        _SQUARE_MATRICES * n**2
+        + rows
+        * len(study.model.parameters & {name for name, p in study.parameters.items() if p.estimate})
+    )
+    if needed > (available := available_bytes()):
+        raise InputError(
+            f"A fit of {n:,} parameters to {rows:,} measurements needs at least "
+            f"{needed / 1e9:.1f} GB "
+            f"of memory, and there are {available / 1e9:.1f} GB. Estimate fewer parameters, "
+            "get more "
+            "memory, or use --simulator amici, whose adjoint gradients need little."
+        )
 
 
 class Fit:
@@ -116,6 +141,10 @@ class Fit:
         keywords: dict[str, Any] = self.options | {"checkpoint": path, "resume": resume}
         self._recipe = recipe_of(OPTIMIZERS[self.method.lower()](**keywords))
         self.team = team_for(workers or own_team(self._recipe).size)
+
+    def load(self, problem: pypesto.Problem | Source) -> pypesto.Problem:
+        on_amici = self.options.get("simulator") == "amici" or self.options.get("preset") == "paper"
+        return load(problem, self.integrator, for_kernel=not on_amici)
 
     def move_to(self, folder: Path) -> None:
         self._recipe = self._recipe.with_settings(checkpoint=folder / folders.CHECKPOINT)

@@ -19,6 +19,7 @@ from ..analysis.refit import trust_at
 from ..analysis.scales import free_names, to_linear
 from ..analysis.sharing import checked_cores
 from ..arrays import Array
+from ..cost.setup import checked_bounds
 from ..driver import signals
 from ..errors import InputError, RunError
 from ..islands.team import team_for
@@ -86,7 +87,7 @@ def posterior_of(
     n_cores = team_for(1).cores_each(checked_cores(cores))
     subject = take_apart(problem)
     x = best_point(subject, result)
-    if not subject.dim or (np.subtract(*subject.bounds) == 0).any():
+    if not subject.dim or (np.subtract(*checked_bounds(subject)) == 0).any():
         raise InputError("Sampling needs free parameters, and a range for each. Fix those without.")
     library("nutpie")
     seed = int(np.random.randint(2**31) if seed is None else seed)

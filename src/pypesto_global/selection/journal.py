@@ -27,7 +27,7 @@ class Fitted:
 class Journal:
     def __init__(self, path: Path | None, digest: str, seed: int | None, resume: bool) -> None:
         self._path, self.fits = path, dict[str, Fitted]()
-        if path and resume:
+        if path and resume and path.exists():  # A kill may have come before the first line.
             seed = self._read(path, digest, seed)
         self.seed = int(np.random.randint(2**31) if seed is None else seed)
         if path:
@@ -43,9 +43,7 @@ class Journal:
             head = json.loads(first)
             version, stored, stored_seed = head["format_version"], head["digest"], head["seed"]
         except (OSError, ValueError, KeyError, TypeError):
-            raise InputError(
-                f"{path} is missing or damaged, so there is nothing to resume."
-            ) from None
+            raise InputError(f"{path} is damaged. Delete it, or use a new folder.") from None
         if version != FORMAT_VERSION:
             raise InputError(f"{path} has format version {version}. Upgrade pypesto-global.")
         if stored != digest:

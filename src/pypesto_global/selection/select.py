@@ -55,16 +55,15 @@ def select(
     )
     if resume and not folder:
         raise InputError("resume=True needs out, the folder of the selection to continue.")
-    if (
-        folder
-        and not resume
-        and any((folder / name).exists() for name in (MODELS, JOURNAL, BEST, PAGE))
-    ):
+    present = [
+        name for name in (MODELS, JOURNAL, BEST, PAGE) if folder and (folder / name).exists()
+    ]
+    if present and not (resume and JOURNAL in present):
         raise InputError(
             f"{folder} holds an earlier run. Choose another folder, or continue it with --resume."
         )
     space = Space(Path(source).expanduser())
-    if folder and not resume:
+    if folder:
         folder.mkdir(parents=True, exist_ok=True)
     journal = Journal(folder and folder / JOURNAL, space.digest, seed, resume)
     walk, is_complete = Walk(space, journal, max_time, n_cores, progress), True
