@@ -87,11 +87,13 @@ def check_export(problem, rng, out):
     first = next(iter(study.experiments.values()))
     rows = table[[m.experiment == first.id and m.time < np.inf for m in study.measurements]]
     runner, now = runner_of((out / "fitted.xml").read_text()), max(first.start, 0)
-    for row in rows[rows["time"] >= 0].sort_values("time").itertuples():
-        if row.time > now:  # just past it, where the changes of that time have been made
-            advance(runner, now, now := row.time + 1e-10)
-        if row.observableId in runner.model.getGlobalParameterIds():
-            assert runner[row.observableId] == pytest.approx(row.simulation, rel=1e-4, abs=1e-7)
+    for time, own in rows[rows["time"] >= 0].groupby("time"):
+        own, found = own[own["observableId"].isin(runner.model.getGlobalParameterIds())], []
+        # libroadrunner makes the changes of a time just past it, where `time <= 1` no longer holds.
+        for end in (time, time + 1e-10):
+            advance(runner, now, now := max(now, end))
+            found.append([runner[name] for name in own["observableId"]])
+        assert np.isclose(found, own["simulation"], rtol=1e-4, atol=1e-7).any(0).all()
     return result, table.drop(columns="simulation"), table["simulation"]
 
 
