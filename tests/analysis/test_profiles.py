@@ -141,3 +141,8 @@ def test_each_end_has_the_threshold_when_plain_pypesto_fits_the_rest(pinene):
         optimizer = pypesto.optimize.FidesOptimizer(verbose=50)
         found = pypesto.optimize.minimize(held, optimizer, n_starts=1, progress_bar=False)
         assert found.optimize_result[0].fval - best.fval == pytest.approx(1.9207, abs=0.02)
+
+
+def test_an_end_at_a_jump_is_found():
+    problem, result = likelihood(lambda x: x[0] ** 2 / 2 + 2.1 * (x[0] > 0.3), [-5], [5], [0])
+    assert profile(problem, result)["upper"].item() == pytest.approx(0.3, abs=2e-3)

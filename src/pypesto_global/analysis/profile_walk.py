@@ -181,7 +181,7 @@ def crossing(inner: tuple[float, float], outer: tuple[float, float], rise: float
 
 def _sharpen_the_ends(steps: _Steps, centre: float, fval: float, rise: float) -> None:
     for side in (-1, 1):
-        for _ in range(6):
+        for attempt in range(12):
             path = sorted(
                 (at for at in steps.fitted if side * (at - centre) >= 0), reverse=side < 0
             )
@@ -196,4 +196,6 @@ def _sharpen_the_ends(steps: _Steps, centre: float, fval: float, rise: float) ->
             guess[steps.column] = crossing(
                 (path[last], rises[last]), (path[last + 1], rises[last + 1]), rise
             )
+            if attempt > 2:  # The likelihood may jump there, and interpolation would only creep.
+                guess[steps.column] = (path[last] + path[last + 1]) / 2
             steps.fit(guess, steps.to_unit(steps.fitted[path[last + 1]][0]))
