@@ -27,7 +27,7 @@ from ..waiting import say, waiting
 from .amici_build import build_package
 from .compiler import write_sources
 
-_GENERATOR_VERSION = 8  # Raise it when the same blueprint would give other code.
+_GENERATOR_VERSION = 9  # Raise it when the same blueprint would give other code.
 
 
 def model_name(blueprint: Blueprint) -> str:

@@ -122,12 +122,14 @@ _EVENT_METHODS = """
     }}
 
     // After a pre-equilibration, AMICI sets its switches from the states before their restart.
-    std::vector<realtype> restarted_;
+    std::vector<realtype> restarted_, before_restart_;
     void froot(realtype t, AmiVector const& x, AmiVector const& dx, gsl::span<realtype> root)
         override {{
+        if (!restarted_.empty() && before_restart_.empty()) before_restart_ = x.get_vector();
+        if (!restarted_.empty() && before_restart_ != x.get_vector()) restarted_.clear();
         if (restarted_.empty()) return {model}::froot(t, x, dx, root);
         AmiVector states(x);
-        std::ranges::copy(std::exchange(restarted_, {{}}), states.data());
+        std::ranges::copy(restarted_, states.data());
         {model}::froot(t, states, dx, root);
     }}
 """
@@ -145,9 +147,10 @@ def repair_events(header: Path) -> None:
     )
     text = re.sub(
         r"\bx0_fixedParameters_\w+\((x0_fixedParameters),[^;]*;",
-        r"\g<0> restarted_.assign(\1, \1 + nx_solver);",
+        r"\g<0> restarted_.assign(\1, \1 + nx_solver); before_restart_.clear();",
         text,
     )
+    text = re.sub(r"void fx0\([^)]*\) override \{", r"\g<0> restarted_.clear();", text)
     solver = resources.files(__package__).joinpath("close_roots.h").read_text()
     header.with_name("close_roots.h").write_text(solver)
     header.write_text('#include "close_roots.h"\n' + text.replace(clone, methods + clone))
