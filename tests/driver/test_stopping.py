@@ -9,7 +9,9 @@ from pypesto_global.driver.stopping import Evidence, reason_to_end
     ("ends", "reason"),
     [
         ([0.0] * 9, None),
-        ([0.0, 0.2, 0.4, 0.1, *range(5, 11)], StopReason.CONVERGED),
+        ([0.0, 0.2, 0.4, 0.1, 0.3, *range(5, 10)], StopReason.CONVERGED),
+        ([0.0, 0.2, 0.4, 0.1, *range(5, 11)], None),
+        ([0.0, 0.2, 0.4, 0.1, *range(5, 21)], StopReason.CONVERGED),
         ([0.0, 0.2, 0.4, *range(5, 12)], None),
         ([*range(40)], StopReason.UNDECIDED),
     ],

@@ -29,7 +29,8 @@ class Evidence(NamedTuple):
 
     def suffices_for(self, searches: float) -> bool:
         agreeing = min(searches, round(LEAST_AGREEING * max(1, math.log10(searches))))
-        return self.n_searches >= searches and self.n_agreeing >= agreeing
+        is_rugged = 2 * self.n_agreeing < self.n_searches  # A rare better fit is then likelier.
+        return self.n_searches >= searches * (1 + is_rugged) and self.n_agreeing >= agreeing
 
 
 def evidence_of(record: RunRecord) -> Evidence:
