@@ -14,7 +14,7 @@ from ..likelihood.fast_path import CompiledModel
 from ..likelihood.routes import Route, Trust, model_for
 from ..likelihood.subject import Subject
 from ..optimizers.engine import checked_workers, run_independently
-from ..search.options import is_count
+from ..search.options import is_count, is_number
 from ..simulation.quiet import lean_host
 
 logger = logging.getLogger(__name__)
@@ -25,6 +25,15 @@ def checked_cores(cores: int | str | None) -> int | str | None:
     if not (cores is None or cores == "all" or is_count(cores)):
         raise InputError(f"cores must be a whole number from 1, or 'all', not {cores!r}.")
     return cores
+
+
+def checked_run(max_time: float | None, seed: int | None, cores: int | str) -> int:
+    """Checks the options of a seeded run in one process, and returns its number of threads."""
+    if not (seed is None or is_count(seed, least=0)):
+        raise InputError(f"seed must be a whole number from 0, not {seed!r}.")
+    if max_time is not None and not (is_number(max_time) and max_time > 0):
+        raise InputError(f"max_time must be a positive number of seconds, not {max_time!r}.")
+    return team_for(1).cores_each(checked_cores(cores))
 
 
 class Sharing:

@@ -80,18 +80,19 @@ class _Model:
         self._counters: dict[bytes, str] = {}
         self._stops: set[bytes] = set()
         self._switch_times: dict[bytes, Node] = {}
-        self._states = set(model_facts(sbml).states)
+        facts = model_facts(sbml)
+        self._states = set(facts.states)
         self._states |= {
             p.get("id")
             for p in elements(self._root, "parameter", "compartment")
             if p.get("constant") == "false"
         } & {
             name for rule in elements(self._root, "algebraicRule") for name in mathml.names(rule)
-        } - model_facts(sbml).assigned
+        } - facts.assigned
         self._reactions = {reaction.get("id") for reaction in elements(self._root, "reaction")}
         self._constants: dict[str, Node] = {}
-        self._species = frozenset(entity.get("id") for entity in elements(self._root, "species"))
-        self._stepwise = self._states - self._species - model_facts(sbml).rate_ruled
+        self._species = facts.species
+        self._stepwise = self._states - self._species - facts.rate_ruled
         self._inline_reactions()
         self._inline_constants()
         self._make_plain()

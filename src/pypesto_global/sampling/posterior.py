@@ -17,14 +17,13 @@ from scipy.special import expit
 from ..analysis.information import best_point, has_limits
 from ..analysis.refit import trust_at
 from ..analysis.scales import free_names, to_linear
-from ..analysis.sharing import checked_cores
+from ..analysis.sharing import checked_run
 from ..arrays import Array
 from ..cost.setup import checked_bounds
 from ..driver import signals
 from ..errors import InputError, RunError
-from ..islands.team import team_for
 from ..likelihood.subject import take_apart
-from ..search.options import is_count, is_number
+from ..search.options import is_count
 from ..simulation.interface import Accuracy
 from ..simulation.quiet import lean_host
 from ..waiting import say
@@ -79,12 +78,10 @@ def posterior_of(
     cores: int | str,
     progress: bool,
 ) -> Posterior:
-    for name, value, least in (("draws", draws, 1), ("chains", n_chains, 1), ("seed", seed, 0)):
-        if value is not None and not is_count(value, least=least):
-            raise InputError(f"{name} must be a whole number from {least}, not {value!r}.")
-    if max_time is not None and not (is_number(max_time) and max_time > 0):
-        raise InputError(f"max_time must be a positive number of seconds, not {max_time!r}.")
-    n_cores = team_for(1).cores_each(checked_cores(cores))
+    for name, value in (("draws", draws), ("chains", n_chains)):
+        if value is not None and not is_count(value):
+            raise InputError(f"{name} must be a whole number from 1, not {value!r}.")
+    n_cores = checked_run(max_time, seed, cores)
     subject = take_apart(problem)
     x = best_point(subject, result)
     if not subject.dim or (np.subtract(*checked_bounds(subject)) == 0).any():

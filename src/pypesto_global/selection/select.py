@@ -10,17 +10,15 @@ from typing import Any
 
 import pandas as pd
 
-from ..analysis.sharing import checked_cores
+from ..analysis.sharing import checked_run
 from ..errors import InputError, RunError
 from ..files import write_table, write_whole
-from ..islands.team import team_for
 from ..islands.world import world
 from ..report.markup import document, paragraphs, table_of
 from ..runs.fit import fit
-from ..search.options import is_count, is_number
 from .journal import Journal
 from .space import Space
-from .walk import OutOfTime, Walk
+from .walk import SAME, OutOfTime, Walk
 
 logger = logging.getLogger(__name__)
 MODELS, JOURNAL, BEST, PAGE = "models.tsv", "selection.jsonl", "best", "report.html"
@@ -43,16 +41,10 @@ def select(
     `resume` continues the run in it. `attrs["complete"]` is false if `max_time` or Ctrl-C ended
     the selection early.
     """
-    if not (seed is None or is_count(seed, least=0)):
-        raise InputError(f"seed must be a whole number from 0, not {seed!r}.")
-    if max_time is not None and not (is_number(max_time) and max_time > 0):
-        raise InputError(f"max_time must be a positive number of seconds, not {max_time!r}.")
     if world():
         raise InputError("A selection runs on the cores of one process. Start it without mpiexec.")
-    folder, n_cores = (
-        None if out is None else Path(out).expanduser(),
-        team_for(1).cores_each(checked_cores(cores)),
-    )
+    n_cores = checked_run(max_time, seed, cores)
+    folder = None if out is None else Path(out).expanduser()
     if resume and not folder:
         raise InputError("resume=True needs out, the folder of the selection to continue.")
     present = [
@@ -105,7 +97,7 @@ def _ranking(space: Space, walk: Walk, journal: Journal) -> pd.DataFrame:
                 n for index, n in enumerate(space.names(candidate)) if index not in candidate.fixed
             ]
             note = "" if fitted.is_sure else "its searches did not agree, so a better fit may exist"
-            if fitted.rival is not None and fitted.rival < fitted.value - 0.01:
+            if fitted.rival is not None and fitted.rival < fitted.value - SAME:
                 note = "a nested model fits better, even after a second search; see the bounds"
             criteria = space.criteria(candidate, fitted.value)
             if space.criterion.value in ("LH", "LLH"):

@@ -22,7 +22,7 @@ _NEIGHBOURS = 3  # whose fits a search starts from
 # With those starts, a few short searches are enough. A search that is repeated has the defaults.
 _FIRST_SEARCH = {"searches": 3, "search_length": 0.25}
 _MOST_MOVES = 2000
-_SAME = 1e-2  # values of a model and of one nested in it
+SAME = 1e-2  # values of a model and of one nested in it
 
 
 class OutOfTime(Exception):
@@ -66,7 +66,7 @@ class Walk:
             self._fit([(own, None) for own in new if own.hash not in fits])
             while again := self._worse_than_nested(new):
                 self._fit(again)
-            if any(fits[name].value < value - _SAME for name, value in earlier.items()):
+            if any(fits[name].value < value - SAME for name, value in earlier.items()):
                 return False
             for own, model in zip(new, models, strict=True):
                 for name, value in self._space.criteria(own, fits[own.hash].value).items():
@@ -99,7 +99,7 @@ class Walk:
                         math.inf if own.rival is None else own.rival,
                         rivals.get(large.hash, own).value,
                     )
-                    if rival.value < bar - _SAME and large.contains(small):
+                    if rival.value < bar - SAME and large.contains(small):
                         rivals[large.hash] = rival
         return [(self.seen[name][0], rival) for name, rival in rivals.items()]
 
