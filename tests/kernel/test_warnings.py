@@ -29,7 +29,7 @@ def test_the_c_compiles_without_a_warning(compiler, boehm, tmp_path, monkeypatch
         (folder := tmp_path / name).mkdir()
         model = problem.objective.amici_model
         (folder / "model.h").write_text(
-            model_source(Equations(source_folder(model), model.get_name()))
+            model_source(Equations(source_folder(model), model.get_name()), True)
         )
         sources += [
             copy for file in INTEGRATOR if (copy := shutil.copy(file, folder)).endswith(".c")

@@ -123,6 +123,10 @@ class Equations:
         return cases
 
 
+def n_states_in(folder: Path, name: str) -> int:
+    return _size((folder / f"{name}.h").read_text(), "nx_rdata")
+
+
 def _size(header: str, name: str) -> int:
     if not (found := re.search(rf"\.{name} = (\d+)", header)):
         raise Declined("AMICI describes the model in a form that is not known")

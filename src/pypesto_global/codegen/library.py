@@ -10,23 +10,27 @@ from ..building.cache import cached
 from ..building.libraries import LIBRARY, build_library, library_name
 from ..kernel.binding import INTEGRATOR, ffi
 from ..waiting import waiting
-from .equations import Equations
+from .equations import Equations, n_states_in
 from .expressions import Declined
 from .printer import model_source
 from .sources import SOURCES
 
 _REASON = "declined.txt"
+# From so many conditions, with so many states in all, steps side by side are worth their build.
+MANY_CONDITIONS, MANY_STATES = 3, 100
 
 
-def generated_model(folder: Path, name: str) -> Any:
+def generated_model(folder: Path, name: str, n_conditions: int) -> Any:
     """The kernel's GeneratedModel. `folder` has AMICI's sources of the model. Raises Declined."""
     generator = sorted(Path(__file__).parent.glob("*.py"))
     amicis = [folder / f"{stem}{suffix}" for stem in SOURCES for suffix in (".cpp", ".h")]
 
+    has_many_runs = n_conditions >= MANY_CONDITIONS and n_conditions * n_states_in(folder, name) >= MANY_STATES
+
     def fill(scratch: Path, entry: Path) -> None:
         with waiting("building the model's own integrator"):
             try:
-                (scratch / "model.h").write_text(model_source(Equations(folder, name)))
+                (scratch / "model.h").write_text(model_source(Equations(folder, name), has_many_runs))
             except Declined as reason:
                 (entry / _REASON).write_text(str(reason))
             except RecursionError:
@@ -41,4 +45,4 @@ def generated_model(folder: Path, name: str) -> Any:
         return ffi.cast("GeneratedModel *", ctypes.addressof(exported))
 
     files = [folder / f"{name}.h", *INTEGRATOR, *generator, *filter(Path.exists, amicis)]
-    return cached(library_name("simulator", files), load, fill)
+    return cached(library_name("simulators" if has_many_runs else "simulator", files), load, fill)

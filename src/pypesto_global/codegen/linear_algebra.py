@@ -16,6 +16,11 @@ def table(name: str, entries: Iterable[int]) -> str:
     return f"MAYBE_UNUSED static const int {name}[] = {{{cells}}};"
 
 
+def for_one_run(*parts: str) -> str:
+    """What runs that step side by side do not need."""
+    return "\n".join(["#ifndef IS_ABREAST", *parts, "#endif"])
+
+
 class LinearAlgebra:
     """The cells lie as the kernel's elimination.h says."""
 
@@ -40,13 +45,9 @@ class LinearAlgebra:
         }
         parts = [table(name, entries) for name, entries in tables.items()]
         if operation_count(self._pivots) <= _UNROLLED and len(self.cells) <= _UNROLLED:
-            arguments = (
-                "MAYBE_UNUSED const double *restrict by_state, double shift, double *restrict lu"
-            )
+            arguments = "MAYBE_UNUSED const Real *restrict by_state, Real shift, Real *restrict lu"
             parts += ["#define IS_UNROLLED", f"HOT void factor({arguments}) {{\n{self._factor()}}}"]
-            for kind, name in (("double", "solve"), ("Lanes", "solve_lanes")):
-                head = f"HOT void {name}(const double *restrict lu, {kind} *restrict b)"
-                parts.append(f"{head} {{\n{self._substitution(kind)}}}")
+            parts += [self._solve("solve", "Real"), for_one_run(self._solve("solve_lanes", "Lanes"))]
         return "\n".join(parts)
 
     def _factor(self) -> str:
@@ -58,7 +59,7 @@ class LinearAlgebra:
             cell, at = (row, column), self.cells[row, column]
             value = "shift + " * (row == column) + start.get(cell, "-0.0") + terms.get(cell, "")
             lines.append(
-                f"    MAYBE_UNUSED const double a{at} = lu[{at}] = {form.format(value)};\n"
+                f"    MAYBE_UNUSED const Real a{at} = lu[{at}] = {form.format(value)};\n"
             )
             return at
 
@@ -71,7 +72,7 @@ class LinearAlgebra:
                     terms[row, column] = terms.get((row, column), "") + f" - a{lower} * a{upper}"
         return "".join(lines)
 
-    def _substitution(self, kind: str) -> str:
+    def _solve(self, name: str, kind: str) -> str:
         lowers = {pivot.state: "" for pivot in self._pivots}
         lines = []
         for index, below, _ in self._pivots:
@@ -84,4 +85,5 @@ class LinearAlgebra:
             uppers = "".join(f" - lu[{self.cells[index, c]}] * z{c}" for c in ordered)
             value = f"(y{index}{uppers}) * lu[{self.cells[index, index]}]"
             lines.append(f"    MAYBE_UNUSED const {kind} z{index} = b[{index}] = {value};\n")
-        return "".join(lines)
+        head = f"HOT void {name}(const Real *restrict lu, {kind} *restrict b)"
+        return f"{head} {{\n{''.join(lines)}}}"

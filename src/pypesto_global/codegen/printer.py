@@ -13,15 +13,15 @@ from itertools import accumulate
 from .elimination import elimination_order
 from .equations import Equations
 from .expressions import Expression
-from .linear_algebra import LinearAlgebra, table
+from .linear_algebra import LinearAlgebra, for_one_run, table
 from .statements import Outputs, Statements
 
-_POINT = {"t": "double", "x": "const double *restrict", "c": "const double *restrict"}
+_POINT = {"t": "Real", "x": "const Real *restrict", "c": "const Real *restrict"}
 _FORMULA = {"which": "int", "t": "double"} | dict.fromkeys(("x", "old", "c"), "const double *")
 
 
-def model_source(equations: Equations) -> str:
-    return _Printer(equations).text()
+def model_source(equations: Equations, has_many_runs: bool) -> str:
+    return f"#define MANY_RUNS {int(has_many_runs)}\n{_Printer(equations).text()}"
 
 
 class _Printer:
@@ -52,8 +52,8 @@ class _Printer:
         )
         code = Statements(graph, equations.first_switch + len(events), roots)
         linear_into = _POINT | _arrays("f", "by_state", "by_time")
+        in_steps = code.function("rates", _POINT | _arrays("f"), rates)
         values = [
-            code.function("rates", _POINT | _arrays("f"), rates),
             code.function("linearize", linear_into, linear),
             code.function("roots", _POINT | _arrays("g"), _cells("g", roots)),
             code.cases("formula", _FORMULA, [(formula, []) for formula in formulas]),
@@ -106,11 +106,11 @@ class _Printer:
         }
         parts = [f"#define {name} {size}" for name, size in sizes.items()]
         parts += [table(name, entries) for name, entries in tables.items()]
-        return "\n".join([*parts, *values, *slopes, algebra.text()])
+        return "\n".join([*parts, in_steps, for_one_run(*values, *slopes), algebra.text()])
 
 
 def _arrays(*names: str) -> dict[str, str]:
-    return dict.fromkeys(names, "double *restrict")
+    return dict.fromkeys(names, "Real *restrict")
 
 
 def _cells(array: str, nodes: Iterable[Expression]) -> Outputs:

@@ -7,13 +7,14 @@ hand on their values in the array `kept`.
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from .expressions import COMPARISONS, Expression, Graph
 
 Outputs = list[tuple[str, Expression]]  # each with the start of its statement
 Signature = dict[str, str]  # the types of the arguments
 _INFIX = ("+", "*", "/", *COMPARISONS, "&&", "||")
+_ARITHMETIC = ("+", "*", "/", "neg")
 _WHOLE, _PIECE = 2500, 250  # statements
 
 
@@ -85,7 +86,7 @@ class Statements:
                     if home.get(used, number) != number:
                         kept.setdefault(used, len(kept))
         self.n_kept = max(self.n_kept, len(kept))
-        inner = signature | {"kept": "double *restrict"}
+        inner = signature | {"kept": "Real *restrict"}
         parts, calls = [], []
         for number, piece in enumerate(pieces):
             own = [node for start, node in piece if not start and node in kept]
@@ -95,7 +96,7 @@ class Statements:
             )
             parts.append(f"{kind} void {name}_{number}({_declared(inner)}) {{\n{lines}}}")
             calls.append(f"    {name}_{number}({', '.join(inner)});\n")
-        body = f"    double kept[{len(kept) + 1}];\n{''.join(calls)}"
+        body = f"    Real kept[{len(kept) + 1}];\n{''.join(calls)}"
         return "\n".join([*parts, f"{kind} void {name}({_declared(signature)}) {{\n{body}}}"])
 
     def _steps(self, outputs: Outputs, reads_slots: bool) -> Outputs:
@@ -122,11 +123,19 @@ class Statements:
         lines = []
         for start, node in steps:
             if start:
-                lines.append(f"    {start} {name(node)};\n")
+                value = f"LANEWISE{name(node)}" if node in self._graph.numbers else name(node)
+                lines.append(f"    {start} {value};\n")
             else:
-                operands = list(map(name, self._graph.operands[node]))
-                lines.append(f"    const double v{node} = {self._operation(node, operands)};\n")
+                lines.append(f"    const Real v{node} = {self._lanewise(node, name)};\n")
         return "".join(lines)
+
+    def _lanewise(self, node: Expression, name: Callable[[Expression], str]) -> str:
+        """In a form that holds for vectors too, which have operators for arithmetic alone."""
+        graph, operands = self._graph, self._graph.operands[node]
+        if graph.operators[node] in _ARITHMETIC:
+            return self._operation(node, list(map(name, operands)))
+        own = [name(n) if n in graph.numbers else f"OWN({name(n)})" for n in operands]
+        return f"LANEWISE({self._operation(node, own)})"
 
     def _operation(self, node: Expression, operands: list[str]) -> str:
         operator = self._graph.operators[node]

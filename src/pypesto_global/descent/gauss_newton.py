@@ -24,6 +24,7 @@ from ..simulation.interface import Accuracy
 from .base import DescentSettings, read_jacobian
 
 _RIGID = 1e4
+_TETHERED = 6  # iterations
 _GOOD_SAMPLE = 3  # iterates per descent that are offered to the record's good points
 
 
@@ -64,6 +65,7 @@ def gauss_newton(cost: Cost, z: Array, settings: DescentSettings) -> tuple[Point
         "tolerance": settings.tolerance * settings.is_tight,
         "patience": settings.patience,
         "is_near": settings.polish,
+        "iterations": lib.MAX_ITERATIONS,
     }
     end = _follow(cost, z, rules)
     return end.point, end.stage == lib.CONVERGED
@@ -72,7 +74,7 @@ def gauss_newton(cost: Cost, z: Array, settings: DescentSettings) -> tuple[Point
 def settle(cost: Cost, z: Array, tether: Tether) -> Array:
     """Where the data and the springs roughly balance."""
     rules = {"anchor": tether.anchor, "springs": tether.springs(), "strength": tether.strength}
-    return _follow(cost, z, rules | {"roughest": cost.roughest}).z
+    return _follow(cost, z, rules | {"roughest": cost.roughest, "iterations": _TETHERED}).z
 
 
 def _follow(cost: Cost, z: Array, rules: dict[str, Any]) -> _End:
@@ -103,7 +105,7 @@ class _Descent:
             self._course = structure("Course", iterates=self._iterates, per_z=np.empty(n))
 
     def _begin(self, z: Array, rules: Any) -> None:
-        self._z[:] = z
+        self._z[:], self._own.has_given_up = z, False
         lib.begin_descent(self._own, rules)
 
     def in_kernel(self, cost: Cost, z: Array, rules: Any) -> _End:

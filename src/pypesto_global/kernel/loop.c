@@ -40,11 +40,14 @@ Stage descend(Descent *d, Room *room, const Simulator *simulator, Pause pause, C
         Evaluation *into = d->slots + d->slot;
         const Derivatives wanted = d->slot == 0 ? WITH_HESSIAN : VALUE_ONLY;
         move_to_asked(d, room, course->per_z);
+        room->ceiling = d->ceiling;
         const int has_slopes = evaluate(room, simulator, 1, d->progress.accuracy, wanted, into);
+        room->ceiling = 0;
         if (room->status == CANCELLED) break;
+        d->has_given_up = room->status == GIVEN_UP;
         course->n_plain += wanted == VALUE_ONLY;
         course->n_sensitive += wanted != VALUE_ONLY;
-        course->n_failed += into->value == INFINITY;
+        course->n_failed += into->value == INFINITY && !d->has_given_up;
 
         Slopes slopes = has_slopes ? slopes_of(room, into) : (Slopes){0};
         slopes.per_z = course->per_z;

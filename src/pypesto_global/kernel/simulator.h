@@ -9,7 +9,8 @@ typedef enum {
     NOT_FINITE,
     NO_STEADY_STATE,
     NO_MEMORY,
-    CANCELLED
+    CANCELLED,
+    GIVEN_UP /* by the watch */
 } Status;
 
 typedef enum { NO_PREEQUILIBRATION, OWN_PREEQUILIBRATION, SAME_PREEQUILIBRATION } Preequilibration;
@@ -68,11 +69,20 @@ typedef struct {
     double *gradient; /* per value; it is added to */
 } Pullback;
 
+/* Sees the rows from `first` to before `end` as soon as they are simulated. */
+typedef struct Watch Watch;
+struct Watch {
+    void (*see)(Watch *watch, int first, int end);
+    int has_seen_enough;
+};
+
 typedef struct {
     const double *values; /* the linear values of all parameters */
     const Tolerances *tolerances;
     int is_sensitive;
     const Pullback *pullback;      /* or NULL */
+    const double *direction;       /* per value: a column is the slope along this; or NULL */
+    Watch *watch;                  /* or NULL */
     const volatile int *cancelled; /* another thread may set it */
 } Task;
 

@@ -47,6 +47,7 @@ def fixed_parts(
         "n_priors": len(entries),
         "priors": ffi.new("Prior[]", entries),
         "lapack": lapack(),
+        "is_matrix_free": layout.has_one_column,
     }
 
 
@@ -104,7 +105,8 @@ class Room:
             numbers_at(p, n_rows) for p in (room.y, room.sd, room.weights)
         )
         self.gradient = numbers_at(room.gradient, size)
-        self.hessian = numbers_at(room.hessian, size * size).reshape(size, size)
+        side = 0 if layout.has_one_column else size
+        self.hessian = numbers_at(room.hessian, side * side).reshape(side, side)
         self._c = numbers_at(room.observations.c, n_rows)
         self._c[:] = layout.noise
         self.point, self.deviations = np.empty(fixed["parameters"].n_free), np.empty(n_rows)

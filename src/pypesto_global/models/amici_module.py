@@ -53,7 +53,7 @@ def model_name(blueprint: Blueprint) -> str:
     return "model_" + hashlib.sha256(repr((content, toolchain)).encode()).hexdigest()[:24]
 
 
-def load_module(blueprint: Blueprint, name: str) -> Any:
+def load_module(blueprint: Blueprint, name: str, n_conditions: int) -> Any:
     """The compiled model's module; compiles it unless the cache has one that loads."""
 
     def load(entry: Path) -> Any:
@@ -61,10 +61,10 @@ def load_module(blueprint: Blueprint, name: str) -> Any:
         module.get_model()
         return module
 
-    return cached(name, load, functools.partial(_compile, blueprint, name))
+    return cached(name, load, functools.partial(_compile, blueprint, name, n_conditions))
 
 
-def _compile(blueprint: Blueprint, name: str, scratch: Path, entry: Path) -> None:
+def _compile(blueprint: Blueprint, name: str, n_conditions: int, scratch: Path, entry: Path) -> None:
     say("Compiling the model with AMICI. This happens once, and takes 5 s to a few minutes.")
     start = time.monotonic()
     with waiting("still compiling"):
@@ -74,7 +74,7 @@ def _compile(blueprint: Blueprint, name: str, scratch: Path, entry: Path) -> Non
             raise InputError("The model's formulas are nested too deeply for AMICI.") from None
         with ThreadPoolExecutor(1) as beside:
             if available_cores() > 1:  # Whatever it raises comes again when the search asks.
-                beside.submit(generated_model, scratch, name)
+                beside.submit(generated_model, scratch, name, n_conditions)
             build_package(scratch, name)
     shutil.copytree(scratch / name, entry / name)
     for source in (*scratch.glob("*.cpp"), *scratch.glob("*.h")):

@@ -42,7 +42,7 @@ class StudyBuilder(AmiciObjectBuilder):
         return {key: value for key, value in vars(self).items() if key != "petab_problem"}
 
     def create_model(self) -> Any:
-        return load_module(self._blueprint, self._name).get_model()
+        return load_module(self._blueprint, self._name, len(self.study.experiments)).get_model()
 
     def create_solver(self, model: Any) -> Any:
         return model.create_solver()

@@ -28,7 +28,8 @@ class Layout:
         self.noise = demand.constant_noise[self.order]
         self._n_columns = len(demand.columns)
         column_of = np.full(len(design.log_of_base) + 1, -1)
-        column_of[demand.columns] = np.arange(len(demand.columns))
+        self.has_one_column = demand.has_one_column
+        column_of[demand.columns] = 0 if demand.has_one_column else np.arange(len(demand.columns))
         found = [_columns(column_of[run.source], reaches_states, run.needed) for run in runs]
         self.columns, self.places, self.n_lanes = zip(*found, strict=True)  # per run
         self._strides = [-(-len(own) // lib.ROW_PADDING) * lib.ROW_PADDING for own in self.columns]

@@ -14,7 +14,6 @@ static const double TOLERANCES[] = {3e-2, 1e-3, 1e-3}; /* per accuracy */
 #define HOPELESS 50.0       /* It is dropped if this many more windows would not close its gap. */
 #define SETTLED 3e-3        /* a tethered gain, as a share of the spring's constant */
 #define ROWS_PER_UNIT 150.0 /* With more data, optima lie many units apart. */
-enum { TETHERED_ITERATIONS = 6 };
 
 static void take_parts(Descent *d) {
     Iteration *it = d->within;
@@ -59,6 +58,7 @@ void free_descent(Descent *d) {
 static Stage ask_for_slopes(Descent *d) {
     copy(d->within->bounds->n, d->z, d->asked);
     d->slot = 0;
+    d->ceiling = 0;
     return ITERATED;
 }
 
@@ -149,7 +149,8 @@ static Stage judge(Descent *d) {
     const int is_crawling = values[n < 3 ? 0 : n - 3] - it->value < CRAWL * it->scale;
     const int is_still = d->best == 0 || (n > 3 && values[n - 4] - it->value < it->tolerance);
     const int is_tired = is_crawling && progress->crawls++ >= it->rules.patience;
-    if (is_tired || progress->iteration >= MAX_ITERATIONS) return is_still ? CONVERGED : TIRED;
+    if (is_tired || progress->iteration >= it->rules.iterations)
+        return is_still ? CONVERGED : TIRED;
     progress->has_converged = is_still;
     if (is_still) return deserves_more_accuracy(d) ? raise_accuracy(d) : CONVERGED;
     const double gap = it->value - it->rules.rival;
@@ -165,7 +166,7 @@ static Stage end_iteration(Descent *d) {
     progress->iteration++;
     if (it->rules.anchor) {
         if (!(it->start_value - it->value > it->tolerance)) return CONVERGED;
-        return progress->iteration < TETHERED_ITERATIONS ? ask_for_slopes(d) : TIRED;
+        return progress->iteration < it->rules.iterations ? ask_for_slopes(d) : TIRED;
     }
     if (progress->n_values > WINDOW) {
         progress->n_values = WINDOW;

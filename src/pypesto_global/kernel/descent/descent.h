@@ -33,6 +33,7 @@ typedef struct {
     double rival;     /* it may be dropped if it cannot catch up with this value */
     double tolerance; /* of a tight descent, in the unit of an evaluation; else 0 */
     double patience;  /* iterations of crawling */
+    int iterations;   /* the most that it may take */
     int is_near;      /* whether it starts near its optimum */
     int doubles;      /* whether Jacobians are so dear that a good step is tried longer */
     /* A tether ties each parameter to an anchor by a spring, for a few iterations. */
@@ -63,6 +64,9 @@ typedef struct {
      * caller owns the arrays of the slots. */
     double *asked;
     int slot;
+    /* The caller may give up a trial once its weighted squares pass the ceiling, and says so. */
+    double ceiling;
+    int has_given_up;
     int best; /* the slot of the evaluation at z, between iterations */
     Evaluation slots[N_SLOTS];
     Iteration *within;

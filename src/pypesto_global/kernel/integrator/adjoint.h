@@ -5,6 +5,18 @@
  * does. Its cost grows with the outputs, and not with the parameters. */
 #pragma once
 
+/* What the transpose of a step solves with: at its inner stage, and at its end. */
+typedef struct {
+    Linearization at[2];
+    double lu[2][N_FACTORS];
+} Stages;
+
+#ifdef IS_UNROLLED
+enum { STEPS_AT_ONCE = 1 };
+#else
+enum { STEPS_AT_ONCE = ABREAST / 2 };
+#endif
+
 typedef struct {
     Flow *flow; /* for its inputs and its banks */
     const Layout *layout;
@@ -13,6 +25,9 @@ typedef struct {
     int first_vector;    /* Those before it belong to earlier rows, and are still zero. */
     int is_stale;        /* whether an input has changed since the constants were computed */
     Lanes *by_parameter; /* a block of N_PARAMETERS for each vector */
+    Stages *stages;      /* of the steps that come next, which are factored together */
+    int n_prepared;
+    int n_undone; /* of those */
 } Sweep;
 
 #define EACH_VECTOR for (int v = sweep->first_vector; v < sweep->flow->bundle.n_vectors; v++)
@@ -81,7 +96,7 @@ static void undo_restart(Sweep *sweep, const double *point) {
 }
 
 /* The lines of `esdirk_stages`, transposed and in reverse. */
-static inline void undo_stages(const Sweep *sweep, int v, double shift) {
+static inline void undo_stages(const Sweep *sweep, const Stages *stages, int v, double shift) {
     Bundle *bundle = &sweep->flow->bundle;
     Lanes *restrict s = block_of(bundle, STATE, v);
     Lanes *restrict k1 = block_of(bundle, RATE, v);
@@ -90,12 +105,12 @@ static inline void undo_stages(const Sweep *sweep, int v, double shift) {
     Lanes *restrict stage = bundle->stage;
     Lanes *restrict fourth = bundle->known;
     EACH_STATE end[i] += shift * k4[i];
-    solve_transposed(bundle->lu_end, end);
+    solve_transposed(stages->lu[1], end);
     EACH_STATE {
         fourth[i] = end[i] - k4[i];
         stage[i] = shift * A43 * fourth[i];
     }
-    solve_transposed(bundle->lu_end, stage);
+    solve_transposed(stages->lu[1], stage);
     EACH_STATE {
         const Lanes third = stage[i] - A43 * fourth[i];
         const Lanes k2 = A42 * fourth[i] + A32 * third;
@@ -104,21 +119,39 @@ static inline void undo_stages(const Sweep *sweep, int v, double shift) {
         k1[i] += A41 * fourth[i] + A31 * third - k2;
         stage[i] = shift * k2;
     }
-    solve_transposed(bundle->lu_inner, stage);
+    solve_transposed(stages->lu[0], stage);
     EACH_STATE {
         s[i] += shift * stage[i];
         k1[i] += stage[i];
     }
-    pull_forcing(sweep, v, sweep->flow->next, end);
-    pull_forcing(sweep, v, &bundle->inner, stage);
+    pull_forcing(sweep, v, stages->at + 1, end);
+    pull_forcing(sweep, v, stages->at, stage);
 }
 
-static void undo_step(Sweep *sweep, const double *points, double span) {
-    Flow *flow = sweep->flow;
-    linearize_point(sweep, points, &flow->bundle.inner);
-    linearize_point(sweep, points + POINT_SIZE, flow->next);
-    const double shift = factor_stages(&flow->bundle, flow->next, span);
-    EACH_VECTOR undo_stages(sweep, v, shift);
+/* Those from `end` back, as far as the inputs stay the same. */
+static void prepare_steps(Sweep *sweep, const Tape *tape, size_t end) {
+    Matrix matrices[2 * STEPS_AT_ONCE];
+    int count = 0;
+    while (end > 0 && count < STEPS_AT_ONCE) {
+        const Entry entry = read_back(tape, &end);
+        if (entry.operation == SET_INPUT) break;
+        if (entry.operation != TAKE_STEP) continue;
+        Stages *stages = sweep->stages + count;
+        for (int k = 0; k < 2; k++) {
+            linearize_point(sweep, tape->cells + end + k * POINT_SIZE, stages->at + k);
+            matrices[2 * count + k] =
+                (Matrix){stages->at[k].by_state, stage_shift(entry.number), stages->lu[k]};
+        }
+        count++;
+    }
+    factor_all(sweep->flow->team, 2 * count, matrices);
+    sweep->n_prepared = count;
+    sweep->n_undone = 0;
+}
+
+static void undo_step(Sweep *sweep, double span) {
+    const Stages *stages = sweep->stages + sweep->n_undone++;
+    EACH_VECTOR undo_stages(sweep, stages, v, stage_shift(span));
 }
 
 static void undo_relaxation(Sweep *sweep, const double *point, double shift) {
@@ -160,7 +193,7 @@ static void undo(Sweep *sweep, const Entry *entry, const double *points) {
         sweep->is_stale = 1;
         break;
     case RESTART_RATE: undo_restart(sweep, points); break;
-    case TAKE_STEP: undo_step(sweep, points, entry->number); break;
+    case TAKE_STEP: undo_step(sweep, entry->number); break;
     case ACCEPT_STEP:
         swap_banks(&sweep->flow->bundle, STATE, NEXT_STATE);
         swap_banks(&sweep->flow->bundle, RATE, NEXT_RATE);
@@ -177,6 +210,8 @@ static void begin_sweep(Sweep *sweep, int run, const double *inputs) {
     sweep->run = run;
     sweep->per_row = outputs_per_row(sweep->layout, run);
     sweep->is_stale = 1;
+    sweep->n_prepared = 0;
+    sweep->n_undone = 0;
     bundle->n_vectors = adjoint_vectors(sweep->layout, sweep->flow->task, run);
     sweep->first_vector = bundle->n_vectors - 1;
     memcpy(sweep->flow->c, inputs, N_INPUTS * sizeof(double));
@@ -187,10 +222,11 @@ static void begin_sweep(Sweep *sweep, int run, const double *inputs) {
 
 static Status sweep_window(Sweep *sweep, const Tape *tape) {
     for (size_t end = tape->filled; end > 0;) {
-        Entry entry;
-        memcpy(&entry, tape->cells + end - ENTRY_SIZE, sizeof entry);
-        end -= ENTRY_SIZE + point_count(entry.operation) * POINT_SIZE;
+        const size_t after = end;
+        const Entry entry = read_back(tape, &end);
         if (*sweep->flow->task->cancelled) return CANCELLED;
+        if (entry.operation == TAKE_STEP && sweep->n_undone == sweep->n_prepared)
+            prepare_steps(sweep, tape, after);
         undo(sweep, &entry, tape->cells + end);
     }
     return FINISHED;

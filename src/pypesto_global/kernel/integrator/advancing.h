@@ -1,4 +1,5 @@
-/* The loop over steps, and the control of their length. */
+/* The steps from one time to another, and the control of their length. The caller owns the loop, so
+ * that several runs can take their steps side by side. */
 #pragma once
 
 #define GROWTH 6.0
@@ -14,6 +15,7 @@ typedef struct {
     double h;    /* of the whole step */
     double span; /* up to `end`, where a switch may have cut it short */
     double end;
+    int checks_inside;
     int turned;
     double error; /* over the tolerance */
     double share; /* of the span that may be tried again, if a state has crossed zero; else 1 */
@@ -25,6 +27,16 @@ typedef struct {
     double last_h; /* of the last accepted step, or 0 */
     double last_error;
 } Controller;
+
+/* To the time `last`, with the observations on the way; or to a steady state, if that is inf. */
+typedef struct {
+    double begin;
+    double last;
+    Cursor *at;
+    int is_over;
+    Controller controller;
+    Attempt attempt; /* which is planned, unless it is over */
+} Passage;
 
 /* The sensitivities can have a fast transient where the states have none. */
 static void shorten_step(Flow *flow) {
@@ -41,28 +53,61 @@ static int is_at_rest(const Flow *flow, double elapsed) {
     return rate < larger(limits->steady_rate, 1e-15 * fastest_rate(flow)); /* above rounding */
 }
 
-static void step_to(Flow *flow, double h, double end, const Cursor *at, Attempt *attempt) {
-    const int checks_inside = HAS_TIME || flow->task->tolerances->relative < 1e-4;
-    attempt->h = h;
-    attempt->end = end;
-    attempt->turned = NO_EVENT;
-    attempt->error = rodas(flow, h, &flow->step);
-    if (attempt->error <= 1 && checks_inside && next_time(at) < end)
-        attempt->error = larger(attempt->error, interpolation_error(flow));
-    if (attempt->error <= 1 && N_EVENTS) attempt->turned = find_turn(flow, &attempt->end);
-    attempt->span = attempt->end < end ? attempt->end - flow->t : h;
+static void plan_attempt(const Flow *flow, Passage *passage, double h, double end) {
+    const int is_exacting = HAS_TIME || flow->task->tolerances->relative < 1e-4;
+    passage->attempt.h = h;
+    passage->attempt.end = end;
+    passage->attempt.checks_inside = is_exacting && next_time(passage->at) < end;
 }
 
-static void attempt_step(Flow *flow, double last, const Cursor *at, Attempt *attempt) {
-    /* A fast transient may take steps that are too short to move the clock. */
-    if (flow->t + 1.02 * flow->h >= last)
-        step_to(flow, last - flow->t, last, at, attempt);
-    else
-        step_to(flow, flow->h, flow->t + flow->h, at, attempt);
+static void step_alone(Flow *flow, Attempt *attempt) {
+    const Linearization *at = flow->here;
+    const Origin from = {
+        flow->t, flow->x, flow->c, at->f, at->by_state, at->by_time, flow->task->tolerances};
+    attempt->error = rodas(&from, attempt->h, &flow->step);
+    if (attempt->error <= 1 && attempt->checks_inside)
+        attempt->error = larger(attempt->error, interpolation_error(&flow->step, flow->c));
+}
+
+/* In place of `step_alone`: what a team needs for it. */
+static inline Stride stride_of(Flow *flow, const Attempt *attempt) {
+    Step *step = &flow->step;
+    const double *c = flow->has_new_constants ? flow->c : NULL;
+    flow->has_new_constants = 0;
+    step->t = flow->t;
+    step->h = attempt->h;
+    memcpy(step->x0, flow->x, sizeof flow->x);
+    return (Stride){
+        .c = c,
+        .x = flow->x,
+        .f = flow->here->f,
+        .by_state = flow->here->by_state,
+        .by_time = flow->here->by_time,
+        .t = flow->t,
+        .h = attempt->h,
+        .checks_inside = attempt->checks_inside,
+        .change = step->change,
+        .bend = step->bend,
+        .twist = step->twist,
+        .weight = step->weight,
+    };
+}
+
+static void end_at_first_turn(const Flow *flow, Attempt *attempt) {
+    const double planned = attempt->end;
+    attempt->turned = attempt->error <= 1 && N_EVENTS ? find_turn(flow, &attempt->end) : NO_EVENT;
+    attempt->span = attempt->end < planned ? attempt->end - flow->t : attempt->h;
+}
+
+static void judge_attempt(Flow *flow, Passage *passage) {
+    Attempt *attempt = &passage->attempt;
+    end_at_first_turn(flow, attempt);
     /* A switch may mark the peak of a smooth pulse, which only a step that ends there can see. */
     if (HAS_TIME && attempt->span < attempt->h && attempt->span > 1e-9 * fabs(flow->t) + 1e-50) {
         const double planned = attempt->h;
-        step_to(flow, attempt->span, attempt->end, at, attempt);
+        plan_attempt(flow, passage, attempt->span, attempt->end);
+        step_alone(flow, attempt);
+        end_at_first_turn(flow, attempt);
         if (attempt->error < 0.1) attempt->h = planned;
     }
     attempt->share = 1;
@@ -118,35 +163,58 @@ static Status pass_switch(Flow *flow, int turned) {
 static Status may_go_on(Flow *flow, double last) {
     const int for_events = STEPS_PER_EVENT * (int)smaller(flow->n_events, MOST_EVENTS);
     if (*flow->task->cancelled) return CANCELLED;
+    if (flow->task->watch && flow->task->watch->has_seen_enough) return GIVEN_UP;
     if (flow->t > LONGEST_WAIT && last == INFINITY) return NO_STEADY_STATE;
     if (++flow->n_steps - for_events > flow->task->tolerances->max_steps) return TOO_MANY_STEPS;
     return FINISHED;
 }
 
-/* Integrates to the time `last` and observes on the way, or to a steady state if that is inf. */
-static Status advance(Flow *flow, double last, Cursor *at) {
-    const double begin = flow->t;
-    Controller controller = {.growth = GROWTH};
-    Attempt attempt;
-    flow->h = last < INFINITY ? 0.02 * (last - begin) : 1;
+static Status plan_step(Flow *flow, Passage *passage) {
+    const double last = passage->last;
+    while (next_time(passage->at) <= flow->t) observe_here(flow, passage->at);
+    passage->is_over = flow->t >= last;
+    if (passage->is_over) return FINISHED;
+    /* A fast transient may take steps that are too short to move the clock. */
+    if (flow->t + 1.02 * flow->h >= last)
+        plan_attempt(flow, passage, last - flow->t, last);
+    else
+        plan_attempt(flow, passage, flow->h, flow->t + flow->h);
+    return may_go_on(flow, last);
+}
+
+static Status begin_passage(Flow *flow, Passage *passage, double last, Cursor *at) {
+    passage->begin = flow->t;
+    passage->last = last;
+    passage->at = at;
+    passage->controller = (Controller){.growth = GROWTH};
+    flow->h = last < INFINITY ? 0.02 * (last - flow->t) : 1;
     shorten_step(flow);
-    for (;;) {
-        while (next_time(at) <= flow->t) observe_here(flow, at);
-        if (flow->t >= last) return FINISHED;
-        Status status = may_go_on(flow, last);
-        if (status != FINISHED) return status;
-        attempt_step(flow, last, at, &attempt);
-        choose_next_step(flow, &attempt, &controller);
-        if (!(attempt.error <= 1)) {
-            if (!(flow->h > SHORTEST * fabs(flow->t) + 1e-200)) return STEP_TOO_SMALL;
-            continue;
-        }
-        accept_step(flow, &attempt, at);
-        if (attempt.turned != NO_EVENT) {
-            status = pass_switch(flow, attempt.turned);
-            if (status != FINISHED) return status;
-        } else if (last == INFINITY && is_at_rest(flow, flow->t - begin)) {
-            return FINISHED;
-        }
+    return plan_step(flow, passage);
+}
+
+/* After the planned step has been taken. */
+static Status continue_passage(Flow *flow, Passage *passage) {
+    const Attempt *attempt = &passage->attempt;
+    judge_attempt(flow, passage);
+    choose_next_step(flow, attempt, &passage->controller);
+    if (!(attempt->error <= 1))
+        return flow->h > SHORTEST * fabs(flow->t) + 1e-200 ? plan_step(flow, passage)
+                                                           : STEP_TOO_SMALL;
+    accept_step(flow, attempt, passage->at);
+    if (attempt->turned != NO_EVENT) {
+        const Status status = pass_switch(flow, attempt->turned);
+        return status == FINISHED ? plan_step(flow, passage) : status;
     }
+    passage->is_over = passage->last == INFINITY && is_at_rest(flow, flow->t - passage->begin);
+    return passage->is_over ? FINISHED : plan_step(flow, passage);
+}
+
+static Status advance_to_rest(Flow *flow) {
+    Passage passage;
+    Status status = begin_passage(flow, &passage, INFINITY, NULL);
+    while (status == FINISHED && !passage.is_over) {
+        step_alone(flow, &passage.attempt);
+        status = continue_passage(flow, &passage);
+    }
+    return status;
 }

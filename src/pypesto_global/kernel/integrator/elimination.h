@@ -6,9 +6,9 @@
 #pragma once
 
 #ifndef IS_UNROLLED
-HOT void factor(const double *restrict by_state, double shift, double *restrict lu) {
-    double row[N_STATES];
-    memset(lu, 0, N_FACTORS * sizeof(double));
+HOT void factor(const Real *restrict by_state, Real shift, Real *restrict lu) {
+    Real row[N_STATES];
+    memset(lu, 0, N_FACTORS * sizeof(Real));
     for (int k = 0; k < N_JACOBIAN; k++) lu[lu_place[k]] = -by_state[k];
     for (int rank = 0; rank < N_STATES; rank++) {
         const int diagonal = lu_diagonal[rank];
@@ -16,9 +16,8 @@ HOT void factor(const double *restrict by_state, double shift, double *restrict 
         for (int k = lu_first[rank]; k < lu_first[rank + 1]; k++) row[lu_column[k]] = lu[k];
         for (int k = lu_first[rank]; k < diagonal; k++) {
             const int above = lu_rank[lu_column[k]];
-            const double multiple = row[lu_column[k]] * lu[lu_diagonal[above]];
+            const Real multiple = row[lu_column[k]] * lu[lu_diagonal[above]];
             lu[k] = multiple;
-            if (multiple == 0) continue;
             for (int m = lu_diagonal[above] + 1; m < lu_first[above + 1]; m++)
                 row[lu_column[m]] -= multiple * lu[m];
         }
@@ -29,7 +28,7 @@ HOT void factor(const double *restrict by_state, double shift, double *restrict 
 
 /* Two sums per row, so that an addition need not wait for the one before. */
 #define DEFINE_SOLVE(name, Kind)                                                                   \
-    static inline Kind name##_row(const double *lu, const Kind *b, int first, int end, int own) {  \
+    static inline Kind name##_row(const Real *lu, const Kind *b, int first, int end, int own) {    \
         Kind even = b[own];                                                                        \
         Kind odd = {0};                                                                            \
         for (; first + 1 < end; first += 2) {                                                      \
@@ -39,7 +38,7 @@ HOT void factor(const double *restrict by_state, double shift, double *restrict 
         if (first < end) even -= lu[first] * b[lu_column[first]];                                  \
         return even + odd;                                                                         \
     }                                                                                              \
-    HOT void name(const double *restrict lu, Kind *restrict b) {                                   \
+    HOT void name(const Real *restrict lu, Kind *restrict b) {                                     \
         for (int rank = 0; rank < N_STATES; rank++) {                                              \
             const int diagonal = lu_diagonal[rank];                                                \
             const int own = lu_column[diagonal];                                                   \
@@ -52,10 +51,13 @@ HOT void factor(const double *restrict by_state, double shift, double *restrict 
         }                                                                                          \
     }
 
-DEFINE_SOLVE(solve, double)
+DEFINE_SOLVE(solve, Real)
+#ifndef IS_ABREAST
 DEFINE_SOLVE(solve_lanes, Lanes)
 #endif
+#endif
 
+#ifndef IS_ABREAST
 HOT void solve_transposed(const double *restrict lu, Lanes *restrict b) {
     for (int rank = 0; rank < N_STATES; rank++) {
         const int diagonal = lu_diagonal[rank];
@@ -68,3 +70,4 @@ HOT void solve_transposed(const double *restrict lu, Lanes *restrict b) {
         for (int k = lu_first[rank]; k < lu_diagonal[rank]; k++) b[lu_column[k]] -= lu[k] * own;
     }
 }
+#endif

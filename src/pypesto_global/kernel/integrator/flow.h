@@ -4,8 +4,6 @@
 _Static_assert(N_STATES + N_EVENTS <= 10000 && MOST_SLOPES <= 50000 && N_KEPT <= 200000,
                "the model is too large for the stack");
 
-#define EACH_STATE for (int i = 0; i < N_STATES; i++)
-
 enum { N_INPUTS = FIRST_SWITCH + N_EVENTS };
 
 /* The numbers of the model's formulas. */
@@ -27,18 +25,6 @@ typedef struct {
     double by_parameter[N_FORCING + 1];
 } Linearization;
 
-/* x(t + u h) = x0 + u (change + (1 - u) (bend + u twist)) */
-typedef struct {
-    double t;
-    double h;
-    double x0[N_STATES];
-    double change[N_STATES];
-    double bend[N_STATES];
-    double twist[N_STATES];
-    double weight[N_STATES];
-    double lu[N_FACTORS];
-} Step;
-
 /* A bank holds a block of N_STATES vectors for each vector of lanes. */
 typedef enum {
     STATE, /* the sensitivities S */
@@ -50,7 +36,6 @@ typedef enum {
     DELAY,     /* in its first cell: how the time of an event moves */
     FORCING,   /* F */
     INNER_FORCING,
-    RESTING, /* S after a pre-equilibration */
     LARGEST, /* in its first cell: the largest effect that each parameter has had */
     N_BANKS,
     PARAMETER, /* These two are no banks, but name the source or the target of an operation. */
@@ -60,7 +45,9 @@ typedef enum {
 typedef struct {
     int n_vectors;
     Lanes *banks[N_BANKS];
-    const int *column; /* per parameter: its lane, or -1 */
+    const int *column;       /* per parameter: its lane, or -1 */
+    const int *source;       /* per parameter: the value that sets it */
+    const double *direction; /* per value, or NULL */
     int n_forced;
     int forced_entry[N_FORCING + 1];
     int forced_cell[N_FORCING + 1];
@@ -80,7 +67,9 @@ typedef struct {
     double c[N_CONSTANTS + 1]; /* the inputs, then what is computed from them alone */
     int n_steps;
     int n_events;
+    int has_new_constants; /* since its team last read them */
     const Task *task;
+    Team *team; /* or NULL */
     Linearization *here;
     Linearization *next;
     Linearization pair[2];
@@ -95,6 +84,11 @@ static inline Lanes *block_of(const Bundle *bundle, Bank bank, int vector) {
     return bundle->banks[bank] + (size_t)vector * N_STATES;
 }
 
+/* By how much a parameter moves with its lane. */
+static inline double share_of(const Bundle *bundle, int parameter) {
+    return bundle->direction ? bundle->direction[bundle->source[parameter]] : 1;
+}
+
 static inline size_t bank_bytes(const Bundle *bundle) {
     return bundle->n_vectors * (size_t)N_STATES * sizeof(Lanes);
 }
@@ -106,7 +100,7 @@ static inline void swap_banks(Bundle *bundle, Bank one, Bank other) {
 }
 
 /* NULL if there is no memory. One `free` releases it. */
-static Flow *new_flow(const Task *task, int most_vectors) {
+static Flow *new_flow(const Task *task, Team *team, int most_vectors) {
     const size_t block = (size_t)most_vectors * N_STATES;
     const size_t head = (sizeof(Flow) + 63) / 64 * 64;
     Flow *flow = aligned_alloc(64, head + (N_BANKS * block * sizeof(Lanes) + 63) / 64 * 64);
@@ -115,6 +109,8 @@ static Flow *new_flow(const Task *task, int most_vectors) {
         flow->bundle.banks[bank] = (Lanes *)((char *)flow + head) + bank * block;
     memset(flow->x, 0, sizeof flow->x);
     flow->task = task;
+    flow->team = team;
+    flow->bundle.direction = task->direction;
     flow->here = flow->pair;
     flow->next = flow->pair + 1;
     flow->tape = NULL;
@@ -122,6 +118,7 @@ static Flow *new_flow(const Task *task, int most_vectors) {
 }
 
 static void update_constants(Flow *flow) {
+    flow->has_new_constants = 1;
     set_constants(flow->c);
     if (flow->task->is_sensitive) set_slope_constants(flow->c);
 }
@@ -147,4 +144,14 @@ static double fastest_rate(const Flow *flow) {
         if (jacobian_row[k] == jacobian_column[k])
             rate = larger(fabs(flow->here->by_state[k]), rate);
     return rate;
+}
+
+/* Up to ABREAST matrices. Where loops over tables do the work, side by side they cost as much as
+ * one. */
+static void factor_all(MAYBE_UNUSED Team *team, int count, const Matrix *matrices) {
+#ifdef IS_UNROLLED
+    for (int k = 0; k < count; k++) factor(matrices[k].by_state, matrices[k].shift, matrices[k].lu);
+#else
+    factor_abreast(team, count, matrices);
+#endif
 }

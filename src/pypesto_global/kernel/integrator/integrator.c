@@ -7,186 +7,202 @@
 
 #include "model.h"
 
+#include "abreast.h"
 #include "elimination.h"
+#include "steps.h"
 #include "flow.h"
 #include "tape.h"
-#include "steps.h"
+#include "depletion.h"
 #include "sensitivities.h"
 #include "events.h"
 #include "observing.h"
 #include "advancing.h"
 #include "steady_state.h"
 #include "adjoint.h"
+#include "runs.h"
 
 #ifdef __SSE2__
 #include <xmmintrin.h>
 #endif
 
+enum { MOST_RUNNERS = MANY_RUNS ? ABREAST : 1 };
+
 typedef struct {
     const Experiments *experiments;
+    const Task *task;
     Observations *into;
-    Flow *flow;
-    Bookmark rest;        /* the end of the last pre-equilibration */
-    size_t rest_position; /* on the tape */
-    int has_rest;
-    Tape tape;
+    int next_run;
+    int n_runners;
+    Runner runners[MOST_RUNNERS];
+    Team *team;
+    Rest rest;
     Sweep sweep;
 } Simulation;
 
-static void set_inputs(Flow *flow, const double *inputs, const int *source) {
-    for (int j = 0; j < FIRST_SWITCH; j++) {
-        const int is_mapped = j < N_PARAMETERS && source[j] >= 0;
-        set_input(flow, j, is_mapped ? flow->task->values[source[j]] : inputs[j]);
+static int goes_backward(const Simulation *s, int run) {
+    return s->task->is_sensitive && (s->task->pullback || s->experiments->is_backward[run]);
+}
+
+static int forward_lanes(const Simulation *s, int run) {
+    return s->task->is_sensitive && !goes_backward(s, run) ? s->experiments->n_lanes[run] : 0;
+}
+
+/* Alone, so that each window of the tape is from the very same steps. */
+static Status record_again(Runner *runner, long window) {
+    rewind_tape(&runner->tape, window);
+    Status status = begin_run(runner, NULL);
+    while (status == FINISHED && !runner->passage.is_over) {
+        step_alone(runner->flow, &runner->passage.attempt);
+        status = continue_run(runner);
     }
-}
-
-static Status start(Flow *flow, double t, int first_formula) {
-    double x[N_STATES];
-    flow->t = t;
-    flow->n_steps = 0;
-    flow->n_events = 0;
-    update_constants(flow);
-    clear_bank(flow, NEW_STATE);
-    EACH_STATE x[i] = chain(flow, first_formula + i, flow->x, STATE, (Slot){NEW_STATE, i}, 1);
-    memcpy(flow->x, x, sizeof x);
-    copy_bank(flow, STATE, NEW_STATE);
-    reset_largest_effects(flow);
-    return fire_events(flow, NO_EVENT);
-}
-
-/* A run's first inputs are not recorded, so that its tape does not depend on the run before. */
-static void begin_with(Flow *flow, const double *inputs, const int *source) {
-    Tape *tape = flow->tape;
-    flow->tape = NULL;
-    set_inputs(flow, inputs, source);
-    for (int event = 0; event < N_EVENTS; event++)
-        set_input(flow, FIRST_SWITCH + event, is_on_at_first[event]);
-    flow->tape = tape;
-}
-
-static Status preequilibrate(Simulation *s, int run) {
-    const Experiments *e = s->experiments;
-    Flow *flow = s->flow;
-    Bundle *bundle = &flow->bundle;
-    begin_with(flow, e->inputs_before + run * FIRST_SWITCH, e->source + run * N_PARAMETERS);
-    if (e->preequilibration[run] == SAME_PREEQUILIBRATION && s->has_rest) {
-        return_to(flow, &s->rest);
-        memcpy(bundle->banks[STATE], bundle->banks[RESTING], bank_bytes(bundle));
-        if (flow->tape) rewind_tape(flow->tape, LAST_WINDOW, s->rest_position);
-        return FINISHED;
-    }
-    Status status = start(flow, e->start_before[run], FIRST_START);
-    if (status == FINISHED) status = settle(flow);
-    s->into->n_steps += flow->n_steps;
-    set_bookmark(flow, &s->rest);
-    memcpy(bundle->banks[RESTING], bundle->banks[STATE], bank_bytes(bundle));
-    s->rest_position = s->tape.position;
-    s->has_rest = 1;
     return status;
 }
 
-static Status begin_run(Simulation *s, int run) {
+static Status sweep_back(Simulation *s, Runner *runner) {
     const Experiments *e = s->experiments;
-    const double *inputs = e->inputs + run * FIRST_SWITCH;
-    const int *source = e->source + run * N_PARAMETERS;
-    if (e->preequilibration[run] == NO_PREEQUILIBRATION) {
-        begin_with(s->flow, inputs, source);
-        return start(s->flow, e->start[run], FIRST_START);
-    }
-    const Status status = preequilibrate(s, run);
+    const int run = runner->at.run;
+    const int is_in_windows = runner->tape.held > 0;
+    Status status =
+        is_in_windows && s->n_runners > 1 ? record_again(runner, LAST_WINDOW) : FINISHED;
     if (status != FINISHED) return status;
-    set_inputs(s->flow, inputs, source);
-    return start(s->flow, e->start[run], FIRST_RESTART);
-}
-
-static Status run_forward(Simulation *s, int run) {
-    const Experiments *e = s->experiments;
-    Cursor at = {e, s->into, run, e->layout->first_row[run], e->layout->first_row[run + 1]};
-    int last = at.end - 1;
-    while (last >= at.row && e->time[last] == INFINITY) last--;
-    Status status = begin_run(s, run);
-    if (status == FINISHED && last >= at.row) status = advance(s->flow, e->time[last], &at);
-    if (status == FINISHED && at.row < at.end) status = settle(s->flow);
-    if (status == FINISHED && at.row < at.end) observe_here(s->flow, &at);
-    s->into->n_steps += s->flow->n_steps;
-    return status;
-}
-
-static Status run_backward(Simulation *s, int run) {
-    const Experiments *e = s->experiments;
-    rewind_tape(&s->tape, LAST_WINDOW, 0);
-    Status status = run_forward(s, run);
-    if (status != FINISHED) return status;
-    begin_sweep(&s->sweep, run, s->flow->c);
-    status = sweep_window(&s->sweep, &s->tape);
-    for (long window = s->tape.held - 1; window >= 0 && status == FINISHED; window--) {
-        s->has_rest = 0; /* Its part of the tape is gone, and must be recorded again. */
-        rewind_tape(&s->tape, window, 0);
-        status = run_forward(s, run);
-        s->has_rest = 0;
-        if (status == FINISHED) status = sweep_window(&s->sweep, &s->tape);
+    begin_sweep(&s->sweep, run, runner->flow->c);
+    status = sweep_window(&s->sweep, &runner->tape);
+    for (long window = runner->tape.held - 1; window >= 0 && status == FINISHED; window--) {
+        status = record_again(runner, window);
+        if (status == FINISHED) status = sweep_window(&s->sweep, &runner->tape);
     }
     end_sweep(&s->sweep, e->column + run * N_PARAMETERS, e->source + run * N_PARAMETERS, s->into);
     return status;
 }
 
-static int goes_backward(const Experiments *e, const Task *task, int run) {
-    return task->is_sensitive && (task->pullback || e->is_backward[run]);
+/* While its run is over, a runner ends that and takes the next one, if there is any. */
+static Status keep_busy(Simulation *s, Runner *runner) {
+    const Experiments *e = s->experiments;
+    Flow *flow = runner->flow;
+    while (runner->passage.is_over) {
+        Status status = flow->tape ? sweep_back(s, runner) : FINISHED;
+        flow->tape = NULL;
+        if (status != FINISHED || s->next_run == e->layout->n_runs) return status;
+        const int run = s->next_run++;
+        const int first = run * N_PARAMETERS;
+        runner->at.run = run;
+        flow->tape = goes_backward(s, run) ? &runner->tape : NULL;
+        rewind_tape(&runner->tape, LAST_WINDOW);
+        set_lanes(&flow->bundle, e->column + first, e->source + first, forward_lanes(s, run));
+        status = begin_run(runner, &s->rest);
+        if (status != FINISHED) return status;
+    }
+    return FINISHED;
 }
 
-static int forward_lanes(const Experiments *e, const Task *task, int run) {
-    return task->is_sensitive && !goes_backward(e, task, run) ? e->n_lanes[run] : 0;
+/* Returns how many runners had one to take. */
+static int take_steps(Simulation *s) {
+    Runner *last = NULL;
+    int n_busy = 0;
+    for (Runner *runner = s->runners; runner < s->runners + s->n_runners; runner++) {
+        if (runner->passage.is_over) continue;
+        last = runner;
+        n_busy++;
+    }
+    if (n_busy == 1) step_alone(last->flow, &last->passage.attempt);
+#if MANY_RUNS
+    if (n_busy < 2) return n_busy;
+    Stride strides[ABREAST] = {{0}};
+    for (int k = 0; k < s->n_runners; k++) {
+        Runner *runner = s->runners + k;
+        if (!runner->passage.is_over)
+            strides[k] = stride_of(runner->flow, &runner->passage.attempt);
+    }
+    step_abreast(s->team, s->task->tolerances, strides);
+    for (int k = 0; k < s->n_runners; k++) s->runners[k].passage.attempt.error = strides[k].error;
+#endif
+    return n_busy;
 }
 
-static Status allocate(Simulation *s, const Task *task) {
+static Status run_all(Simulation *s) {
+    do {
+        for (Runner *runner = s->runners; runner < s->runners + s->n_runners; runner++) {
+            Status status = runner->passage.is_over ? FINISHED : continue_run(runner);
+            if (status == FINISHED) status = keep_busy(s, runner);
+            s->into->failed_run = runner->at.run;
+            if (status != FINISHED) return status;
+        }
+    } while (take_steps(s));
+    return FINISHED;
+}
+
+static double *new_window(const Experiments *e) {
+    return malloc((e->tape_size + LONGEST_ENTRY) * sizeof(double));
+}
+
+/* Each returns whether there was the memory. */
+static int allocate_sweep(Simulation *s, int n_vectors) {
+    Sweep *sweep = &s->sweep;
+    sweep->layout = s->experiments->layout;
+    sweep->flow = new_flow(s->task, s->team, n_vectors);
+    sweep->by_parameter = malloc((n_vectors * (size_t)N_PARAMETERS + 1) * sizeof(Lanes));
+    sweep->stages = malloc(STEPS_AT_ONCE * sizeof(Stages));
+    s->rest.cells = new_window(s->experiments);
+    return sweep->flow && sweep->by_parameter && sweep->stages && s->rest.cells;
+}
+
+static int allocate(Simulation *s) {
     const Experiments *e = s->experiments;
     int forward = 0;
     int backward = 0;
     for (int run = 0; run < e->layout->n_runs; run++) {
-        forward = larger(forward, (forward_lanes(e, task, run) + LANES - 1) / LANES);
-        if (goes_backward(e, task, run))
-            backward = larger(backward, adjoint_vectors(e->layout, task, run));
+        forward = larger(forward, (forward_lanes(s, run) + LANES - 1) / LANES);
+        if (goes_backward(s, run))
+            backward = larger(backward, adjoint_vectors(e->layout, s->task, run));
     }
-    s->flow = new_flow(task, forward);
-    if (!backward) return s->flow ? FINISHED : NO_MEMORY;
-    s->tape.window_size = e->tape_size;
-    s->tape.cells = malloc((s->tape.window_size + LONGEST_ENTRY) * sizeof(double));
-    s->sweep.layout = e->layout;
-    s->sweep.flow = new_flow(task, backward);
-    s->sweep.by_parameter = malloc((backward * (size_t)N_PARAMETERS + 1) * sizeof(Lanes));
-    return s->flow && s->tape.cells && s->sweep.flow && s->sweep.by_parameter ? FINISHED
-                                                                              : NO_MEMORY;
+#if HAS_TEAM
+    s->team = new_team();
+    if (!s->team) return 0;
+#endif
+    for (Runner *runner = s->runners; runner < s->runners + s->n_runners; runner++) {
+        runner->flow = new_flow(s->task, s->team, forward);
+        runner->tape.window_size = e->tape_size;
+        runner->tape.cells = backward ? new_window(e) : NULL;
+        runner->at = (Cursor){.experiments = e, .into = s->into};
+        runner->passage.is_over = 1;
+        if (!runner->flow || (backward && !runner->tape.cells)) return 0;
+    }
+    s->rest.slopes = malloc((forward * (size_t)N_STATES + 1) * sizeof(Lanes));
+    return s->rest.slopes && (!backward || allocate_sweep(s, backward));
 }
 
-static Status run_all(Simulation *s, const Task *task) {
-    const Experiments *e = s->experiments;
-    Status status = FINISHED;
-    for (int run = 0; run < e->layout->n_runs && status == FINISHED; run++) {
-        s->into->failed_run = run;
-        s->flow->tape = goes_backward(e, task, run) ? &s->tape : NULL;
-        set_lanes(&s->flow->bundle, e->column + run * N_PARAMETERS, forward_lanes(e, task, run));
-        status = s->flow->tape ? run_backward(s, run) : run_forward(s, run);
+static void release(Simulation *s) {
+    for (int k = 0; k < s->n_runners; k++) {
+        free(s->runners[k].flow);
+        free(s->runners[k].tape.cells);
     }
-    return status;
+    free(s->team);
+    free(s->rest.slopes);
+    free(s->rest.cells);
+    free(s->sweep.flow);
+    free(s->sweep.by_parameter);
+    free(s->sweep.stages);
+    free(s);
 }
 
 static Status simulate(const Experiments *experiments, const Task *task, Observations *into) {
-    Simulation s = {.experiments = experiments, .into = into};
+    Simulation *s = calloc(1, sizeof(Simulation));
     into->n_steps = 0;
     into->failed_run = 0;
+    if (!s) return NO_MEMORY;
+    s->experiments = experiments;
+    s->task = task;
+    s->into = into;
+    s->n_runners = smaller(experiments->layout->n_runs, MOST_RUNNERS);
 #ifdef __SSE2__ /* States decay into subnormal numbers, which some CPUs take 100 cycles for. */
     const unsigned control = _mm_getcsr();
     _mm_setcsr(control | 0x8040);
 #endif
-    Status status = allocate(&s, task);
-    if (status == FINISHED) status = run_all(&s, task);
+    const Status status = allocate(s) ? run_all(s) : NO_MEMORY;
 #ifdef __SSE2__
     _mm_setcsr(control);
 #endif
-    free(s.flow);
-    free(s.tape.cells);
-    free(s.sweep.flow);
-    free(s.sweep.by_parameter);
+    release(s);
     return status;
 }
 

@@ -44,7 +44,7 @@ static inline void write_slopes(const Bundle *bundle, int which, const double *s
     }
     for (int k = 0; k < count; k++) {
         const int column = by[k] >= BY_PARAMETER ? bundle->column[by[k] - BY_PARAMETER] : -1;
-        if (column >= 0) row[column] += slopes[k];
+        if (column >= 0) row[column] += slopes[k] * share_of(bundle, by[k] - BY_PARAMETER);
     }
 }
 
@@ -79,11 +79,14 @@ static inline double observed(Flow *flow, const Cursor *at, const Moment *moment
 /* All rows that share the next one's time. */
 static void observe(Flow *flow, Cursor *at, const Moment *moment) {
     const double time = next_time(at);
+    const int first = at->row;
+    Watch *watch = flow->task->watch;
     for (; at->row < at->end && next_time(at) == time; at->row++) {
         at->into->h[at->row] = observed(flow, at, moment, 0);
         if (at->experiments->layout->computes_noise[at->row])
             at->into->c[at->row] = observed(flow, at, moment, 1);
     }
+    if (watch) watch->see(watch, first, at->row);
 }
 
 static void observe_here(Flow *flow, Cursor *at) {

@@ -19,7 +19,28 @@
 #endif
 typedef double Lanes __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
 
-#define HOT static __attribute__((noinline))
+/* So many runs can take their steps side by side. */
+#define ABREAST (LANES < 4 ? LANES : 4)
+
+/* A step is written once, for numbers of the kind Real: those of one run, or in abreast.c those of
+ * several. What vectors have no operator for is done LANEWISE, on each lane's OWN values. */
+#ifdef IS_ABREAST
+typedef double Real __attribute__((vector_size(8 * ABREAST), aligned(8), may_alias));
+#define OWN(value) (value)[lane]
+#define LANEWISE(expression)                                                                       \
+    ({                                                                                             \
+        Real each = {0};                                                                           \
+        for (int lane = 0; lane < ABREAST; lane++) each[lane] = expression;                        \
+        each;                                                                                      \
+    })
+#else
+typedef double Real;
+#define OWN(value) (value)
+#define LANEWISE(expression) (expression)
+#endif
+
+#define EACH_STATE for (int i = 0; i < N_STATES; i++)
+#define HOT static __attribute__((noinline, unused))
 #define COLD static __attribute__((noinline, cold))
 #define MAYBE_UNUSED __attribute__((unused))
 

@@ -20,7 +20,9 @@ static void add_scaled(Flow *flow, Slot to, Slot from, double factor) {
         record(flow->tape, (Entry){ADD, to, from, factor});
     } else if (from.bank == PARAMETER) {
         const int lane = bundle->column[from.index];
-        if (lane >= 0) block_of(bundle, to.bank, lane / LANES)[to.index][lane % LANES] += factor;
+        if (lane < 0) return;
+        block_of(bundle, to.bank, lane / LANES)[to.index][lane % LANES] +=
+            factor * share_of(bundle, from.index);
     } else {
         for (int v = 0; v < bundle->n_vectors; v++)
             block_of(bundle, to.bank, v)[to.index] +=
@@ -57,8 +59,9 @@ static double chain(Flow *flow, int which, const double *old, Bank old_bank, Slo
     return value;
 }
 
-static void set_lanes(Bundle *bundle, const int *column, int n_lanes) {
+static void set_lanes(Bundle *bundle, const int *column, const int *source, int n_lanes) {
     bundle->column = column;
+    bundle->source = source;
     bundle->n_vectors = (n_lanes + LANES - 1) / LANES;
     bundle->n_forced = 0;
     for (int k = 0; k < N_FORCING && n_lanes; k++) {
@@ -77,8 +80,11 @@ static void set_lanes(Bundle *bundle, const int *column, int n_lanes) {
 static inline void spread_forcing(const Bundle *bundle, const Linearization *at, Bank bank) {
     double *cells = (double *)bundle->banks[bank];
     for (int k = 0; k < bundle->n_forced; k++) cells[bundle->forced_cell[k]] = 0;
-    for (int k = 0; k < bundle->n_forced; k++)
-        cells[bundle->forced_cell[k]] += at->by_parameter[bundle->forced_entry[k]];
+    for (int k = 0; k < bundle->n_forced; k++) {
+        const int entry = bundle->forced_entry[k];
+        cells[bundle->forced_cell[k]] +=
+            at->by_parameter[entry] * share_of(bundle, forcing_parameter[entry]);
+    }
 }
 
 /* An effect counts from where doubling the parameter would change a state by a tenth. */
@@ -88,9 +94,9 @@ static void reset_largest_effects(Flow *flow) {
     for (int j = 0; j < N_PARAMETERS && bundle->n_vectors; j++) {
         const int lane = bundle->column[j];
         if (!reaches_states[j] || lane < 0) continue;
-        const double least =
-            0.1 / (flow->task->tolerances->relative * (flow->c[j] ? flow->c[j] : 1));
-        (*block_of(bundle, LARGEST, lane / LANES))[lane % LANES] = least * least;
+        const double size = flow->c[j] ? flow->c[j] : 1;
+        const double least = 0.1 * share_of(bundle, j) / (flow->task->tolerances->relative * size);
+        (*block_of(bundle, LARGEST, lane / LANES))[lane % LANES] += least * least;
     }
 }
 
@@ -162,13 +168,7 @@ static inline double esdirk_error(Bundle *bundle, int v, double shift, const dou
     return worst;
 }
 
-/* Returns the shift of the two factors. */
-static double factor_stages(Bundle *bundle, const Linearization *end, double span) {
-    const double shift = 1 / (GAMMA * span);
-    factor(bundle->inner.by_state, shift, bundle->lu_inner);
-    factor(end->by_state, shift, bundle->lu_end);
-    return shift;
-}
+static inline double stage_shift(double span) { return 1 / (GAMMA * span); }
 
 /* Fills the next banks, a time `span` into the step. Returns the error over the tolerance. */
 static double follow_step(Flow *flow, double span) {
@@ -178,7 +178,10 @@ static double follow_step(Flow *flow, double span) {
     double worst = 0;
     interpolate(&flow->step, 2 * GAMMA * span, x);
     linearize_all(flow, flow->t + 2 * GAMMA * span, x, &bundle->inner);
-    const double shift = factor_stages(bundle, flow->next, span);
+    const double shift = stage_shift(span);
+    const Matrix matrices[] = {{bundle->inner.by_state, shift, bundle->lu_inner},
+                               {flow->next->by_state, shift, bundle->lu_end}};
+    factor_all(flow->team, 2, matrices);
     spread_forcing(bundle, &bundle->inner, INNER_FORCING);
     spread_forcing(bundle, flow->next, FORCING);
     for (int v = 0; v < bundle->n_vectors; v++) {

@@ -84,43 +84,53 @@ static int conserves_everywhere(Flow *flow, const double *first, double shift) {
     return dies_away(bundle->lu_end, shift, bundle->stage);
 }
 
-static Status settle_states_alone(Flow *flow) {
-    Bundle *bundle = &flow->bundle;
-    const Lanes *first = bundle->banks[STATE];
-    const int n_vectors = bundle->n_vectors;
-    Tape *tape = flow->tape;
-    bundle->n_vectors = 0;
+/* The states go to rest alone. This is what waits for them meanwhile. */
+typedef struct {
+    Bookmark first;
+    const Lanes *first_bank;
+    int n_vectors;
+    Tape *tape;
+} Settling;
+
+static void begin_settling(Flow *flow, Settling *settling) {
+    set_bookmark(flow, &settling->first);
+    settling->first_bank = flow->bundle.banks[STATE];
+    settling->n_vectors = flow->bundle.n_vectors;
+    settling->tape = flow->tape;
+    flow->bundle.n_vectors = 0;
     flow->tape = NULL;
-    const Status status = advance(flow, INFINITY, NULL);
-    bundle->n_vectors = n_vectors;
-    flow->tape = tape;
-    if (bundle->banks[STATE] != first) { /* Each step has swapped them. */
+}
+
+static Status end_settling(Flow *flow, const Settling *settling) {
+    Bundle *bundle = &flow->bundle;
+    const Bookmark *first = &settling->first;
+    bundle->n_vectors = settling->n_vectors;
+    flow->tape = settling->tape;
+    if (bundle->banks[STATE] != settling->first_bank) { /* Each step has swapped them. */
         swap_banks(bundle, STATE, NEXT_STATE);
         swap_banks(bundle, RATE, NEXT_RATE);
     }
-    return status;
-}
-
-static Status settle(Flow *flow) {
-    if (!is_tracking(flow)) return advance(flow, INFINITY, NULL);
-    Bundle *bundle = &flow->bundle;
-    Bookmark first;
-    set_bookmark(flow, &first);
-    Status status = settle_states_alone(flow);
-    if (status != FINISHED) return status;
+    if (!is_tracking(flow)) return FINISHED;
     linearize_at(flow, flow->t, flow->x, flow->here);
-    double shift = factor_long_step(flow, flow->t - first.t);
-    if (flow->n_events > first.n_events || !conserves_everywhere(flow, first.x, shift)) {
-        return_to(flow, &first);
+    double shift = factor_long_step(flow, flow->t - first->t);
+    if (flow->n_events > first->n_events || !conserves_everywhere(flow, first->x, shift)) {
+        return_to(flow, first);
         update_constants(flow);
         linearize_at(flow, flow->t, flow->x, flow->here);
-        status = advance(flow, INFINITY, NULL);
+        const Status status = advance_to_rest(flow);
         if (status != FINISHED) return status;
-        shift = factor_long_step(flow, flow->t - first.t);
+        shift = factor_long_step(flow, flow->t - first->t);
     }
     if (flow->tape) record_here(flow, RELAX, shift);
     spread_forcing(bundle, flow->here, FORCING);
     for (int v = 0; v < bundle->n_vectors; v++)
         relax(bundle->lu_end, shift, block_of(bundle, STATE, v), block_of(bundle, FORCING, v));
     return FINISHED;
+}
+
+static Status settle(Flow *flow) {
+    Settling settling;
+    begin_settling(flow, &settling);
+    const Status status = advance_to_rest(flow);
+    return status == FINISHED ? end_settling(flow, &settling) : status;
 }

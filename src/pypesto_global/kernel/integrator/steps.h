@@ -2,48 +2,72 @@
  * LU and no iteration. */
 #pragma once
 
-static inline void interpolate(const Step *step, double elapsed, double *restrict x) {
-    const double u = elapsed / step->h;
+/* Where a step begins. */
+typedef struct {
+    Real t;
+    const Real *x;
+    const Real *c;
+    const Real *f;
+    const Real *by_state;
+    const Real *by_time;
+    const Tolerances *tolerances;
+} Origin;
+
+/* x(t + u h) = x0 + u (change + (1 - u) (bend + u twist)) */
+typedef struct {
+    Real t;
+    Real h;
+    Real x0[N_STATES];
+    Real change[N_STATES];
+    Real bend[N_STATES];
+    Real twist[N_STATES];
+    Real weight[N_STATES];
+    Real lu[N_FACTORS];
+} Step;
+
+static inline void interpolate(const Step *step, Real elapsed, Real *restrict x) {
+    const Real u = elapsed / step->h;
     EACH_STATE {
-        const double curve = step->bend[i] + u * step->twist[i];
+        const Real curve = step->bend[i] + u * step->twist[i];
         x[i] = step->x0[i] + u * (step->change[i] + (1 - u) * curve);
     }
 }
 
-static inline double weighted_norm(const Step *step, const double *error) {
-    double sum = 0;
+static inline Real weighted_norm(const Step *step, const Real *error) {
+    Real sum = {0};
     EACH_STATE sum += error[i] * step->weight[i] * (error[i] * step->weight[i]);
-    return sqrt(sum * (1.0 / N_STATES));
+    return LANEWISE(sqrt(OWN(sum) * (1.0 / N_STATES)));
 }
 
 /* Adding -0 is the one sum that the compiler may leave out. */
-static inline double by_time(double factor, double slope) {
-    return HAS_TIME ? factor * slope : -0.0;
+static inline Real by_time(Real factor, Real slope) {
+    if (HAS_TIME) return factor * slope;
+    return LANEWISE(-0.0);
 }
 
 /* Returns the error, in units of the tolerance. A bad pivot shows as a large one. */
-static double rodas(const Flow *flow, double h, Step *restrict step) {
-    const Tolerances *tolerances = flow->task->tolerances;
-    const double t = flow->t;
-    const double r = 1 / h;
-    const double *x = flow->x;
-    const double *ft = flow->here->by_time;
-    double k1[N_STATES], k2[N_STATES], k3[N_STATES], k4[N_STATES], k5[N_STATES], k6[N_STATES];
-    double y[N_STATES];
-    factor(flow->here->by_state, 4 * r, step->lu);
+static Real rodas(const Origin *from, Real h, Step *restrict step) {
+    const Tolerances *tolerances = from->tolerances;
+    const Real t = from->t;
+    const Real r = 1 / h;
+    const Real *x = from->x;
+    const Real *ft = from->by_time;
+    Real k1[N_STATES], k2[N_STATES], k3[N_STATES], k4[N_STATES], k5[N_STATES], k6[N_STATES];
+    Real y[N_STATES];
+    factor(from->by_state, 4 * r, step->lu);
 
-    EACH_STATE k1[i] = flow->here->f[i] + by_time(0.25 * h, ft[i]);
+    EACH_STATE k1[i] = from->f[i] + by_time(0.25 * h, ft[i]);
     solve(step->lu, k1);
 
     EACH_STATE y[i] = x[i] + 1.544 * k1[i];
-    rates(t + 0.386 * h, y, flow->c, k2);
+    rates(t + 0.386 * h, y, from->c, k2);
     EACH_STATE k2[i] += r * -5.6688 * k1[i] + by_time(-0.1043 * h, ft[i]);
     solve(step->lu, k2);
 
     EACH_STATE y[i] = x[i] + 0.9466785280815826 * k1[i] + 0.2557011698983284 * k2[i];
-    rates(t + 0.21 * h, y, flow->c, k3);
+    rates(t + 0.21 * h, y, from->c, k3);
     EACH_STATE {
-        const double earlier = -2.430093356833875 * k1[i] - 0.2063599157091915 * k2[i];
+        const Real earlier = -2.430093356833875 * k1[i] - 0.2063599157091915 * k2[i];
         k3[i] += r * earlier + by_time(0.1035 * h, ft[i]);
     }
     solve(step->lu, k3);
@@ -52,9 +76,9 @@ static double rodas(const Flow *flow, double h, Step *restrict step) {
         y[i] = x[i] + 3.314825187068521 * k1[i] + 2.896124015972201 * k2[i]
                + 0.9986419139977817 * k3[i];
     }
-    rates(t + 0.63 * h, y, flow->c, k4);
+    rates(t + 0.63 * h, y, from->c, k4);
     EACH_STATE {
-        const double earlier =
+        const Real earlier =
             -0.1073529058151375 * k1[i] - 9.594562251023355 * k2[i] - 20.47028614809616 * k3[i];
         k4[i] += r * earlier + by_time(-0.0362 * h, ft[i]);
     }
@@ -64,20 +88,20 @@ static double rodas(const Flow *flow, double h, Step *restrict step) {
         y[i] = x[i] + 1.221224509226641 * k1[i] + 6.019134481288629 * k2[i]
                + 12.53708332932087 * k3[i] - 0.6878860361058950 * k4[i];
     }
-    rates(t + h, y, flow->c, k5);
+    rates(t + h, y, from->c, k5);
     EACH_STATE {
-        const double earlier = 7.496443313967647 * k1[i] - 10.24680431464352 * k2[i]
-                               - 33.99990352819905 * k3[i] + 11.70890893206160 * k4[i];
+        const Real earlier = 7.496443313967647 * k1[i] - 10.24680431464352 * k2[i]
+                             - 33.99990352819905 * k3[i] + 11.70890893206160 * k4[i];
         k5[i] += r * earlier;
     }
     solve(step->lu, k5);
 
     EACH_STATE y[i] += k5[i];
-    rates(t + h, y, flow->c, k6);
+    rates(t + h, y, from->c, k6);
     EACH_STATE {
-        const double earlier = 8.083246795921522 * k1[i] - 7.981132988064893 * k2[i]
-                               - 31.52159432874371 * k3[i] + 16.31930543123136 * k4[i]
-                               - 6.058818238834054 * k5[i];
+        const Real earlier = 8.083246795921522 * k1[i] - 7.981132988064893 * k2[i]
+                             - 31.52159432874371 * k3[i] + 16.31930543123136 * k4[i]
+                             - 6.058818238834054 * k5[i];
         k6[i] += r * earlier;
     }
     solve(step->lu, k6);
@@ -85,8 +109,8 @@ static double rodas(const Flow *flow, double h, Step *restrict step) {
     step->t = t;
     step->h = h;
     EACH_STATE {
-        const double end = y[i] + k6[i];
-        const double size = larger(fabs(x[i]), fabs(end));
+        const Real end = y[i] + k6[i];
+        const Real size = LANEWISE(larger(fabs(OWN(x[i])), fabs(OWN(end))));
         step->x0[i] = x[i];
         step->change[i] = end - x[i];
         step->bend[i] = 10.12623508344586 * k1[i] - 7.487995877610167 * k2[i]
@@ -102,41 +126,12 @@ static double rodas(const Flow *flow, double h, Step *restrict step) {
 
 /* A fast state that follows its input is right at a step's end however long the step, but not in
  * between. So this measures the defect of the interpolant in the middle. */
-static double interpolation_error(const Flow *flow) {
-    const Step *step = &flow->step;
-    double x[N_STATES];
-    double defect[N_STATES];
+static Real interpolation_error(const Step *step, const Real *c) {
+    Real x[N_STATES];
+    Real defect[N_STATES];
     interpolate(step, step->h / 2, x);
-    rates(step->t + step->h / 2, x, flow->c, defect);
+    rates(step->t + step->h / 2, x, c, defect);
     EACH_STATE defect[i] -= (step->change[i] + step->twist[i] / 4) / step->h;
     solve(step->lu, defect);
     return weighted_norm(step, defect) / 3;
-}
-
-static inline int has_crossed_zero(const Flow *flow, const double *x, int i) {
-    return (x[i] < 0) & (flow->x[i] >= 0) & (flow->next->f[i] <= 0);
-}
-
-/* A substrate that saturates its enzyme falls in a straight line, and a long step takes it through
- * zero and past the rate's pole, where it goes on falling. This finds the states that have crossed
- * zero although their rate forbids it there. Within the tolerance they are set to zero; beyond it,
- * the share of the step before the crossing is returned. */
-static double share_before_zero(const Flow *flow, double t, double *x) {
-    double at_zero[N_STATES];
-    double f[N_STATES];
-    double share = 1;
-    int any_crossed = 0;
-    int any_reset = 0;
-    EACH_STATE any_crossed |= has_crossed_zero(flow, x, i);
-    if (!any_crossed) return 1;
-    EACH_STATE at_zero[i] = has_crossed_zero(flow, x, i) ? 0 : x[i];
-    rates(t, at_zero, flow->c, f);
-    EACH_STATE {
-        if (!has_crossed_zero(flow, x, i) || !(f[i] >= 0)) continue;
-        if (x[i] < -flow->task->tolerances->absolute && flow->next->f[i] < 0)
-            share = smaller(share, 0.99 * flow->x[i] / (flow->x[i] - x[i]));
-        x[i] = 0;
-        any_reset = 1;
-    }
-    return any_reset && share == 1 && !linearize_at(flow, t, x, flow->next) ? 0 : share;
 }

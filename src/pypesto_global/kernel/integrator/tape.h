@@ -45,11 +45,11 @@ struct Tape {
     long wanted; /* or LAST_WINDOW */
 };
 
-static void rewind_tape(Tape *tape, long wanted, size_t position) {
+static void rewind_tape(Tape *tape, long wanted) {
     tape->wanted = wanted;
     tape->held = wanted == LAST_WINDOW ? 0 : wanted;
-    tape->position = position;
-    tape->filled = position;
+    tape->position = 0;
+    tape->filled = 0;
 }
 
 static inline int point_count(Operation operation) {
@@ -70,6 +70,14 @@ static double *record(Tape *tape, Entry entry) {
     memcpy(points + n_numbers, &entry, sizeof entry);
     tape->filled += n_numbers + ENTRY_SIZE;
     return points;
+}
+
+/* The entry before `*end`, which moves to the start of that entry's points. */
+static Entry read_back(const Tape *tape, size_t *end) {
+    Entry entry;
+    memcpy(&entry, tape->cells + *end - ENTRY_SIZE, sizeof entry);
+    *end -= ENTRY_SIZE + point_count(entry.operation) * POINT_SIZE;
+    return entry;
 }
 
 static void record_here(const Flow *flow, Operation operation, double number) {

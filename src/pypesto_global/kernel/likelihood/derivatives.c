@@ -2,29 +2,6 @@
 
 #include "scratch.h"
 
-/* Without its value. */
-INLINE Term term_of(const Room *room, int i, double deviation) {
-    const Rows *rows = room->likelihood->rows;
-    const double sd = room->sd[i];
-    const double r = deviation / sd;
-    switch (rows->kind[i]) {
-    case NORMAL: return (Term){0, r, 1 - r * r, 1};
-    case LAPLACE: return (Term){0, (r > 0) - (r < 0), 1 - fabs(r), 1 / fmax(fabs(r), 1e-3)};
-    case LIMIT: return (Term){0, r, 0, r != 0 || rows->low[i] == rows->high[i]};
-    }
-    const int is_laplace = rows->kind[i] == CENSORED_LAPLACE;
-    return censored_term(rows->low[i] / sd - r, rows->high[i] / sd - r, is_laplace);
-}
-
-INLINE size_t cell_of(const Layout *layout, int run, int i) {
-    return layout->first_cell[run] + (size_t)(i - layout->first_row[run]) * layout->stride[run];
-}
-
-INLINE double deviation_by_y(const Room *room, int i) {
-    const double per_log = room->likelihood->rows->per_log[i];
-    return per_log ? per_log / room->y[i] : 1;
-}
-
 /* Adds `factor` times the slopes of the row's deviation, by the linear values of its block. */
 INLINE void add_mean_slopes(const Room *room, int run, int i, double factor, double *into) {
     const Likelihood *l = room->likelihood;
@@ -124,7 +101,7 @@ WIDE static double *add_to_hessian(Room *room, int run, double noise_weight, dou
 }
 
 /* Far from a fit, the curvature in log(sd) grows with the squared residuals. */
-static double curvature_of_noise(const Room *room, const double *deviations) {
+double curvature_of_noise(const Room *room, const double *deviations) {
     const Rows *rows = room->likelihood->rows;
     double misfit = 0;
     for (int i = 0; i < rows->count; i++) {
@@ -135,7 +112,7 @@ static double curvature_of_noise(const Room *room, const double *deviations) {
     return 2 * fmax(1, misfit / room->scratch->n_data);
 }
 
-static void set_stretch(Room *room) {
+void set_stretch(Room *room) {
     const Likelihood *l = room->likelihood;
     for (int a = 0; a < l->columns->count; a++) {
         const int p = l->columns->parameter[a];
@@ -145,7 +122,7 @@ static void set_stretch(Room *room) {
 }
 
 /* From the linear values to the parameters' own scales, and with the priors. */
-static int finish(Room *room, int with_hessian) {
+int finish_derivatives(Room *room, int with_hessian) {
     const Likelihood *l = room->likelihood;
     const size_t size = l->columns->count;
     const double *stretch = room->scratch->stretch;
@@ -180,39 +157,9 @@ int differentiate(Room *room, const Evaluation *at, int with_hessian) {
         for (int run = 0; run < l->layout->n_runs; run++)
             block = add_to_hessian(room, run, noise_weight, block);
     }
-    if (!finish(room, with_hessian)) return 0;
+    if (!finish_derivatives(room, with_hessian)) return 0;
     if (with_hessian) project_out(room);
     return 1;
-}
-
-/* The simulator takes the slopes by h and c back to its parameters. */
-int pull_back(Room *room, const Simulator *simulator, Task task, const Evaluation *at) {
-    const Likelihood *l = room->likelihood;
-    const Rows *rows = l->rows;
-    const double *values = room->values;
-    double *by_h = room->scratch->in_rows[0];
-    double *by_c = room->scratch->in_rows[1];
-    double *by_value = room->scratch->by_value;
-    clear(l->parameters->count + 2, by_value);
-    for (int i = 0; i < rows->count; i++) {
-        const Term term = term_of(room, i, at->deviations[i]);
-        const double by_y = term.by_mean / room->sd[i] * deviation_by_y(room, i);
-        by_h[i] = by_y * values[rows->scale[i]];
-        by_c[i] = term.by_log_scale / room->observations.c[i];
-        if (!term.curvature) continue;
-        by_value[rows->scale[i]] += by_y * room->observations.h[i];
-        by_value[rows->offset[i]] += by_y;
-        by_value[rows->sigma[i]] += term.by_log_scale / values[rows->sigma[i]];
-        if (rows->is_tied[i])
-            by_value[rows->scale[i]] += term.by_log_scale / values[rows->scale[i]];
-    }
-    const Pullback pullback = {by_h, by_c, by_value};
-    task.pullback = &pullback;
-    task.is_sensitive = 1;
-    room->status = simulator->simulate(simulator->experiments, &task, &room->observations);
-    for (int a = 0; a < l->columns->count; a++)
-        room->gradient[a] = by_value[l->columns->parameter[a]];
-    return room->status == FINISHED && finish(room, 0);
 }
 
 void dense_slopes(Room *room, double *mean, double *noise) {

@@ -75,6 +75,7 @@ typedef struct {
     int n_priors;
     const Prior *priors;
     const Lapack *lapack;
+    int is_matrix_free; /* whether a room has no space for Jacobians and Hessians */
 } Likelihood;
 
 typedef struct Scratch Scratch;
@@ -86,6 +87,12 @@ typedef struct {
     Status status;             /* of the last simulation */
     double *full;              /* the point, on the parameters' scales; the caller sets it */
     double *values;            /* the same, linear */
+    /* The caller may ease the fit. With a knee, a deviation is that of asinh(y / knee), which keeps
+     * a slope where y is too small by many decades. It is scaled to the usual one near the data. */
+    const double *knees; /* per row, 0 for none; or NULL */
+    const double *emphasis;
+    /* A simulation is given up once its rows, under `weights`, have this misfit. 0 is no limit. */
+    double ceiling;
     double *y;
     double *sd;
     double *weights; /* of the rows of the last Jacobian */
@@ -110,6 +117,12 @@ typedef enum { VALUE_ONLY, WITH_GRADIENT, WITH_HESSIAN, BY_ADJOINTS } Derivative
 /* All of them, on generated code. Returns whether the derivatives are there. */
 int evaluate(Room *room, const Simulator *simulator, int solves, Accuracy accuracy,
              Derivatives wanted, Evaluation *into);
+
+/* After an evaluation: its Hessian times a vector, at the cost of a gradient and a half. What was
+ * solved in closed form stands still. The simulator has one column for all parameters. Returns
+ * whether all is finite. */
+int hessian_product(Room *room, const Simulator *simulator, Accuracy accuracy, const Evaluation *at,
+                    const double *vector, double *into);
 
 /* After a simulation with sensitivities: the slopes of the deviations and of log(sd), by rows. */
 void dense_slopes(Room *room, double *mean, double *noise);

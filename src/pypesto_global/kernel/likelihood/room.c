@@ -12,7 +12,7 @@ static void take_parts(Room *room) {
     size_t all_blocks = 0;
     size_t largest_block = 0;
     size_t widest = 0;
-    for (int run = 0; run < l->layout->n_runs; run++) {
+    for (int run = 0; run < l->layout->n_runs && !l->is_matrix_free; run++) {
         const size_t stride = block_stride(l->columns, run);
         const size_t block = stride * (l->layout->first_row[run + 1] - l->layout->first_row[run]);
         all_blocks += block;
@@ -29,7 +29,7 @@ static void take_parts(Room *room) {
     room->sd = take(arena, n_rows);
     room->weights = take(arena, n_rows);
     room->gradient = take(arena, n_columns);
-    room->hessian = take(arena, n_columns * n_columns);
+    room->hessian = take(arena, l->is_matrix_free ? 0 : n_columns * n_columns);
     scratch->target = take(arena, n_rows);
     scratch->sums = take(arena, n_values * N_SUMS);
     scratch->jacobian = take(arena, all_blocks);
@@ -37,6 +37,7 @@ static void take_parts(Room *room) {
     scratch->gram = take(arena, widest * widest);
     scratch->stretch = take(arena, n_columns);
     scratch->by_value = take(arena, n_values);
+    scratch->direction = take(arena, n_values);
     for (int k = 0; k < 2; k++) {
         scratch->in_block[k] = take(arena, widest);
         scratch->in_columns[k] = take(arena, n_columns);

@@ -29,7 +29,8 @@ struct Scratch {
     double *stretch; /* per column: the slope of the linear value by the parameter */
     double *in_block[2];
     double *in_columns[2];
-    double *in_rows[2];
+    double *in_rows[2]; /* the slopes of a sum by each row's deviation, and by its log(sd) */
+    double *direction;  /* per value */
     double *by_value;
     Projection projection;
 };
@@ -42,7 +43,38 @@ INLINE int block_stride(const Columns *columns, int run) {
     return (block_width(columns, run) + 3) / 4 * 4;
 }
 
+INLINE size_t cell_of(const Layout *layout, int run, int i) {
+    return layout->first_cell[run] + (size_t)(i - layout->first_row[run]) * layout->stride[run];
+}
+
+/* Without its value. */
+INLINE Term term_of(const Room *room, int i, double deviation) {
+    const Rows *rows = room->likelihood->rows;
+    const double sd = room->sd[i];
+    const double r = deviation / sd;
+    switch (rows->kind[i]) {
+    case NORMAL: return (Term){0, r, 1 - r * r, 1};
+    case LAPLACE: return (Term){0, (r > 0) - (r < 0), 1 - fabs(r), 1 / fmax(fabs(r), 1e-3)};
+    case LIMIT: return (Term){0, r, 0, r != 0 || rows->low[i] == rows->high[i]};
+    }
+    const int is_laplace = rows->kind[i] == CENSORED_LAPLACE;
+    return censored_term(rows->low[i] / sd - r, rows->high[i] / sd - r, is_laplace);
+}
+
+INLINE double deviation_by_y(const Room *room, int i) {
+    const Rows *rows = room->likelihood->rows;
+    const double knee = room->knees ? room->knees[i] : 0;
+    const double e = room->emphasis ? room->emphasis[i] : 1;
+    if (knee) return e * hypot(rows->data[i], knee) / hypot(room->y[i], knee);
+    return e * (rows->per_log[i] ? rows->per_log[i] / room->y[i] : 1);
+}
+
+Task task_of(const Room *room, const Simulator *simulator, Accuracy accuracy);
+void set_stretch(Room *room);
+double curvature_of_noise(const Room *room, const double *deviations);
+int finish_derivatives(Room *room, int with_hessian);
 void solve_means(Room *room, int is_first_pass);
 void solve_sigmas(Room *room, const double *deviations);
-int pull_back(Room *room, const Simulator *simulator, Task task, const Evaluation *at);
+int adjoint_gradient(Room *room, const Simulator *simulator, Accuracy accuracy,
+                     const Evaluation *at);
 void project_out(Room *room);

@@ -13,17 +13,28 @@ void set_values(Room *room) {
     }
 }
 
+INLINE double y_of(const Room *room, int i) {
+    const Rows *rows = room->likelihood->rows;
+    return room->values[rows->scale[i]] * room->observations.h[i] + room->values[rows->offset[i]];
+}
+
+INLINE double deviation_of(const Room *room, int i, double y) {
+    const Rows *rows = room->likelihood->rows;
+    const double target = room->scratch->target[i];
+    const double knee = room->knees ? room->knees[i] : 0;
+    const double e = room->emphasis ? room->emphasis[i] : 1;
+    if (knee) return e * hypot(target, knee) * (asinh(y / knee) - asinh(target / knee));
+    return e * ((rows->per_log[i] ? log(y) * rows->per_log[i] : y) - target);
+}
+
 /* Leaves in `sd` the noise scales at sigma = 1. */
 static void predict(Room *room, double *restrict deviations) {
     const Rows *rows = room->likelihood->rows;
-    const Observations *seen = &room->observations;
+    const double *c = room->observations.c;
     for (int i = 0; i < rows->count; i++) {
-        const double scale = room->values[rows->scale[i]];
-        const double y = scale * seen->h[i] + room->values[rows->offset[i]];
-        const double transformed = rows->per_log[i] ? log(y) * rows->per_log[i] : y;
-        room->y[i] = y;
-        room->sd[i] = rows->is_tied[i] ? seen->c[i] * scale : seen->c[i];
-        deviations[i] = transformed - room->scratch->target[i];
+        room->y[i] = y_of(room, i);
+        room->sd[i] = rows->is_tied[i] ? c[i] * room->values[rows->scale[i]] : c[i];
+        deviations[i] = deviation_of(room, i, room->y[i]);
     }
 }
 
@@ -110,14 +121,41 @@ void score(Room *room, int solves, Accuracy accuracy, Evaluation *into) {
     if (!isfinite(into->value)) into->value = INFINITY;
 }
 
-int evaluate(Room *room, const Simulator *simulator, int solves, Accuracy accuracy,
-             Derivatives wanted, Evaluation *into) {
-    const Task task = {
+Task task_of(const Room *room, const Simulator *simulator, Accuracy accuracy) {
+    return (Task){
         .values = room->values,
         .tolerances = simulator->tolerances + accuracy,
-        .is_sensitive = wanted == WITH_GRADIENT || wanted == WITH_HESSIAN,
         .cancelled = simulator->cancelled,
     };
+}
+
+typedef struct {
+    Watch watch;
+    const Room *room;
+    double misfit;
+} Tally;
+
+/* A scale or an offset that is still to be solved could make up for any deviation. */
+static void add_to_tally(Watch *watch, int first, int end) {
+    Tally *tally = (Tally *)watch;
+    const Room *room = tally->room;
+    const Rows *rows = room->likelihood->rows;
+    const int *kinds = room->likelihood->closed->kind;
+    for (int i = first; i < end; i++) {
+        const int is_known =
+            kinds[rows->scale[i]] == SEARCHED && kinds[rows->offset[i]] == SEARCHED;
+        if (is_known && rows->kind[i] == NORMAL)
+            tally->misfit += square(room->weights[i] * deviation_of(room, i, y_of(room, i)));
+    }
+    watch->has_seen_enough = tally->misfit > room->ceiling;
+}
+
+int evaluate(Room *room, const Simulator *simulator, int solves, Accuracy accuracy,
+             Derivatives wanted, Evaluation *into) {
+    Tally tally = {.watch.see = add_to_tally, .room = room};
+    Task task = task_of(room, simulator, accuracy);
+    task.is_sensitive = wanted == WITH_GRADIENT || wanted == WITH_HESSIAN;
+    task.watch = room->ceiling ? &tally.watch : NULL;
     set_values(room);
     room->status = simulator->simulate(simulator->experiments, &task, &room->observations);
     if (room->status != FINISHED) {
@@ -126,6 +164,6 @@ int evaluate(Room *room, const Simulator *simulator, int solves, Accuracy accura
     }
     score(room, solves, accuracy, into);
     if (wanted == VALUE_ONLY || into->value == INFINITY) return 0;
-    if (wanted == BY_ADJOINTS) return pull_back(room, simulator, task, into);
+    if (wanted == BY_ADJOINTS) return adjoint_gradient(room, simulator, accuracy, into);
     return differentiate(room, into, wanted == WITH_HESSIAN);
 }
