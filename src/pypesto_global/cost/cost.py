@@ -60,12 +60,12 @@ class Cost:
             if ready:  # The run stopped, but these were paid for.
                 self.record.n_evals += len(ready)
 
-    def value(self, z: Array, ready: deque[Evaluation] | None = None) -> float:
+    def value(self, z: Array, ready: deque[Evaluation] | None = None, accuracy: Accuracy = Accuracy.ROUGH) -> float:
         journal = self.journal
         if journal.replay:
             merit = journal.replay.popleft()
         else:
-            evaluation = self.read(z, Quantity.VALUE, Accuracy.ROUGH, ready)
+            evaluation = self.read(z, Quantity.VALUE, accuracy, ready)
             merit = self.merit(evaluation) if self.constraints else evaluation.value
         journal.answers.append(merit)
         return merit

@@ -24,6 +24,7 @@ class DescentSettings:
     is_final: bool = True  # Before the end, a generated simulator is fine enough below that.
     tolerance: float = 1e-6  # of a tight descent, in the unit of an evaluation
     patience: float = math.inf  # Gauss-Newton ends after this many iterations of crawling.
+    stays_rough: bool = False  # Gauss-Newton does not raise its accuracy as it converges.
     published: bool = False  # as in the papers: scipy's defaults, and no early end
 
     @property

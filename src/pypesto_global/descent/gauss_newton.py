@@ -60,7 +60,7 @@ def gauss_newton(cost: Cost, z: Array, settings: DescentSettings) -> tuple[Point
     finest = max(Accuracy.FINE if is_enough else Accuracy.FULL, cost.roughest)
     rules = {
         "roughest": finest if settings.polish else cost.roughest,
-        "finest": finest,
+        "finest": cost.roughest if settings.stays_rough else finest,
         "rival": settings.rival,
         "tolerance": settings.tolerance * settings.is_tight,
         "patience": settings.patience,
@@ -77,10 +77,22 @@ def settle(cost: Cost, z: Array, tether: Tether) -> Array:
     return _follow(cost, z, rules | {"roughest": cost.roughest, "iterations": _TETHERED}).z
 
 
-def _follow(cost: Cost, z: Array, rules: dict[str, Any]) -> _End:
+def on_distorted_fit(cost: Cost, z: Array, iterations: int, is_near: bool) -> Array:
+    """While the compiled model's room is distorted. Its values are false, and nobody hears them."""
+    rules = dict.fromkeys(("roughest", "finest"), cost.roughest) | {"is_near": is_near}
+    descent, own = _prepared(cost, rules | {"iterations": iterations, "rival": math.inf, "patience": 1})
+    return descent.in_kernel(cost, z, own, is_true=False).z
+
+
+def _prepared(cost: Cost, rules: dict[str, Any]) -> tuple[_Descent, Any]:
     model = cost.model
-    cost.descent = descent = cost.descent or _Descent(cost)
-    own = structure("Rules", doubles=model.derivative_work > 2 or not model.has_jacobian, **rules)
+    cost.descent = cost.descent or _Descent(cost)
+    doubles = model.derivative_work > 2 or not model.has_jacobian
+    return cost.descent, structure("Rules", doubles=doubles, **rules)
+
+
+def _follow(cost: Cost, z: Array, rules: dict[str, Any]) -> _End:
+    descent, own = _prepared(cost, rules)
     if is_compiled(cost):
         stage, end, point = cost.journal.remember(lambda: descent.in_kernel(cost, z, own))
         if stage != lib.UNSTARTED or "anchor" in rules or cost.model.is_slow:  # type: ignore[attr-defined]
@@ -108,7 +120,7 @@ class _Descent:
         self._z[:], self._own.has_given_up = z, False
         lib.begin_descent(self._own, rules)
 
-    def in_kernel(self, cost: Cost, z: Array, rules: Any) -> _End:
+    def in_kernel(self, cost: Cost, z: Array, rules: Any, is_true: bool = True) -> _End:
         model: Any = cost.model
         course, meter, stage = self._course, cost.meter, lib.ITERATED
         for slot, (point, deviations) in zip(self._own.slots, self._slots, strict=True):
@@ -119,7 +131,8 @@ class _Descent:
         try:
             while stage < lib.CONVERGED:
                 meter.admit()
-                pause = TICK_SECONDS, meter.evals_left, cost.verifier.loose_target
+                target = cost.verifier.loose_target if is_true else -math.inf
+                pause = TICK_SECONDS, meter.evals_left, target
                 arguments = self._own, model.room.pointer, model.handle, pause, course
                 try:
                     call = functools.partial(lib.descend, *arguments)
@@ -129,9 +142,11 @@ class _Descent:
                 if course.has_met_target:
                     cost.verifier.offer(self._last_iterate())
         except Stop:
-            self._report(cost, rules)
+            if is_true:
+                self._report(cost, rules)
             raise
-        self._report(cost, rules)
+        if is_true:
+            self._report(cost, rules)
         return _End(stage, self._z.copy(), self._last_iterate())
 
     def _last_iterate(self) -> Point:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Array, Indices
-from ..kernel.binding import ffi, lapack, lib, numbers_at, owned, structure
+from ..kernel.binding import ffi, lapack, lib, numbers_at, owned, pointer_to, structure
 from ..models.priors import Density
 from ..simulation.design import Design
 from ..simulation.interface import Simulation
@@ -114,6 +116,17 @@ class Room:
 
     def set_walls(self, walls: Array) -> None:
         self._ends[:, self._limited], self._c[self._limited] = walls[:2], walls[2]
+
+    @contextlib.contextmanager
+    def distorted(self, knees: Array | None, emphasis: Array | None) -> Iterator[None]:
+        """Each is per row of the design, and likelihood.h says what it does."""
+        order, room = self._layout.order, self.pointer
+        held = [ffi.NULL if rows is None else pointer_to(rows[order]) for rows in (knees, emphasis)]
+        room.knees, room.emphasis = held
+        try:
+            yield
+        finally:
+            room.knees = room.emphasis = ffi.NULL
 
     def take(self, simulation: Simulation) -> None:
         """Fill the observations, as generated code would."""

@@ -13,7 +13,7 @@ import numpy as np
 from ..arrays import Array
 from ..cost.cost import Cost
 from ..descent.base import DescentSettings
-from ..descent.gauss_newton import Tether
+from ..descent.gauss_newton import Tether, gauss_newton, is_compiled
 from ..descent.solvers import Descent, choose, descend
 
 
@@ -33,6 +33,7 @@ class Landscape:
         self.has_local_solver = local_solver is not None
         self.solver_is_named = local_solver != "auto"
         self.solver = choose(cost, local_solver or "auto")
+        self.is_in_kernel = is_compiled(cost) and self.solver is gauss_newton
 
     def values(self, points: Array) -> Array:
         """The merit of each row. Rows that violate constraints are moved, in place."""
@@ -51,13 +52,14 @@ class Landscape:
         tether: Tether | None = None,
         patience: float = math.inf,
         rival: float | None = None,
+        stays_rough: bool = False,
     ) -> Descent:
         """`independent` says that the start owes nothing to earlier descents.
 
         It may be dropped if it cannot reach the `rival`, which is by default the best value.
         """
         chosen = choose(self.cost, solver) if solver else self.solver
-        settings = DescentSettings(tolerance=1e-4, patience=patience, published=not self._shortcuts)
+        settings = DescentSettings(tolerance=1e-4, patience=patience, stays_rough=stays_rough, published=not self._shortcuts)
         return descend(
             self.cost, start, chosen, settings, self._shortcuts, independent, tether, rival
         )

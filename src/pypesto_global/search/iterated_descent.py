@@ -19,19 +19,20 @@ import numpy as np
 
 from ..arrays import Array
 from ..cost.budget import Stop
-from ..descent.gauss_newton import gauss_newton, is_compiled
 from ..likelihood.fast_path import CompiledModel
 from .base import Search
 from .ess import OF_DESCENTS, ESSOptions
 from .legs import Crew, Leg, Runner, State, absorb, first_state
 from .short_search import ShortSearch
+from .walk import Walk
 
 PATIENCE, PATIENCE_PER_PARAMETER = 12, 0.25  # moves without a gain, of the first searches
-_AFFORDABLE = 20_000
+_AFFORDABLE, _AFFORDABLE_WALK = 20_000, 150_000  # moves, times the size of the model
 _WITHOUT_RESIDUALS = 5  # There, the generations of eSS need time to converge.
 SHORT_SEARCHES = 6
 DOUBLING = 8  # searches
 FOLLOW_UP_EVERY = 4
+FIRST_WALK = 12
 _OF_GENERATIONS = [
     field.name
     for field in dataclasses.fields(ESSOptions)
@@ -45,7 +46,7 @@ def agreement_margin(unit: float) -> float:
 
 
 class IteratedDescent(Search[ESSOptions]):
-    _GIVEN = (*Search._GIVEN, "_short", "_runner", "_crew", "_runs_apart")
+    _GIVEN = (*Search._GIVEN, "_short", "_runner", "_crew", "_runs_apart", "_size")
     has_independent_searches = True
 
     def prepare(self) -> None:
@@ -54,9 +55,12 @@ class IteratedDescent(Search[ESSOptions]):
         self.kind = ""  # of the present search, or empty between two
         self.unit = 1.0
         self.is_follow_up_due = False
+        self.recent, self.recent_value = self.best, math.inf  # the best since the last follow-up
         self.apart: State = {}  # the present search, where it runs in legs
         self._short = ShortSearch(self.land, self.options, np.random.default_rng(0))
-        self._runs_apart = is_compiled(self.land.cost) and self.land.solver is gauss_newton
+        self._runs_apart = self.land.is_in_kernel
+        model = self.land.cost.model
+        self._size = model.size if isinstance(model, CompiledModel) else 0.0
         self._runner: Runner | None = None
         self._crew: Crew | None = None
 
@@ -75,19 +79,22 @@ class IteratedDescent(Search[ESSOptions]):
         if self._short.is_over:
             self._end_present()
 
-    def _new_search(self, number: int, is_independent: bool) -> ShortSearch:
+    def _new_search(self, number: int, is_independent: bool, walks: bool = False) -> ShortSearch:
         stream = np.random.default_rng([self.entropy, number, is_independent])
-        search = ShortSearch(self.land, self.options, stream)
+        search = (Walk if walks else ShortSearch)(self.land, self.options, stream)
         growth = 2 ** min(max(number - SHORT_SEARCHES, 0) / DOUBLING, 20)
-        search.patience = self.options.search_length * self._first_patience() * growth
+        patience = self._first_patience() * growth
+        if walks:  # It needs thousands of moves, and gets them sooner where they are cheap.
+            patience = max(min(patience * growth, _AFFORDABLE_WALK / self._size), patience)
+        search.patience = self.options.search_length * patience
         return search
 
     def _first_patience(self) -> float:
         """Where moves are cheap, longer searches cost nothing that a user notices."""
-        dim, model = self.land.dim, self.land.cost.model
+        dim = self.land.dim
         patience = PATIENCE + PATIENCE_PER_PARAMETER * dim
-        if isinstance(model, CompiledModel):
-            return min(patience, dim / 15 + _AFFORDABLE / model.size)
+        if self._size:
+            return min(patience, dim / 15 + _AFFORDABLE / self._size)
         return patience if self.land.has_residuals else _WITHOUT_RESIDUALS * patience
 
     def _begin_next(self) -> None:
@@ -97,12 +104,16 @@ class IteratedDescent(Search[ESSOptions]):
         self.kind = (
             "given" if has_starts else "follow-up" if self.is_follow_up_due else "independent"
         )
-        self._short = self._new_search(self.number, self.kind == "independent")
+        walks = self.kind == "follow-up" and self._runs_apart and self.number >= FIRST_WALK
+        self._short = self._new_search(self.number, self.kind == "independent", walks)
         if self.kind == "given":
             self._short.starts, self._short.start_values = self.starts, self.start_values
+        elif walks and self.number // FOLLOW_UP_EVERY % 3 and self.recent_value < math.inf:
+            self._short.take_over(self.recent, self.recent_value, self.unit)  # in another funnel
         elif self.kind == "follow-up":
             self._short.take_over(self.best, self.best_value, self.unit)
-        self.is_follow_up_due = False
+        if self.kind == "follow-up":
+            self.is_follow_up_due, self.recent_value = False, math.inf
         self.apart = first_state(self._short, not self.number) if self._runs_apart else {}
 
     def _end_present(self) -> None:
@@ -110,6 +121,8 @@ class IteratedDescent(Search[ESSOptions]):
         if self.kind == "independent":
             value = short.elite_values[0] if short.elites else math.inf
             record.searches += ((value, agreement_margin(short.unit)),)
+            if value < self.recent_value:
+                self.recent, self.recent_value = short.elites[0], value
             self.number += 1
             is_turn = self.number >= SHORT_SEARCHES and self.number % FOLLOW_UP_EVERY == 0
             near = self.best_value + agreement_margin(self.unit)

@@ -25,6 +25,7 @@ from ..cost.record import COUNTS, RunRecord, merged
 from ..likelihood.evaluation import Evaluation, Quantity
 from .base import Landscape
 from .short_search import ShortSearch
+from .walk import Walk
 
 LEG_WORK = 500  # in evaluations of the value
 State = dict[str, Any]  # a search's own, its record, and whether it has met the target
@@ -66,7 +67,8 @@ class Runner:
         seen: list[tuple[Evaluation, Quantity]] = []
         if main.on_evaluation:
             cost.on_evaluation = lambda *pair: seen.append(pair)
-        search = ShortSearch(Landscape(cost, "auto", True), options, np.random.default_rng(0))
+        kind = Walk if "here" in state["search"] else ShortSearch
+        search = kind(Landscape(cost, "auto", True), options, np.random.default_rng(0))
         search.restore(copy.deepcopy(state["search"]))
         cut: BaseException | None = None
         try:

@@ -18,11 +18,13 @@ from __future__ import annotations
 
 import bisect
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from ..arrays import Array
 from ..cost.record import SAME_VALUE
+from ..descent.detours import lifted, reweighed
 from ..descent.gauss_newton import Tether
 from ..descent.solvers import Descent
 from .ess import ESS
@@ -32,7 +34,7 @@ from .operators import between, dds, dds_moves, reflect
 # the generations of eSS pay.
 SHARES = {"slide": 2.0, "jump": 2.0, "kick": 1.0, "cross": 1.0}
 SHARES_WITHOUT_RESIDUALS = {"fresh": 3.0, "kick": 3.0, "cross": 1.0, "scatter": 1.0}
-STRENGTHS = 0.7, 4.0  # the range of the slides' springs
+LIFT = True
 JUMP_STRENGTH = 0.1  # of the springs that keep the other parameters near
 SHORTEST_JUMP = 0.15  # in the unit box
 ELITE_SIZE = 10
@@ -45,6 +47,8 @@ DEAR_GRADIENT = 30  # in evaluations of the value
 
 
 class ShortSearch(ESS):
+    _strengths = 0.7, 4.0  # the range of the slides' springs
+
     def prepare(self) -> None:
         super().prepare()
         self.patience = 0.0  # in moves without a gain
@@ -56,12 +60,12 @@ class ShortSearch(ESS):
         self.jumps: list[int] = []  # still to come in this sweep: twice the parameter, +1 for up
         self.until_refining = math.inf  # in work
 
+    def _own_shares(self) -> dict[str, float]:
+        return SHARES if self.land.has_residuals else SHARES_WITHOUT_RESIDUALS
+
     @property
     def _shares(self) -> dict[str, float]:
-        own, fresh = (
-            SHARES if self.land.has_residuals else SHARES_WITHOUT_RESIDUALS,
-            self.options.fresh_share,
-        )
+        own, fresh = self._own_shares(), self.options.fresh_share
         shares = {name: (1 - fresh) * share / sum(own.values()) for name, share in own.items()}
         return {
             name: max(s, 1e-9)
@@ -126,7 +130,19 @@ class ShortSearch(ESS):
         if n_dds:  # Far from any fit, random steps gain more than the few gradients that they cost.
             moves = dds_moves(self.rng, np.arange(n_dds) + 1, n_dds, 0.2 * land.width)
             start = dds(land.value, start, moves, land.lower, land.upper)
-        return self.descend(start[0], independent), len(points) + n_dds
+        if not land.is_in_kernel or not LIFT:
+            return self.descend(start[0], independent), len(points) + n_dds
+        return self._after_detour(lambda: lifted(land.cost, start[0]), independent, len(points))
+
+    def _after_detour(self, detour: Callable[[], Array], independent: bool, work: float) -> tuple[Descent, float]:
+        record = self.land.cost.record
+        before, start = record.work, detour()
+        work += record.work - before
+        return self.descend(start, independent), work
+
+    def _reweigh(self) -> tuple[Descent | None, float]:
+        start = self._good_point()
+        return self._after_detour(lambda: reweighed(self.land.cost, start, self.rng), False, 0.0)
 
     def _anywhere_or_typical(self, count: int, chance: float, decades: float) -> Array:
         if self.rng.random() < chance:
@@ -145,15 +161,19 @@ class ShortSearch(ESS):
         """Each is half as likely as the one before."""
         return min(int(self.rng.geometric(0.5)), len(self.elites)) - 1
 
+    def _good_point(self, chance_of_best: float = 0.0) -> Array:
+        return self.elites[0 if self.rng.random() < chance_of_best else self._elite()]
+
     def _slide(self) -> tuple[Descent | None, float]:
-        strength = STRENGTHS[0] * (STRENGTHS[1] / STRENGTHS[0]) ** self.rng.random()
+        weakest, strongest = self._strengths
+        strength = weakest * (strongest / weakest) ** self.rng.random()
         tether = Tether(self._anywhere_or_typical(1, 0.5, 2.0)[0], strength)
-        return self.descend(self.elites[self._elite()].copy(), False, tether), 0.0
+        return self.descend(self._good_point().copy(), False, tether), 0.0
 
     def _jump(self) -> tuple[Descent | None, float]:
         """A parameter may act only near one of its bounds, so all take turns toward both."""
         land, rng, count = self.land, self.rng, 2 * self.land.dim
-        elite = self.elites[0 if rng.random() < 0.6 else self._elite()]
+        elite = self._good_point(0.6)
         if not self.jumps:
             self.jumps = rng.permutation(count).tolist()
         index, is_up = divmod(self.jumps.pop(), 2)
@@ -168,7 +188,7 @@ class ShortSearch(ESS):
         return None, work
 
     def _kick(self) -> tuple[Descent | None, float]:
-        land, rng, elite = self.land, self.rng, self.elites[self._elite()]
+        land, rng, elite = self.land, self.rng, self._good_point()
         shape = KICK_SAMPLES, land.dim
         if land.has_residuals or rng.random() < 0.4:  # There, jumps draw parameters anew.
             noise = rng.uniform(0.03, 0.15) * land.width * rng.standard_normal(shape)

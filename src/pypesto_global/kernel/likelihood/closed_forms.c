@@ -31,7 +31,8 @@ static double set_within_bounds(Room *room, int p, double value) {
 }
 
 static double weight_of(const Room *room, int i) {
-    return 1 / square(room->observations.c[i] * room->values[room->likelihood->rows->sigma[i]]);
+    const double sd = room->observations.c[i] * room->values[room->likelihood->rows->sigma[i]];
+    return square(emphasis_of(room, i) / sd);
 }
 
 /* Returns whether the row has a paired scale. */

@@ -87,10 +87,10 @@ typedef struct {
     Status status;             /* of the last simulation */
     double *full;              /* the point, on the parameters' scales; the caller sets it */
     double *values;            /* the same, linear */
-    /* The caller may ease the fit. With a knee, a deviation is that of asinh(y / knee), which keeps
-     * a slope where y is too small by many decades. It is scaled to the usual one near the data. */
-    const double *knees; /* per row, 0 for none; or NULL */
-    const double *emphasis;
+    /* With these, the caller may distort the fit for a while. With a knee, a deviation is that of
+     * asinh(y / knee), which keeps a slope where y is too small by many decades. */
+    const double *knees;    /* per row, 0 for none; or NULL */
+    const double *emphasis; /* per row, a factor of its deviation; or NULL */
     /* A simulation is given up once its rows, under `weights`, have this misfit. 0 is no limit. */
     double ceiling;
     double *y;

@@ -61,10 +61,14 @@ INLINE Term term_of(const Room *room, int i, double deviation) {
     return censored_term(rows->low[i] / sd - r, rows->high[i] / sd - r, is_laplace);
 }
 
+INLINE double emphasis_of(const Room *room, int i) {
+    return room->emphasis ? room->emphasis[i] : 1;
+}
+
 INLINE double deviation_by_y(const Room *room, int i) {
     const Rows *rows = room->likelihood->rows;
     const double knee = room->knees ? room->knees[i] : 0;
-    const double e = room->emphasis ? room->emphasis[i] : 1;
+    const double e = emphasis_of(room, i);
     if (knee) return e * hypot(rows->data[i], knee) / hypot(room->y[i], knee);
     return e * (rows->per_log[i] ? rows->per_log[i] / room->y[i] : 1);
 }

@@ -22,7 +22,7 @@ INLINE double deviation_of(const Room *room, int i, double y) {
     const Rows *rows = room->likelihood->rows;
     const double target = room->scratch->target[i];
     const double knee = room->knees ? room->knees[i] : 0;
-    const double e = room->emphasis ? room->emphasis[i] : 1;
+    const double e = emphasis_of(room, i);
     if (knee) return e * hypot(target, knee) * (asinh(y / knee) - asinh(target / knee));
     return e * ((rows->per_log[i] ? log(y) * rows->per_log[i] : y) - target);
 }

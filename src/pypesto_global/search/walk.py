@@ -1,0 +1,60 @@
+"""A search for rugged fits, such as those of oscillations: a Metropolis walk from optimum to optimum.
+
+It moves on from where it stands, even if that is a little worse than its best, so it crosses the
+ridges at which a short search turns back. Its descents stay rough. Where the dynamics are delicate
+they then follow the integrator's error, so each end is judged at the full accuracy.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..arrays import Array
+from ..descent.gauss_newton import Tether
+from ..descent.solvers import Descent
+from ..simulation.interface import Accuracy
+from .short_search import JUMP_STRENGTH, PATIENCE, ShortSearch
+
+SHARES = {"reweigh": 5.0, "pull": 1.5, "slide": 1.5, "jump": 1.0}
+TEMPERATURE = 3.0  # in units of the value
+PULL = 0.15  # its standard deviation in the unit box
+
+
+class Walk(ShortSearch):
+    """It needs the kernel, and a point to take over."""
+
+    _strengths = 0.1, 4.0
+
+    def prepare(self) -> None:
+        super().prepare()
+        self.here, self.here_value = self.best, math.inf
+
+    def take_over(self, point: Array, value: float, unit: float) -> None:
+        super().take_over(point, value, unit)
+        self.here, self.here_value = point, value
+
+    @property
+    def _shares(self) -> dict[str, float]:
+        return SHARES
+
+    def _good_point(self, chance_of_best: float = 0.0) -> Array:
+        return self.here
+
+    def _pull(self) -> tuple[Descent | None, float]:
+        """One parameter is drawn some way off, and the others follow."""
+        land, anchor, index = self.land, self.here.copy(), int(self.rng.integers(self.land.dim))
+        anchor[index] += PULL * land.width[index] * self.rng.standard_normal()
+        tether = Tether(np.clip(anchor, land.lower, land.upper), JUMP_STRENGTH, index)
+        return self.descend(self.here.copy(), False, tether), 0.0
+
+    def descend(self, start: Array, independent: bool, tether: Tether | None = None) -> Descent:
+        limit = self.here_value + TEMPERATURE * self.unit * self.rng.exponential()
+        end = self.land.descend(start, None, False, tether, PATIENCE, limit, stays_rough=True)
+        if end.merit < limit:
+            sharp = self.land.cost.value(end.z, accuracy=Accuracy.FULL)
+            end = end._replace(merit=max(end.merit, sharp))
+        if end.merit < limit:
+            self.here, self.here_value = end.z, end.merit
+        return end
