@@ -21,24 +21,28 @@ from ..cost.cost import Cost
 from ..likelihood.evaluation import Quantity
 from .gauss_newton import on_distorted_fit
 
-SILENT = 1e-4  # an observable's peak, as a share of that of its data
+FAR, NEAR = 2.0, 0.7  # decades between the peaks of an observable and of its data
 KNEE = 1e-2  # as a share of the observable's peak
-ROUNDS, ITERATIONS = 4, 4
+ROUNDS, ITERATIONS = 6, 4
 _DEEPEST = 1e-100
 _REWEIGHED = 15  # iterations
 
 
 def lifted(cost: Cost, z: Array) -> Array:
-    """A point near z at which no observable is silent, if there is one."""
+    """If an observable is silent at z: a point at which all have about the size of their data."""
+    heights, peaks = _heights(cost, z)
+    if np.log10(heights.min()) > -FAR:
+        return z
     before = math.inf
     for _ in range(ROUNDS):
-        heights, peaks = _heights(cost, z)
-        depth = np.log(SILENT / heights[heights < SILENT]).sum()
-        if not 0 < depth < 0.9 * before:
+        # One that is too loud counts too, since a true descent would silence all to quieten it.
+        excess = np.maximum(np.abs(np.log10(heights)) - NEAR, 0).sum()
+        if not 0 < excess < 0.9 * before:
             break
         knees = KNEE * peaks * np.minimum(heights, 1.0)
         with cost.model.room.distorted(knees, None):  # type: ignore[attr-defined]
-            z, before = on_distorted_fit(cost, z, ITERATIONS, False), depth
+            z, before = on_distorted_fit(cost, z, ITERATIONS, False), excess
+        heights, peaks = _heights(cost, z)
     return z
 
 

@@ -95,6 +95,8 @@ def _follow(cost: Cost, z: Array, rules: dict[str, Any]) -> _End:
     descent, own = _prepared(cost, rules)
     if is_compiled(cost):
         stage, end, point = cost.journal.remember(lambda: descent.in_kernel(cost, z, own))
+        if stage != lib.UNSTARTED:
+            cost.record.failed_derivatives = 0
         if stage != lib.UNSTARTED or "anchor" in rules or cost.model.is_slow:  # type: ignore[attr-defined]
             return _End(stage, end, Point(*point))
     return descent.in_python(cost, z, own)  # There, AMICI has its say where generated code fails.

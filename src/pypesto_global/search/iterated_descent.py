@@ -32,7 +32,7 @@ _WITHOUT_RESIDUALS = 5  # There, the generations of eSS need time to converge.
 SHORT_SEARCHES = 6
 DOUBLING = 8  # searches
 FOLLOW_UP_EVERY = 4
-FIRST_WALK = 12
+FIRST_WALK = 20  # From this search on, every other one is a walk, and so is each follow-up.
 _OF_GENERATIONS = [
     field.name
     for field in dataclasses.fields(ESSOptions)
@@ -55,7 +55,6 @@ class IteratedDescent(Search[ESSOptions]):
         self.kind = ""  # of the present search, or empty between two
         self.unit = 1.0
         self.is_follow_up_due = False
-        self.recent, self.recent_value = self.best, math.inf  # the best since the last follow-up
         self.apart: State = {}  # the present search, where it runs in legs
         self._short = ShortSearch(self.land, self.options, np.random.default_rng(0))
         self._runs_apart = self.land.is_in_kernel
@@ -79,8 +78,10 @@ class IteratedDescent(Search[ESSOptions]):
         if self._short.is_over:
             self._end_present()
 
-    def _new_search(self, number: int, is_independent: bool, walks: bool = False) -> ShortSearch:
+    def _new_search(self, number: int, is_independent: bool) -> ShortSearch:
         stream = np.random.default_rng([self.entropy, number, is_independent])
+        is_turn = number % 2 == 0 or not is_independent
+        walks = self._runs_apart and number >= FIRST_WALK and is_turn
         search = (Walk if walks else ShortSearch)(self.land, self.options, stream)
         growth = 2 ** min(max(number - SHORT_SEARCHES, 0) / DOUBLING, 20)
         patience = self._first_patience() * growth
@@ -104,16 +105,12 @@ class IteratedDescent(Search[ESSOptions]):
         self.kind = (
             "given" if has_starts else "follow-up" if self.is_follow_up_due else "independent"
         )
-        walks = self.kind == "follow-up" and self._runs_apart and self.number >= FIRST_WALK
-        self._short = self._new_search(self.number, self.kind == "independent", walks)
+        self._short = self._new_search(self.number, self.kind == "independent")
         if self.kind == "given":
             self._short.starts, self._short.start_values = self.starts, self.start_values
-        elif walks and self.number // FOLLOW_UP_EVERY % 3 and self.recent_value < math.inf:
-            self._short.take_over(self.recent, self.recent_value, self.unit)  # in another funnel
         elif self.kind == "follow-up":
             self._short.take_over(self.best, self.best_value, self.unit)
-        if self.kind == "follow-up":
-            self.is_follow_up_due, self.recent_value = False, math.inf
+        self.is_follow_up_due = False
         self.apart = first_state(self._short, not self.number) if self._runs_apart else {}
 
     def _end_present(self) -> None:
@@ -121,8 +118,6 @@ class IteratedDescent(Search[ESSOptions]):
         if self.kind == "independent":
             value = short.elite_values[0] if short.elites else math.inf
             record.searches += ((value, agreement_margin(short.unit)),)
-            if value < self.recent_value:
-                self.recent, self.recent_value = short.elites[0], value
             self.number += 1
             is_turn = self.number >= SHORT_SEARCHES and self.number % FOLLOW_UP_EVERY == 0
             near = self.best_value + agreement_margin(self.unit)

@@ -24,7 +24,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..cost.record import SAME_VALUE
-from ..descent.detours import lifted, reweighed
+from ..descent.detours import lifted
 from ..descent.gauss_newton import Tether
 from ..descent.solvers import Descent
 from .ess import ESS
@@ -34,7 +34,6 @@ from .operators import between, dds, dds_moves, reflect
 # the generations of eSS pay.
 SHARES = {"slide": 2.0, "jump": 2.0, "kick": 1.0, "cross": 1.0}
 SHARES_WITHOUT_RESIDUALS = {"fresh": 3.0, "kick": 3.0, "cross": 1.0, "scatter": 1.0}
-LIFT = True
 JUMP_STRENGTH = 0.1  # of the springs that keep the other parameters near
 SHORTEST_JUMP = 0.15  # in the unit box
 ELITE_SIZE = 10
@@ -60,12 +59,10 @@ class ShortSearch(ESS):
         self.jumps: list[int] = []  # still to come in this sweep: twice the parameter, +1 for up
         self.until_refining = math.inf  # in work
 
-    def _own_shares(self) -> dict[str, float]:
-        return SHARES if self.land.has_residuals else SHARES_WITHOUT_RESIDUALS
-
     @property
     def _shares(self) -> dict[str, float]:
-        own, fresh = self._own_shares(), self.options.fresh_share
+        own = SHARES if self.land.has_residuals else SHARES_WITHOUT_RESIDUALS
+        fresh = self.options.fresh_share
         shares = {name: (1 - fresh) * share / sum(own.values()) for name, share in own.items()}
         return {
             name: max(s, 1e-9)
@@ -130,7 +127,7 @@ class ShortSearch(ESS):
         if n_dds:  # Far from any fit, random steps gain more than the few gradients that they cost.
             moves = dds_moves(self.rng, np.arange(n_dds) + 1, n_dds, 0.2 * land.width)
             start = dds(land.value, start, moves, land.lower, land.upper)
-        if not land.is_in_kernel or not LIFT:
+        if not land.is_in_kernel:
             return self.descend(start[0], independent), len(points) + n_dds
         return self._after_detour(lambda: lifted(land.cost, start[0]), independent, len(points))
 
@@ -139,10 +136,6 @@ class ShortSearch(ESS):
         before, start = record.work, detour()
         work += record.work - before
         return self.descend(start, independent), work
-
-    def _reweigh(self) -> tuple[Descent | None, float]:
-        start = self._good_point()
-        return self._after_detour(lambda: reweighed(self.land.cost, start, self.rng), False, 0.0)
 
     def _anywhere_or_typical(self, count: int, chance: float, decades: float) -> Array:
         if self.rng.random() < chance:

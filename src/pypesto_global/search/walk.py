@@ -12,6 +12,7 @@ import math
 import numpy as np
 
 from ..arrays import Array
+from ..descent.detours import reweighed
 from ..descent.gauss_newton import Tether
 from ..descent.solvers import Descent
 from ..simulation.interface import Accuracy
@@ -23,7 +24,7 @@ PULL = 0.15  # its standard deviation in the unit box
 
 
 class Walk(ShortSearch):
-    """It needs the kernel, and a point to take over."""
+    """It needs the kernel."""
 
     _strengths = 0.1, 4.0
 
@@ -41,6 +42,9 @@ class Walk(ShortSearch):
 
     def _good_point(self, chance_of_best: float = 0.0) -> Array:
         return self.here
+
+    def _reweigh(self) -> tuple[Descent | None, float]:
+        return self._after_detour(lambda: reweighed(self.land.cost, self.here, self.rng), False, 0.0)
 
     def _pull(self) -> tuple[Descent | None, float]:
         """One parameter is drawn some way off, and the others follow."""
