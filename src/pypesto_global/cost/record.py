@@ -58,6 +58,7 @@ class RunRecord:
     second_opinions: int = 0  # points that the generated simulator failed at, and AMICI was given
     rescues: int = 0  # those among them that AMICI could simulate
     strikes: int = 0  # best points in a row at which the user's objective had no value
+    refused: float = math.inf  # the merit of the last of them
     is_cheap: bool = False  # whether evaluations come from a generated simulator
     last_failure: str = ""
     roughest: int = 0  # the lowest accuracy in use

@@ -110,7 +110,11 @@ class Verifier:
         record, claimed = self._record, self._record.best
         is_confirmed = self.verify(claimed).value < math.inf
         record.best = record.verified
-        record.strikes = 0 if is_confirmed else record.strikes + (_STRIKES if is_last_chance else 1)
+        if is_confirmed:
+            record.strikes = 0
+        elif is_last_chance or claimed.merit != record.refused:  # A search may offer it again.
+            record.strikes += _STRIKES if is_last_chance else 1
+            record.refused = claimed.merit
         is_loss = claimed.merit < record.verified.merit - 0.1 * claimed.unit
         can_go_on = self._defers and self.self_check and self._meter.has_room()
         if record.strikes >= _STRIKES and is_loss and can_go_on:

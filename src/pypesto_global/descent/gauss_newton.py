@@ -51,7 +51,7 @@ class _End(NamedTuple):
 def is_compiled(cost: Cost) -> bool:
     """Whether the kernel can evaluate the cost alone."""
     model = cost.model
-    return isinstance(model, CompiledModel) and not (cost.constraints or model.python_priors)
+    return isinstance(model, CompiledModel) and model.has_jacobian and not (cost.constraints or model.python_priors)
 
 
 def gauss_newton(cost: Cost, z: Array, settings: DescentSettings) -> tuple[Point, bool]:

@@ -9,11 +9,13 @@ from ..arrays import Array
 from ..cost.cost import Cost
 from ..cost.record import Point
 from ..errors import InputError
+from ..likelihood.matrix_free import MatrixFreeModel
 from .adapters import PypestoSolver, lbfgsb, slsqp
 from .base import DescentSettings, Solver
 from .gauss_newton import Tether, gauss_newton, settle
 from .hill_climbing import hill_climbing
 from .powell import powell
+from .truncated import truncated_newton
 
 SOLVERS: dict[str, Solver] = {
     "gauss-newton": gauss_newton,
@@ -44,6 +46,8 @@ def choose(cost: Cost, solver: Any) -> Solver:
         return gauss_newton
     if cost.constraints:
         return slsqp
+    if isinstance(model, MatrixFreeModel):
+        return truncated_newton
     return lbfgsb if model.has_gradient else hill_climbing
 
 

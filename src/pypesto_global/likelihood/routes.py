@@ -9,15 +9,20 @@ from typing import Any
 import pypesto
 
 from ..codegen.expressions import Declined
+from ..cores import available_bytes
 from ..errors import InputError, RunError
 from ..simulation.objectives import ADJOINT_SIZE, for_gradient
 from .adjoint_model import AdjointModel
 from .evaluation import AMICI, GENERATED, Engine, Model
 from .fast_path import CompiledModel, FastModel
 from .limits import Limits
+from .matrix_free import MatrixFreeModel
 from .objective_model import LooseModel, ObjectiveModel
-from .subject import Subject, take_apart
+from .subject import Parts, Subject, take_apart
 from .sum_model import SumModel
+
+MATRIX_FREE_FROM = 2500  # parameters of the dynamics; at 1,759, B1 is solved as soon either way
+_SQUARE_MATRICES = 6
 
 
 @dataclass(frozen=True)
@@ -28,6 +33,7 @@ class Route:
     simulator: str = "auto"
     limits: Limits | None = None
     closed_forms: bool = True
+    may_be_matrix_free: bool = False  # for a search that is free to choose its descent
 
 
 class Trust(IntEnum):
@@ -69,10 +75,20 @@ def on_generated_code(subject: Subject, route: Route, trust: Trust) -> CompiledM
     try:
         if len(covered) > 1:
             return SumModel(subject, [CompiledModel(*pair, False) for pair in covered])
-        model = CompiledModel(*covered[0], route.closed_forms and not route.constraints)
-        return model if len(model.searched) else CompiledModel(*covered[0], False)
+        is_wide = route.may_be_matrix_free and not route.limits and _is_too_wide(*covered[0])
+        kind = MatrixFreeModel if is_wide else CompiledModel
+        model = kind(*covered[0], route.closed_forms and not route.constraints)
+        return model if len(model.searched) else kind(*covered[0], False)
     except RunError as error:  # no compiler, or no cache to write to
         raise Declined(f"it could not be built ({error})") from None
+
+
+def _is_too_wide(subject: Subject, parts: Parts) -> bool:
+    """Whether the matrices of a descent would cost more time than products, or too much memory."""
+    design, free = parts.design, set(subject.x_free_indices)
+    dynamic = free & {index for c in design.conditions for index in c.source[design.is_dynamic]}
+    cells = _SQUARE_MATRICES * len(free) ** 2 + 2 * len(design.data) * len(dynamic)
+    return len(dynamic) >= MATRIX_FREE_FROM or 8 * cells > available_bytes() / 2
 
 
 def _on_amici(subject: Subject, route: Route, trust: Trust, threads: int) -> Model:

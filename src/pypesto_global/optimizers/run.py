@@ -128,6 +128,7 @@ class Run:
                 settings.threads,
                 settings.simulator or "auto",
                 self._limits,
+                may_be_matrix_free=settings.local_solver == "auto",
             ),
             budget,
             self._seed,

@@ -20,6 +20,7 @@ from .short_search import JUMP_STRENGTH, PATIENCE, ShortSearch
 
 SHARES = {"reweigh": 5.0, "pull": 1.5, "slide": 1.5, "jump": 1.0}
 TEMPERATURE = 3.0  # in units of the value
+REFINING_PATIENCE = 20
 PULL = 0.15  # its standard deviation in the unit box
 
 
@@ -31,10 +32,11 @@ class Walk(ShortSearch):
     def prepare(self) -> None:
         super().prepare()
         self.here, self.here_value = self.best, math.inf
+        self.lowest = math.inf  # of the rough ends; a refined one is often many units lower
 
     def take_over(self, point: Array, value: float, unit: float) -> None:
         super().take_over(point, value, unit)
-        self.here, self.here_value = point, value
+        self.here, self.here_value = point, value + 2 * TEMPERATURE * unit
 
     @property
     def _shares(self) -> dict[str, float]:
@@ -56,9 +58,15 @@ class Walk(ShortSearch):
     def descend(self, start: Array, independent: bool, tether: Tether | None = None) -> Descent:
         limit = self.here_value + TEMPERATURE * self.unit * self.rng.exponential()
         end = self.land.descend(start, None, False, tether, PATIENCE, limit, stays_rough=True)
-        if end.merit < limit:
-            sharp = self.land.cost.value(end.z, accuracy=Accuracy.FULL)
-            end = end._replace(merit=max(end.merit, sharp))
-        if end.merit < limit:
-            self.here, self.here_value = end.z, end.merit
-        return end
+        if end.merit >= limit or (end := self._judged(end)).merit >= limit:
+            return end
+        self.here, self.here_value = end.z, end.merit
+        if end.merit >= self.lowest:
+            return end
+        self.lowest = end.merit
+        refined = self._judged(self.land.refine(end.z, 1e-4, REFINING_PATIENCE))
+        return min(end, refined, key=lambda one: one.merit)._replace(work=end.work)
+
+    def _judged(self, end: Descent) -> Descent:
+        sharp = self.land.cost.value(end.z, accuracy=Accuracy.FULL)
+        return end._replace(merit=max(end.merit, sharp))
