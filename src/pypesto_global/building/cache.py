@@ -31,6 +31,10 @@ def cache_folder() -> Path:
     return folder.expanduser().absolute()
 
 
+def has_entry(name: str) -> bool:
+    return (cache_folder() / name).exists()
+
+
 def cached(name: str, load: Callable[[Path], Entry], fill: Callable[[Path, Path], None]) -> Entry:
     """The entry, loaded. `fill` gets a scratch folder, and the folder that becomes the entry."""
     root = cache_folder()

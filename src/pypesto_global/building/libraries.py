@@ -11,7 +11,7 @@ import shutil
 from collections.abc import Iterable
 from pathlib import Path
 
-from .toolchain import BuildFailed, compiler, run_tool
+from .toolchain import BuildFailed, compiler, run_tools
 
 FLAGS_VARIABLE = "PYPESTO_GLOBAL_CFLAGS"
 LIBRARY = "library.so"
@@ -46,12 +46,16 @@ def build_library(files: Iterable[Path], scratch: Path, entry: Path) -> None:
     """From the C files among these and those in `scratch`."""
     for file in files:
         shutil.copyfile(file, scratch / file.name)
-    sources = [word for file in sorted(scratch.glob("*.c")) for word in ("-x", "c", file.name)]
-    command = [*compiler(), *_FLAGS, "-ffp-contract=fast", "-shared", *sources, "-o", LIBRARY]
     try:
-        run_tool([*command, *_target_flags()], scratch)
+        _compile(scratch, _target_flags())
     except BuildFailed as error:
         if "native" not in error.output:
             raise
-        run_tool(command, scratch)
+        _compile(scratch, [])
     shutil.copy(scratch / LIBRARY, entry)
+
+
+def _compile(scratch: Path, target: list[str]) -> None:
+    command, stems = [*compiler(), *_FLAGS, "-ffp-contract=fast", *target], sorted(f.stem for f in scratch.glob("*.c"))
+    run_tools([[*command, "-c", "-x", "c", f"{stem}.c"] for stem in stems], scratch)
+    run_tools([[*command, "-shared", *(f"{stem}.o" for stem in stems), "-o", LIBRARY]], scratch)

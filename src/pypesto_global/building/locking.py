@@ -11,6 +11,7 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
+from ..interruptions import Interruptions
 from ..waiting import waiting
 
 _BEAT_SECONDS = 1.0
@@ -39,7 +40,9 @@ def locked(path: Path) -> Iterator[None]:
 
 def _acquire(lock: FileLock, pulse: Path) -> bool:
     seen, since = None, time.monotonic()
+    interruptions = Interruptions()
     while time.monotonic() - since < _SILENCE_SECONDS:
+        interruptions.check()
         with contextlib.suppress(Timeout):
             lock.acquire(timeout=_BEAT_SECONDS)
             return True

@@ -2,18 +2,26 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import platform
 import re
 import shlex
 import shutil
+import signal
 import subprocess
 import sys
 import sysconfig
+import tempfile
+import time
 from pathlib import Path
+from typing import IO
 
 from ..cores import available_cores
 from ..errors import RunError
+from ..interruptions import Interruptions
+
+_POLL_SECONDS = 0.005
 
 
 class BuildFailed(RunError):
@@ -40,25 +48,46 @@ def compile_jobs() -> int:
     return min(available_cores(), 8)
 
 
-def run_tool(command: list[str], folder: Path) -> None:
-    environment = dict(os.environ)
+def run_tools(commands: list[list[str]], folder: Path) -> None:
+    """Side by side. If one fails, or the user interrupts, none goes on."""
+    waiting, running = list(commands), dict[subprocess.Popen[bytes], IO[bytes]]()
+    interruptions = Interruptions()
+    with contextlib.ExitStack() as logs:
+        try:
+            while waiting or running:
+                while waiting and len(running) < compile_jobs():
+                    log = logs.enter_context(tempfile.TemporaryFile())
+                    running[_start(waiting.pop(0), folder, log)] = log
+                time.sleep(_POLL_SECONDS)
+                interruptions.check()
+                for process in [process for process in running if process.poll() is not None]:
+                    _check_end(process, running.pop(process))
+        finally:
+            for process in running:
+                with contextlib.suppress(ProcessLookupError):
+                    os.killpg(process.pid, signal.SIGKILL)  # with the stages that it started
+                process.wait()
+
+
+def _start(command: list[str], folder: Path, log: IO[bytes]) -> subprocess.Popen[bytes]:
+    environment = os.environ | {"TMPDIR": str(folder)}  # A killed compiler leaves its files there.
     # pip puts swig, cmake and ninja beside Python, which is on the PATH only when activated.
     tools = [sysconfig.get_path("scripts"), str(Path(sys.executable).parent)]
     environment["PATH"] = os.pathsep.join([*tools, environment.get("PATH", os.defpath)])
     environment.setdefault("AMICI_PARALLEL_COMPILE", str(compile_jobs()))
     try:
-        done = subprocess.run(
-            command,
-            cwd=folder,
-            env=environment,
-            stdin=subprocess.DEVNULL,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.STDOUT,
-            text=True,
-            errors="replace",
-            check=False,
+        return subprocess.Popen(
+            command, cwd=folder, env=environment, stdin=subprocess.DEVNULL, stdout=log, stderr=log, process_group=0
         )
     except FileNotFoundError as error:
         raise BuildFailed(f"error: {error}") from error
-    if done.returncode:
-        raise BuildFailed(done.stdout)
+
+
+def _check_end(process: subprocess.Popen[bytes], log: IO[bytes]) -> None:
+    if not process.returncode:
+        return
+    log.seek(0)
+    output = log.read().decode(errors="replace")
+    if re.search("Killed signal|out of memory|memory exhausted", output):
+        output = f"error: the compiler ran out of memory. Give the job more, or fewer cores.\n{output}"
+    raise BuildFailed(output)

@@ -38,7 +38,7 @@ class Equations:
 
     def __init__(self, folder: Path, name: str) -> None:
         self._folder, header = folder, (folder / f"{name}.h").read_text()
-        size = functools.partial(_size, header)
+        size = functools.partial(size_in, header)
         if "amici::Model_DAE" in header:
             raise Declined("the model has algebraic rules")
         if size("nspl"):
@@ -124,10 +124,10 @@ class Equations:
 
 
 def n_states_in(folder: Path, name: str) -> int:
-    return _size((folder / f"{name}.h").read_text(), "nx_rdata")
+    return size_in((folder / f"{name}.h").read_text(), "nx_rdata")
 
 
-def _size(header: str, name: str) -> int:
+def size_in(header: str, name: str) -> int:
     if not (found := re.search(rf"\.{name} = (\d+)", header)):
         raise Declined("AMICI describes the model in a form that is not known")
     return int(found[1])

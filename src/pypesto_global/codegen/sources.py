@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import re
 from pathlib import Path
 from typing import Any
@@ -36,3 +37,17 @@ def is_in_dynamics(model: Any) -> list[bool]:
     words = set(re.findall(r"\w+", " ".join(bodies)))
     unused = {cell for name, cell in macros(folder / "p.h").items() if name not in words}
     return [f"p[{index}]" not in unused for index in range(count)]
+
+
+def names_in_model(folder: Path, name: str, kind: str) -> tuple[str, ...]:
+    """The ids of one kind, such as "state"."""
+    text = (folder / f"{name}.cpp").read_text()
+    (body,) = re.findall(rf"\b{kind}_ids = \{{(.*?)\}};", text, re.S)
+    return tuple(ast.literal_eval(f"b{word}").decode() for word in re.findall(r'^\s*("[^"]*")', body, re.M))
+
+
+def default_values(folder: Path, name: str) -> tuple[tuple[float, ...], ...]:
+    """Of the fixed parameters, and of the free ones."""
+    text = (folder / f"{name}.h").read_text().partition("amici::SimulationParameters(")[2]
+    lists = re.findall(r"std::vector<realtype>\{(.*)\}", text)[:2]
+    return tuple(tuple(float(cell) for cell in cells.split(",") if cell) for cells in lists)

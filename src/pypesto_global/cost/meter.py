@@ -7,10 +7,10 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import TypeVar
 
+from ..interruptions import check_for_halt
 from ..likelihood.evaluation import Model
 from .budget import Budget, Stop, StopReason
 from .record import RunRecord
-from .threads import check_for_halt
 
 Answer = TypeVar("Answer")
 TICK_SECONDS = 0.05

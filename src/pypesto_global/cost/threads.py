@@ -7,13 +7,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from typing import Any
 
-_own = threading.local()
-
-
-def check_for_halt() -> None:
-    """Only the main thread gets a Ctrl-C, so the tasks ask for it between their evaluations."""
-    if (halt := getattr(_own, "halt", None)) and halt.is_set():
-        raise KeyboardInterrupt
+from ..interruptions import halt_this_thread_by
 
 
 def run_on_threads(
@@ -23,7 +17,7 @@ def run_on_threads(
 ) -> list[Any]:
     """The results, in the order of the work. All threads have ended when it returns or raises."""
     halt = threading.Event()
-    pool = ThreadPoolExecutor(cores, initializer=lambda: setattr(_own, "halt", halt))
+    pool = ThreadPoolExecutor(cores, initializer=halt_this_thread_by, initargs=(halt,))
     try:
         numbers = {pool.submit(task): number for number, task in enumerate(work)}
         for future in as_completed(numbers):

@@ -16,6 +16,7 @@ from pypesto.C import FVAL, MODE_FUN
 
 from ..arrays import Array
 from ..cost.budget import Stop, StopReason
+from ..cost.meter import TICK_SECONDS
 from ..cost.pool import Pool
 from ..cost.record import NOWHERE, SAME_VALUE, Optimum, Point, RunRecord, merged
 from ..cost.self_check import FALLBACKS, Disagreement
@@ -26,6 +27,7 @@ from ..kernel.binding import lib
 from ..likelihood.evaluation import AMICI, GENERATED, Evaluation, Quantity
 from ..likelihood.routes import Trust, model_for
 from ..likelihood.subject import Subject
+from ..models.load import await_model, early_model_of
 from ..search.base import Landscape
 from ..search.short_search import ELITE_SIZE
 from ..simulation.interface import Accuracy
@@ -53,6 +55,10 @@ class Companion(Protocol):
     def restore(self, state: dict[str, Any]) -> None: ...
 
 
+class _Unforeseen(Exception):
+    """AMICI's solver has other settings than those that the search began with."""
+
+
 def run_search(problem: Subject, plan: Plan, link: Link) -> Outcome:
     with contextlib.ExitStack() as stack:
         if problem.amici_parts:
@@ -65,6 +71,8 @@ def run_search(problem: Subject, plan: Plan, link: Link) -> Outcome:
                     return driver.run()
             except Disagreement as found:
                 plan = replace(plan, saved=driver.state_after(found), late=0.0)
+            except _Unforeseen:
+                continue
 
 
 class Driver:
@@ -130,7 +138,8 @@ class Driver:
         except Stop as stop:
             reason = stop.reason
         except KeyboardInterrupt:
-            pass
+            if early_model_of(self.problem):  # Without AMICI, no value can be reported.
+                raise
         finally:
             # Saved before the polish, so that a resumed run goes on as if it had not stopped.
             state, self._next_save = self._state(), math.inf
@@ -199,8 +208,10 @@ class Driver:
                 if cost.journal.remember(functools.partial(self._is_tame, z)):
                     break
             drawn[cost.model.searched] = cost.box.outward(z)
+            self._await_amici(may_search=True)
             cost.journal.remember(lambda: cost.evaluate_start(drawn))
             return
+        self._await_amici(may_search=False)
         merits = [
             cost.journal.remember(functools.partial(cost.evaluate_start, x))[0] for x in starts
         ]
@@ -212,6 +223,18 @@ class Driver:
         )
         lowest = search.start_values.argmin()
         search.note(points[lowest], search.start_values[lowest])
+
+    def _await_amici(self, may_search: bool) -> None:
+        """The legs that threads compute meanwhile are taken in their turn, as at any other time."""
+        if not (early := early_model_of(self.problem)):
+            return
+        with self.search.running_ahead() if may_search else contextlib.nullcontext():
+            while not early.build.ends_within(TICK_SECONDS):
+                self._collect_mail()
+                if self.cost.meter.stop_request:
+                    raise KeyboardInterrupt
+        if not await_model(self.problem):
+            raise _Unforeseen
 
     def _is_tame(self, z: Array) -> bool:
         """Whether a rough simulation succeeds there. It is too cheap to count."""

@@ -10,6 +10,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from ..interruptions import note_signal
+
 
 @dataclass
 class Interruption:
@@ -32,6 +34,7 @@ def deferred(enabled: bool = True) -> Iterator[Interruption]:
         # A launcher may deliver one Ctrl-C twice; a later one means that the user cannot wait.
         if caught.number and number == signal.SIGINT and time.monotonic() - caught.at > 1:
             raise KeyboardInterrupt
+        note_signal(number)
         caught.number, caught.at = number, caught.at or time.monotonic()
 
     is_main = threading.current_thread() is threading.main_thread()

@@ -91,6 +91,7 @@ typedef Status Simulate(const Experiments *experiments, const Task *task, Observ
 /* What the library of a generated simulator exports, under the name `generated_model`. */
 typedef struct {
     Simulate *simulate;
+    void (*initial_state)(const double *inputs, double *x);
     const int *reaches_states; /* per model parameter */
     int n_lanes;               /* of a vector register */
     int step_size;             /* the numbers in the matrices of a step */

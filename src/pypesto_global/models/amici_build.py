@@ -13,13 +13,13 @@ import re
 import shlex
 import sys
 import sysconfig
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from ..building.toolchain import BuildFailed, compile_jobs, compiler, run_tool
+from ..building.toolchain import BuildFailed, compiler, run_tools
 from .amici_private import installation
 
 _UNIT_BYTES = 300_000  # of source, from which a further unit pays
+_SMALL_BYTES = 100_000  # Below this, a simulation spends its time in the solver, not in the model.
 _FACTORY = """
 #include "{name}.cpp"
 #include "{name}.h"
@@ -57,7 +57,7 @@ def build_package(folder: Path, name: str) -> None:
         _build_directly(folder, name)
     except BuildFailed:
         setup = [sys.executable, "setup.py", "build_ext", f"--build-lib={folder}"]
-        run_tool([*setup, "--build-temp=build"], folder)
+        run_tools([[*setup, "--build-temp=build"]], folder)
 
 
 def _build_directly(folder: Path, name: str) -> None:
@@ -66,7 +66,7 @@ def _build_directly(folder: Path, name: str) -> None:
     flags += [f"-I{home / 'include'}"]
     flags += [f"-I{sysconfig.get_path('include')}", *_amicis_definitions(home)]
     flags += shlex.split(os.environ.get("AMICI_CXXFLAGS", ""))
-    run_tool([os.environ.get("SWIG", "swig"), "-python", "-external-runtime"], folder)
+    run_tools([[os.environ.get("SWIG", "swig"), "-python", "-external-runtime"]], folder)
     _check_swig(folder, library)
     units = _write_units(folder, name)
     # The model's class takes longest to compile, and does none of the arithmetic.
@@ -74,10 +74,9 @@ def _build_directly(folder: Path, name: str) -> None:
         [*compiler(), "-O1" if number else "-O0", *flags, "-c", unit]
         for number, unit in enumerate(units)
     ]
-    with ThreadPoolExecutor(compile_jobs()) as pool:
-        list(pool.map(lambda command: run_tool(command, folder), commands))
+    run_tools(commands, folder)
     objects = [unit.replace(".cc", ".o") for unit in units]
-    run_tool([*compiler(), "-shared", *objects, str(library), "-o", f"{name}/model.so"], folder)
+    run_tools([[*compiler(), "-shared", *objects, str(library), "-o", f"{name}/model.so"]], folder)
     (folder / name / "__init__.py").write_text(_PACKAGE)
 
 
@@ -110,8 +109,10 @@ def _write_units(folder: Path, name: str) -> list[str]:
         m for header in headers for m in re.findall(r"^#define (\w+)", header.read_text(), re.M)
     }
     (folder / "forget.inc").write_text("".join(f"#undef {macro}\n" for macro in sorted(macros)))
-    (folder / "unit0.cc").write_text(_FACTORY.format(name=name))
-    for number, files in enumerate(units, start=1):
-        text = "".join(f'#include "{file.name}"\n#include "forget.inc"\n' for file in files)
+    texts = [_FACTORY.format(name=name)]
+    texts += ["".join(f'#include "{f.name}"\n#include "forget.inc"\n' for f in files) for files in units]
+    if sum(sizes.values()) < _SMALL_BYTES:  # Then the headers are read once.
+        texts = ["".join(texts)]
+    for number, text in enumerate(texts):
         (folder / f"unit{number}.cc").write_text(text)
-    return [f"unit{number}.cc" for number in range(count + 1)]
+    return [f"unit{number}.cc" for number in range(len(texts))]

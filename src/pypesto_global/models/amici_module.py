@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import hashlib
 import platform
 import shutil
 import sysconfig
 import time
-from concurrent.futures import ThreadPoolExecutor
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -16,11 +16,14 @@ from typing import Any
 import amici
 import sympy as sp
 
-from ..building.cache import cached
+from ..building.cache import CACHE_VARIABLE, cached
+from ..building.toolchain import compiler
+from ..codegen.expressions import Declined
 from ..codegen.library import generated_model
 from ..codegen.sources import SOURCES
-from ..cores import available_cores
-from ..errors import InputError
+from ..cores import available_bytes, available_cores
+from ..errors import InputError, RunError
+from ..interruptions import Background
 from ..lowering.blueprint import Blueprint
 from ..reading.formulas import deep_recursion
 from ..waiting import say, waiting
@@ -28,6 +31,8 @@ from .amici_build import build_package
 from .compiler import write_sources
 
 _GENERATOR_VERSION = 9  # Raise it when the same blueprint would give other code.
+# Of a build, below what was measured on models of 8 to 1,000 states.
+_LEAST_BYTES, _BYTES_PER_SYMBOL = 4e8, 1e4
 
 
 def model_name(blueprint: Blueprint) -> str:
@@ -53,29 +58,68 @@ def model_name(blueprint: Blueprint) -> str:
     return "model_" + hashlib.sha256(repr((content, toolchain)).encode()).hexdigest()[:24]
 
 
+def _load(name: str, entry: Path) -> Any:
+    module = amici.import_model_module(name, entry)
+    module.get_model()
+    return module
+
+
 def load_module(blueprint: Blueprint, name: str, n_conditions: int) -> Any:
     """The compiled model's module; compiles it unless the cache has one that loads."""
 
-    def load(entry: Path) -> Any:
-        module = amici.import_model_module(name, entry)
-        module.get_model()
-        return module
-
-    return cached(name, load, functools.partial(_compile, blueprint, name, n_conditions))
-
-
-def _compile(blueprint: Blueprint, name: str, n_conditions: int, scratch: Path, entry: Path) -> None:
-    say("Compiling the model with AMICI. This happens once, and takes 5 s to a few minutes.")
-    start = time.monotonic()
-    with waiting("still compiling"):
+    def fill(scratch: Path, entry: Path) -> None:
+        start = _write_sources(blueprint, name, scratch)
+        package = Background(functools.partial(_package, name, start, scratch, entry))
         try:
-            write_sources(blueprint, name, scratch)
+            if available_cores() > 1:
+                with contextlib.suppress(Declined, RunError):  # It comes again when a search asks.
+                    generated_model(scratch, name, n_conditions)
+            package.result()
+        finally:
+            package.cancel()
+
+    return cached(name, functools.partial(_load, name), fill)
+
+
+def begin_module(blueprint: Blueprint, name: str, sources: Path) -> Background[Any]:
+    """Leaves AMICI's sources in a folder, and compiles them in the background."""
+    compiler()
+    start = _write_sources(blueprint, name, sources)
+
+    def fill(scratch: Path, entry: Path) -> None:
+        shutil.copytree(sources, scratch, dirs_exist_ok=True)
+        _package(name, start, scratch, entry)
+
+    return Background(lambda: cached(name, functools.partial(_load, name), fill))
+
+
+def _write_sources(blueprint: Blueprint, name: str, folder: Path) -> float:
+    """Returns when it began."""
+    _check_memory(blueprint)
+    say("Compiling the model with AMICI. This happens once, and takes 3 s to a few minutes.")
+    start = time.monotonic()
+    with waiting("deriving the model's equations"):
+        try:
+            write_sources(blueprint, name, folder)
         except RecursionError:
             raise InputError("The model's formulas are nested too deeply for AMICI.") from None
-        with ThreadPoolExecutor(1) as beside:
-            if available_cores() > 1:  # Whatever it raises comes again when the search asks.
-                beside.submit(generated_model, scratch, name, n_conditions)
-            build_package(scratch, name)
+    return start
+
+
+def _check_memory(blueprint: Blueprint) -> None:
+    n_symbols = blueprint.sbml.count("<ci>")
+    needed, available = _LEAST_BYTES + _BYTES_PER_SYMBOL * n_symbols, available_bytes()
+    if needed > available:
+        raise InputError(
+            f"The model's formulas have {n_symbols:,} symbols, and building it needs at least "
+            f"{needed / 1e9:.1f} GB of memory, where there are {available / 1e9:.1f} GB. Give the job "
+            f"more, or build it with `pypesto-global check` on a larger machine that shares {CACHE_VARIABLE}."
+        )
+
+
+def _package(name: str, start: float, scratch: Path, entry: Path) -> None:
+    with waiting("still compiling"):
+        build_package(scratch, name)
     shutil.copytree(scratch / name, entry / name)
     for source in (*scratch.glob("*.cpp"), *scratch.glob("*.h")):
         if source.stem in (*SOURCES, name):

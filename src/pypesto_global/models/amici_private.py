@@ -27,6 +27,7 @@ NAMES = {
     "_amici": "amici._installation.amici",
     "SymbolId": "amici.constants",
     "contains_periodic_subexpression": "amici._symbolic.de_model_components",
+    "smart_jacobian": "amici._symbolic.de_model",
     "run_simulation": "amici._installation.amici",
     "run_simulations": "amici._installation.amici",
     "ExpDataPtrVector": "amici._installation.amici",
@@ -96,18 +97,39 @@ def sbml_importer(model: Any) -> Any:
 
 
 @contextlib.contextmanager
-def without_explicit_roots() -> Iterator[None]:
-    """Leaves all switches to the integrator's root finder.
-
-    A switch whose time AMICI can solve for is thrown the wrong way in a pre-equilibration.
-    """
-    name = "contains_periodic_subexpression"
+def _replaced(name: str, replacement: Any) -> Iterator[None]:
     module, original = importlib.import_module(NAMES[name]), private(name)
-    setattr(module, name, lambda *_: True)
+    setattr(module, name, replacement)
     try:
         yield
     finally:
         setattr(module, name, original)
+
+
+def without_explicit_roots() -> contextlib.AbstractContextManager[None]:
+    """Leaves all switches to the integrator's root finder.
+
+    A switch whose time AMICI can solve for is thrown the wrong way in a pre-equilibration.
+    """
+    return _replaced("contains_periodic_subexpression", lambda *_: True)
+
+
+def with_sparse_jacobians() -> contextlib.AbstractContextManager[None]:
+    """AMICI searches each formula for each symbol, which takes minutes in a large model."""
+    original = private("smart_jacobian")
+
+    def jacobian(formulas: Any, variables: Any) -> Any:
+        column = {variable: j for j, variable in enumerate(variables)}
+        if len(column) != variables.shape[0] or not all(v.is_Symbol for v in column):
+            return original(formulas, variables)
+        cells = {
+            (i, column[variable]): formula.diff(variable)
+            for i, formula in enumerate(formulas)
+            for variable in formula.free_symbols & column.keys()
+        }
+        return sp.MutableSparseMatrix(formulas.shape[0], len(column), cells)
+
+    return _replaced("smart_jacobian", jacobian)
 
 
 def installation() -> tuple[Path, Path]:

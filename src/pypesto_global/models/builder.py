@@ -15,12 +15,16 @@ from petab.v1.models.sbml_model import SbmlModel
 from pypesto.objective.amici import AmiciObjectBuilder
 
 from ..arrays import Indices
+from ..building.cache import has_entry
 from ..lowering.blueprint import Setting, lower
 from ..lowering.outputs import Outputs
 from ..reading.study import Experiment, Study
 from .amici_module import load_module, model_name
 from .amici_private import private
 from .censoring import CensoredRows
+from .early import EarlyModel
+
+_AMICIS_MOST_EVENTS = 10  # its default; they are outputs that no PEtab problem has
 
 
 class StudyBuilder(AmiciObjectBuilder):
@@ -34,12 +38,20 @@ class StudyBuilder(AmiciObjectBuilder):
         self.censored: dict[str, CensoredRows] = {}  # by experiment; filled with the data
         # Per experiment, which measurement of the study each cell of its data is, or -1.
         self.numbers: dict[str, Indices] = {}
+        self.early: EarlyModel | None = None  # until AMICI's model has been handed over
 
     def __deepcopy__(self, memo: dict[int, object]) -> StudyBuilder:
         return self
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "petab_problem"}
+
+    def create_early_model(self) -> Any:
+        """A stand-in, if the model is still to be compiled."""
+        if has_entry(self._name):
+            return self.create_model()
+        self.early = EarlyModel(self._blueprint, self._name, len(self.study.experiments))
+        return self.early.model
 
     def create_model(self) -> Any:
         return load_module(self._blueprint, self._name, len(self.study.experiments)).get_model()
@@ -78,7 +90,8 @@ class StudyBuilder(AmiciObjectBuilder):
                 censored.append((cell, ends, self.outputs.channels[channel]))
         if censored:
             self.censored[experiment.id] = CensoredRows.of(times, censored)
-        edata = sundials.ExpData(model)
+        edata = sundials.ExpData(len(columns), 0, _AMICIS_MOST_EVENTS)
+        edata.fixed_parameters = model.get_fixed_parameters()
         edata.id = experiment.id
         edata.set_timepoints(times)
         edata.set_measurements(values.ravel())

@@ -35,15 +35,16 @@ def checked_settings(**given: Any) -> dict[str, Any]:
 
 
 def configure(
-    solver: Any, model: Any, edatas: list[Any], study: Study, given: dict[str, Any]
+    solver: Any, n_states: int, model: Any, edatas: list[Any], study: Study, given: dict[str, Any]
 ) -> None:
+    """With no model, the settings are those that its trial simulation most often leads to."""
     solver.set_relative_tolerance(given.get("rtol", solver.get_relative_tolerance()))
     # Each time point ends a step.
     for_outputs = 5 * max(edata.nt() for edata in edatas)
-    most = int(np.clip(_STATE_STEPS / (model.nx_solver + 1), 1e4, 1e6))
+    most = int(np.clip(_STATE_STEPS / (n_states + 1), 1e4, 1e6))
     solver.set_max_steps(given.get("max_steps", most + for_outputs))
-    is_small = 0 < model.nx_solver <= _LARGEST_PILOT
-    pilot = list(run_bare(solver.clone(), edatas, model.clone())) if is_small else []
+    is_small = 0 < n_states <= _LARGEST_PILOT
+    pilot = list(run_bare(solver.clone(), edatas, model.clone())) if is_small and model is not None else []
     if "atol" in given:
         solver.set_absolute_tolerance(given["atol"])
     else:
@@ -51,9 +52,9 @@ def configure(
         solver.set_absolute_tolerance(min(_RESOLVED * smallest, solver.get_absolute_tolerance()))
         # A sensitivity that is zero because terms cancel is all rounding, and never converges.
         solver.set_absolute_tolerance_fsa(_RESOLVED * smallest)
-    if pilot and "max_steps" not in given:
+    if is_small and "max_steps" not in given:
         # A simulation that runs away fails only at the limit, so a needlessly high one is dear.
-        needed = max(max(rdata.numsteps, default=0) for rdata in pilot)
+        needed = max((max(rdata.numsteps, default=0) for rdata in pilot), default=0)
         solver.set_max_steps(min(max(_LEAST_STEPS, 30 * needed), most) + for_outputs)
 
 

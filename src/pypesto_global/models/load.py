@@ -17,6 +17,7 @@ from ..reading.reader import read_study
 from ..reading.study import Study
 from .builder import StudyBuilder, typed
 from .calculator import PetabCalculator
+from .early import EarlyModel
 from .integrator_settings import checked_settings, configure
 from .objective import PetabObjective, amici_part
 from .priors import prior_objective
@@ -39,17 +40,23 @@ def load_petab(
     return problem_of_study(read_study(source), given)
 
 
-def problem_of_study(study: Study, integrator: dict[str, Any]) -> pypesto.Problem:
+def problem_of_study(study: Study, integrator: dict[str, Any], may_be_early: bool = False) -> pypesto.Problem:
+    """An early problem has stand-ins for a model that is being compiled; see `early_model_of`."""
     builder = StudyBuilder(study, integrator)
-    model = builder.create_model()
-    solver = builder.create_solver(model)
-    solver.set_sensitivity_method(SensitivityMethod.forward)
+    model = builder.create_early_model() if may_be_early else builder.create_model()
     edatas, mapping = builder.create_edatas(model), builder.create_mapping(model)
     names, parameters = list(study.parameters), list(study.parameters.values())
     nominal = on_scale(study, "nominal")
     values = dict(zip(names, nominal_or_middle(study), strict=True))
     fill_in_parameters(edatas, values, True, mapping, model, warn_unused=False)
-    configure(solver, model, edatas, study, integrator)
+
+    def configured(solver: Any, compiled: Any) -> Any:
+        solver.set_sensitivity_method(SensitivityMethod.forward)
+        configure(solver, model.nx_solver, compiled, edatas, study, integrator)
+        return solver
+
+    early = builder.early
+    solver = early.solver(configured) if early else configured(builder.create_solver(model), model)
     objective = PetabObjective(
         model,
         solver,
@@ -99,6 +106,21 @@ def integrator_of(problem: pypesto.Problem) -> dict[str, Any]:
     """The settings that were given to `load_petab`."""
     builder = getattr(amici_part(problem.objective), "amici_object_builder", None)
     return builder.integrator if isinstance(builder, StudyBuilder) else {}
+
+
+def early_model_of(problem: pypesto.Problem) -> EarlyModel | None:
+    builder = getattr(amici_part(problem.objective), "amici_object_builder", None)
+    return builder.early if isinstance(builder, StudyBuilder) else None
+
+
+def await_model(problem: pypesto.Problem) -> bool:
+    """Ends the time of the stand-ins. Returns whether all that they said was true."""
+    if not (early := early_model_of(problem)):
+        return True
+    objective: Any = amici_part(problem.objective)
+    was_foreseen = early.hand_over(objective)
+    objective.amici_object_builder.early = None
+    return was_foreseen
 
 
 def study_of(problem: pypesto.Problem) -> Study | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,6 @@ from typing import Any
 import pandas as pd
 import pypesto
 
-from ..cores import available_bytes
 from ..cost.record import RunRecord
 from ..driver import checkpoint as checkpoints
 from ..driver import signals
@@ -19,13 +19,12 @@ from ..islands.world import from_root, is_root, world
 from ..likelihood.added_rows import table_from_text
 from ..likelihood.subject import take_apart
 from ..models.integrator_settings import KEYWORDS, checked_settings
-from ..models.load import problem_of_study
+from ..models.load import early_model_of, problem_of_study
 from ..optimizers.base import own_team, recipe_of
 from ..optimizers.engine import checked_workers
 from ..optimizers.methods import OPTIMIZERS
 from ..optimizers.run import Run, Start
 from ..reading.reader import read_study
-from ..reading.study import Study
 from ..waiting import waiting
 from . import folder as folders
 from .interim import Interim, store
@@ -34,7 +33,6 @@ from .publish import publish
 from .summary import summarize
 
 Source = str | os.PathLike[str]
-_SQUARE_MATRICES = 5
 _OPTIMA = 20  # that are verified and listed
 
 
@@ -63,7 +61,7 @@ def fit(
 
 
 def load(
-    problem: pypesto.Problem | Source, integrator: dict[str, Any], for_kernel: bool = False
+    problem: pypesto.Problem | Source, integrator: dict[str, Any], may_be_early: bool = False
 ) -> pypesto.Problem:
     if isinstance(problem, pypesto.Problem):
         return problem
@@ -72,27 +70,7 @@ def load(
     integrator = checked_settings(**integrator)
     with waiting("reading the problem"):
         study = from_root(lambda: read_study(problem))  # Only one rank needs the files.
-        if for_kernel:
-            _check_memory(study)
-        return problem_of_study(study, integrator)
-
-
-def _check_memory(study: Study) -> None:
-    """By the least that a Gauss-Newton descent holds: its square matrices, and a Jacobian."""
-    n, rows = sum(p.estimate for p in study.parameters.values()), len(study.measurements)
-    needed = 8 * (
-        _SQUARE_MATRICES * n**2
-        + rows
-        * len(study.model.parameters & {name for name, p in study.parameters.items() if p.estimate})
-    )
-    if needed > (available := available_bytes()):
-        raise InputError(
-            f"A fit of {n:,} parameters to {rows:,} measurements needs at least "
-            f"{needed / 1e9:.1f} GB "
-            f"of memory, and there are {available / 1e9:.1f} GB. Estimate fewer parameters, "
-            "get more "
-            "memory, or use --simulator amici, whose adjoint gradients need little."
-        )
+        return problem_of_study(study, integrator, may_be_early)
 
 
 class Fit:
@@ -143,8 +121,12 @@ class Fit:
         self.team = team_for(workers or own_team(self._recipe).size)
 
     def load(self, problem: pypesto.Problem | Source) -> pypesto.Problem:
-        on_amici = self.options.get("simulator") == "amici" or self.options.get("preset") == "paper"
-        return load(problem, self.integrator, for_kernel=not on_amici)
+        """Where threads of this process can search meanwhile, a new model is still being compiled."""
+        settings = self._recipe.settings
+        is_alone = self.team.size == 1 and not (self.team.uses_ranks or self._resume)
+        has_threads = self.team.cores_each(settings.cores) > 1
+        is_untimed = settings.budget.max_time == math.inf  # The build must not use up the budget.
+        return load(problem, self.integrator, is_alone and has_threads and is_untimed and settings.limits is None)
 
     def move_to(self, folder: Path) -> None:
         self._recipe = self._recipe.with_settings(checkpoint=folder / folders.CHECKPOINT)
@@ -154,6 +136,13 @@ class Fit:
         self, problem: pypesto.Problem, progress: bool, describe: Any
     ) -> tuple[pypesto.Result, str]:
         """The result, and what to tell the user. `describe` gives the command for a seed."""
+        try:
+            return self._execute(problem, progress, describe)
+        finally:
+            if early := early_model_of(problem):
+                early.build.cancel()
+
+    def _execute(self, problem: pypesto.Problem, progress: bool, describe: Any) -> tuple[pypesto.Result, str]:
         result, problem, text = pypesto.Result(problem), take_apart(problem), ""
         limits = self._recipe.limits(problem, alone=False)  # Bad ones leave a folder alone.
         if (folder := self.folder) and not self._resume:

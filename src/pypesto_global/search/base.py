@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import dataclasses
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
@@ -127,6 +129,11 @@ class Search(ABC, Generic[Options]):
     @abstractmethod
     def receive(self, point: Array, value: float) -> None:
         """Take in a solution from another island. Called only after the first step."""
+
+    @contextlib.contextmanager
+    def running_ahead(self) -> Iterator[None]:
+        """Before its first step, it may work on all cores but one."""
+        yield
 
     def close(self, keeps_early_work: bool) -> None:
         """End any threads. What they have done ahead of their turn is kept, or dropped."""

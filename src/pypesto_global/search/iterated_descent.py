@@ -13,6 +13,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -98,10 +99,21 @@ class IteratedDescent(Search[ESSOptions]):
             return min(patience, dim / 15 + _AFFORDABLE / self._size)
         return patience if self.land.has_residuals else _WITHOUT_RESIDUALS * patience
 
-    def _begin_next(self) -> None:
-        has_starts = self.entropy < 0 and len(self.starts)
+    def _draw_entropy(self) -> None:
         if self.entropy < 0:
             self.entropy = int(self.rng.integers(2**62))
+
+    @contextlib.contextmanager
+    def running_ahead(self) -> Iterator[None]:
+        if self._runs_apart and self.land.cores > 1:
+            self._draw_entropy()
+            self._crew = Crew(self.land, self.number, self._begin_on_thread)
+        with self._crew.cores if self._crew else contextlib.nullcontext():
+            yield
+
+    def _begin_next(self) -> None:
+        has_starts = self.entropy < 0 and len(self.starts)
+        self._draw_entropy()
         self.kind = (
             "given" if has_starts else "follow-up" if self.is_follow_up_due else "independent"
         )

@@ -27,6 +27,7 @@ from .base import Landscape
 from .short_search import ShortSearch
 from .walk import Walk
 
+_SURELY_NEEDED = 10  # searches, by a run that ends on evidence
 LEG_WORK = 500  # in evaluations of the value
 State = dict[str, Any]  # a search's own, its record, and whether it has met the target
 
@@ -130,7 +131,7 @@ class Crew:
             with self._moved:
                 number = next(self._numbers)
                 legs = self._legs[number]
-                while not self._is_closed and number >= self._present + self._reach:
+                while not self._is_closed and number >= max(self._present + self._reach, _SURELY_NEEDED):
                     self._moved.wait()
             try:
                 options, state = self._begin(number)

@@ -139,6 +139,7 @@ def _inputs(model: Any, run: Run, fixed: Sequence[float]) -> Array:
 def _tolerances(design: Design) -> Any:
     own = design.solver
     size = typical_size(design.model, [condition.edata for condition in design.conditions])
+    size = float(f"{size:.2g}")  # so that the rounding of an initial value changes no seeded run
     size, levels = min(size, smallest_resolved(own)), ffi.new("Tolerances[]", len(LEVELS))
     for accuracy, (relative, slopes, steps) in LEVELS.items():
         level = levels[accuracy]

@@ -206,4 +206,14 @@ static Status simulate(const Experiments *experiments, const Task *task, Observa
     return status;
 }
 
-const GeneratedModel generated_model = {simulate, reaches_states, LANES, N_JACOBIAN + N_FACTORS};
+static void initial_state(const double *inputs, double *x) {
+    const double zero[N_STATES] = {0};
+    double c[N_CONSTANTS + 1];
+    memcpy(c, inputs, FIRST_SWITCH * sizeof(double));
+    for (int event = 0; event < N_EVENTS; event++) c[FIRST_SWITCH + event] = is_on_at_first[event];
+    set_constants(c);
+    EACH_STATE x[i] = formula(FIRST_START + i, 0, zero, zero, c);
+}
+
+const GeneratedModel generated_model = {simulate, initial_state, reaches_states, LANES,
+                                        N_JACOBIAN + N_FACTORS};
