@@ -42,4 +42,5 @@ benchmark-tools: .venv/installed
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	AMICI_PARALLEL_COMPILE=$$(getconf _NPROCESSORS_ONLN) $(BIN)/pip install --progress-bar off \
 		-e '.[test]' | grep --line-buffered -oE '^ *(Building wheel .*|Successfully installed)'
+	$(BIN)/python -m compileall -q src
 	touch $@

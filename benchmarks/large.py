@@ -2,6 +2,7 @@
 
     python benchmarks/large.py search FOLDER --target F --limit S [--lopsided] [--runner fides]
     python benchmarks/large.py cost FOLDER ...
+    python benchmarks/large.py build FOLDER ...
     python benchmarks/large.py family
 
 A search writes each gain to results/large.jsonl as it comes.
@@ -10,7 +11,11 @@ A search writes each gain to results/large.jsonl as it comes.
 from __future__ import annotations
 
 import argparse
+import ctypes
+import functools
+import itertools
 import math
+import os
 import resource
 import tempfile
 import time
@@ -24,8 +29,9 @@ harness.one_quiet_core()
 import numpy as np
 import pandas as pd
 from amici.sim.sundials import SensitivityMethod
+from islands import run as run_islands
 from ours import run_ours
-from peers import PEERS, run_peer
+from peers import PEERS, plain_problem, run_peer
 from variants import lopsided
 
 from pypesto_global import load_petab, new_problem
@@ -33,6 +39,7 @@ from pypesto_global.likelihood.routes import Route, model_for
 from pypesto_global.models.load import nominal_or_middle, study_of
 from pypesto_global.simulation.interface import Accuracy
 
+_MMAP_THRESHOLD = -3
 RECORDS = harness.Records(harness.RESULTS / "large.jsonl")
 
 
@@ -52,6 +59,10 @@ def search(arguments: argparse.Namespace, scratch: Path) -> None:
 
     if arguments.runner in PEERS:
         found = run_peer(arguments.runner, problem, *goal)
+    elif arguments.runner == "islands":  # Here the limit is in wall seconds.
+        found = run_islands(
+            problem, workers=8, **dict(zip(("seed", "target", "max_time"), goal, strict=True))
+        )
     else:
         found = run_ours(arguments.runner, problem, *goal, on_gain)
     RECORDS.add(key | {"limit": arguments.limit, "cpu": found["cpu"], "fval": found["fval"]})
@@ -84,8 +95,28 @@ def cost(folder: Path) -> dict[str, Any]:
         if abs(objective(x) - right) <= row["error"]:
             break
     row |= {"amici_rtol": rtol, "amici_value": timed(lambda: objective(x))[1]}
-    slopes, row["amici_gradient"] = timed(lambda: objective(x, (1,)))
-    return row | {"amici_gradient_exists": bool(np.isfinite(slopes).all())}
+    for rtol in 10.0 ** -np.arange(
+        round(-np.log10(row["amici_rtol"])), 2, -1
+    ):  # looser, until it exists
+        objective.amici_solver.set_relative_tolerance(rtol)
+        slopes, seconds = timed(lambda: objective(x, (1,)))
+        if np.isfinite(slopes).all():
+            return row | {"amici_gradient": seconds, "amici_gradient_rtol": rtol}
+    return row
+
+
+def build(folder: Path, runner: str, scratch: Path) -> dict[str, Any]:
+    """With an empty cache: ours builds both simulators, and plain pyPESTO has AMICI build its own."""
+    os.environ["PYPESTO_GLOBAL_CACHE"], start = str(scratch / runner), harness.cpu_with_children()
+    if runner == "amici":
+        plain_problem(folder, scratch / runner)
+    else:
+        model_for(load_petab(folder), Route(simulator="generated"))
+    peaks = [
+        resource.getrusage(who).ru_maxrss / 1e3
+        for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
+    ]
+    return {"cpu": harness.cpu_with_children() - start, "megabytes": peaks}
 
 
 def family(size: int, scratch: Path) -> dict[str, Any]:
@@ -99,6 +130,9 @@ def family(size: int, scratch: Path) -> dict[str, Any]:
     problem = load_petab(path)
     x = nominal_or_middle(study_of(problem))[problem.x_free_indices]
     model = model_for(problem, Route(closed_forms=False))
+    allocator = ctypes.CDLL(None)  # Memory that it has kept would hide what the gradient takes.
+    allocator.mallopt(_MMAP_THRESHOLD, 4096)
+    allocator.malloc_trim(0)
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak of the memory in use
     before = int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize()
     _, seconds = timed(lambda: model.evaluate_as(x, model.derivatives_of_order(1), Accuracy.FINE))
@@ -110,12 +144,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("what", choices=("search", "cost", "family"))
+    parser.add_argument("what", choices=("search", "cost", "build", "family"))
     parser.add_argument("folders", type=Path, nargs="*")
     parser.add_argument("--target", type=float, default=-math.inf)
     parser.add_argument("--limit", type=float, default=600, help="CPU seconds")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--runner", default="ess", choices=("ess", *PEERS))
+    parser.add_argument("--runner", default="ess", choices=("ess", "islands", *PEERS))
     parser.add_argument("--lopsided", action="store_true")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
@@ -124,6 +158,10 @@ def main() -> None:
         elif arguments.what == "cost":
             for folder in arguments.folders:
                 RECORDS.measure(lambda f=folder: cost(f), cost_of=folder.name)
+        elif arguments.what == "build":
+            for folder, runner in itertools.product(arguments.folders, ("ours", "amici")):
+                job = functools.partial(build, folder, runner, Path(scratch))
+                RECORDS.measure(job, build_of=folder.name, runner=runner)
         else:
             for size in (100, 1000):
                 RECORDS.measure(lambda n=size: family(n, Path(scratch)), ring=size)

@@ -1,4 +1,4 @@
-"""Lets a long step end at once where a Ctrl-C raises nothing: on a thread, or while it is put off."""
+"""Ends a long step where a Ctrl-C raises nothing: on a thread, or while it is put off."""
 
 from __future__ import annotations
 

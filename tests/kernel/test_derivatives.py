@@ -1,12 +1,17 @@
 """Each route through the kernel, on a model with an event, a pre-equilibration and a prior."""
 
+import os
+
 import numpy as np
 import pytest
 import small
 from helpers import nominal
 
 from pypesto_global import fit
+from pypesto_global.building import libraries
+from pypesto_global.codegen import library, linear_algebra
 from pypesto_global.kernel.binding import lib
+from pypesto_global.likelihood import routes
 from pypesto_global.likelihood.routes import Route, model_for
 from pypesto_global.simulation import generated_simulator
 from pypesto_global.simulation.interface import Accuracy
@@ -59,3 +64,68 @@ def test_the_two_loops_of_the_descent_reach_one_fit(problem):
     )
     assert (ours.simulator, amicis.simulator) == ("generated", "amici")
     assert ours.fval == pytest.approx(amicis.fval, abs=0.02)
+
+
+def test_a_descent_by_products_reaches_the_same_fit(problem, monkeypatch):
+    usual = fit(problem, seed=0, max_evals=1500).optimize_result[0]
+    monkeypatch.setattr(routes, "MATRIX_FREE_FROM", 1)
+    free = fit(problem, seed=0, max_evals=5000).optimize_result[0]
+    assert (free.route, free.simulator, free.self_check) == ("adjoint", "generated", "")
+    assert free.fval == pytest.approx(usual.fval, abs=0.02)
+
+
+@pytest.mark.parametrize("unrolled", [0, 3000])
+def test_runs_side_by_side_follow_the_closed_form(unrolled, tmp_path, monkeypatch):
+    """A goes from 0.3 / k toward s / k after a pre-equilibration. Each run has its own end."""
+    monkeypatch.setattr(library, "MANY_STATES", 0)
+    monkeypatch.setattr(linear_algebra, "_UNROLLED", unrolled)
+    monkeypatch.setenv(
+        libraries.FLAGS_VARIABLE,
+        f"{os.environ.get(libraries.FLAGS_VARIABLE, '')} -DCASE={unrolled}",
+    )
+    supplies, times = np.arange(2.0, 9), np.array([0.1, 30, 1, np.inf, 0, 3, np.inf])
+    rows = [
+        {"simulationConditionId": f"c{n}", "time": t, "measurement": 1} for n, t in enumerate(times)
+    ]
+    conditions = {f"c{n}": {"s": s} for n, s in enumerate(supplies)}
+    problem = small.load(
+        tmp_path,
+        {"A": "s - k * A"},
+        {"A": 5, "k": 0.7, "s": 1},
+        rows,
+        conditions=conditions,
+        before={"s": 0.3},
+    )
+
+    def expected(k):
+        left = np.exp(-k * times)
+        return np.sum((supplies / k * (1 - left) + 0.3 / k * left - 1) ** 2 + np.log(2 * np.pi)) / 2
+
+    slope = (expected(0.7 * 10**1e-6) - expected(0.7 / 10**1e-6)) / 2e-6
+    for wanted, tape in (
+        (lib.WITH_HESSIAN, 10**6),
+        (lib.BY_ADJOINTS, 10**6),
+        (lib.BY_ADJOINTS, 200),
+    ):
+        monkeypatch.setattr(generated_simulator, "TAPE_SIZE", tape)
+        found = model_for(problem, Route(simulator="generated")).evaluate_as(
+            np.log10([0.7]), wanted, Accuracy.FULL
+        )
+        assert found.value == pytest.approx(expected(0.7), rel=1e-6)
+        assert found.gradient == pytest.approx([slope], rel=1e-3)
+
+
+def test_a_hopeless_trial_is_given_up_at_its_first_rows(problem):
+    model, x = model_for(problem, Route(closed_forms=False)), nominal(problem)
+    room = model.room.pointer
+    model.evaluate_as(x, lib.WITH_HESSIAN, Accuracy.FINE)
+
+    def outcome(ceiling):
+        room.ceiling = ceiling
+        lib.evaluate(room, model.handle, True, Accuracy.FINE, lib.VALUE_ONLY, model.room.evaluation)
+        return room.status, room.observations.n_steps
+
+    misfit = np.sum((model.room.weights * model.room.deviations) ** 2)
+    whole, (status, n_steps) = outcome(0), outcome(1e-6 * misfit)
+    assert outcome(1.01 * misfit) == whole and whole[0] == lib.FINISHED
+    assert status == lib.GIVEN_UP and n_steps < whole[1]

@@ -12,9 +12,12 @@ from referee.reference import Reference, advance, runner_of
 
 from pypesto_global import compare, fit, load_petab, predict, profile
 from pypesto_global.analysis.scales import free_names, to_linear
+from pypesto_global.codegen import library
 from pypesto_global.kernel.binding import lib
 from pypesto_global.likelihood.evaluation import Quantity
+from pypesto_global.likelihood.matrix_free import MatrixFreeModel
 from pypesto_global.likelihood.routes import Route, model_for, transparent_models
+from pypesto_global.likelihood.subject import take_apart
 from pypesto_global.models.load import study_of
 from pypesto_global.runs.export import export
 from pypesto_global.simulation import generated_simulator
@@ -36,6 +39,8 @@ def gradients(problem, x, monkeypatch):
     yield "the objective", *problem.objective(x, (0, 1))
     found = transparent_models(problem)[0].evaluate(x, Quantity.GRADIENT, Accuracy.FULL)
     yield "the fast path on AMICI", found.value, found.gradient
+    monkeypatch.setattr(library, "MANY_CONDITIONS", 2)
+    monkeypatch.setattr(library, "MANY_STATES", 0)
     for name, wanted, is_backward in (
         ("forward", lib.WITH_HESSIAN, False),
         ("backward", lib.WITH_HESSIAN, True),
@@ -51,6 +56,16 @@ def gradients(problem, x, monkeypatch):
             model = model_for(problem, Route(simulator="generated", closed_forms=False))
         found = model.evaluate_as(x, wanted, Accuracy.FULL)
         yield name, found.value, found.gradient
+        if name == "forward":
+            hessian = found.hessian
+    subject = take_apart(problem)
+    model = MatrixFreeModel(subject, subject.parts, False)
+    found = model.evaluate(x, Quantity.GRADIENT, Accuracy.FULL)
+    yield "matrix-free", found.value, found.gradient
+    vector = np.cos(np.arange(len(x)))
+    sizes = np.sqrt(np.diag(hessian))
+    error = model.hessian_product(vector, Accuracy.FULL) - hessian @ vector
+    assert (np.abs(error) <= 1e-2 * (1 + sizes * (sizes @ np.abs(vector)))).all()
 
 
 def check_likelihood(problem, reference, x, rng, monkeypatch):

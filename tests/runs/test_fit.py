@@ -1,7 +1,6 @@
 from unittest.mock import patch
 
 import pytest
-import small
 
 from pypesto_global import InputError, fit
 from pypesto_global.likelihood import subject
@@ -35,10 +34,9 @@ def test_an_option_without_effect_draws_a_warning(pinene, caplog):
     assert "dim_refset" in caplog.text and "adaptive=False" in caplog.text
 
 
-def test_a_fit_too_large_for_the_memory_is_refused_before_the_build(tmp_path, monkeypatch):
-    monkeypatch.setenv("CXX", "no-such-compiler")
-    monkeypatch.setattr("pypesto_global.runs.fit.available_bytes", lambda: 1e6)
-    values = {"A": 1} | {f"k{n}": 1 for n in range(200)}
-    folder = small.write(tmp_path, {"A": "-k0 * A"}, values, {1: 1}, estimate=list(values)[1:])
-    with pytest.raises(InputError, match=r"needs at least .* GB.*--simulator amici"):
-        fit(folder)
+def test_a_model_too_large_for_the_memory_is_refused_before_the_build(tmp_path, monkeypatch):
+    monkeypatch.setenv("PYPESTO_GLOBAL_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setattr("pypesto_global.models.amici_module.available_bytes", lambda: 1e8)
+    with pytest.raises(InputError, match=r"\d+ symbols.* at least 0.4 GB.* larger machine"):
+        fit("alpha_pinene")
+    assert not list(tmp_path.rglob("*.so"))

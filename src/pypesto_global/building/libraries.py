@@ -56,6 +56,9 @@ def build_library(files: Iterable[Path], scratch: Path, entry: Path) -> None:
 
 
 def _compile(scratch: Path, target: list[str]) -> None:
-    command, stems = [*compiler(), *_FLAGS, "-ffp-contract=fast", *target], sorted(f.stem for f in scratch.glob("*.c"))
+    command, stems = (
+        [*compiler(), *_FLAGS, "-ffp-contract=fast", *target],
+        sorted(f.stem for f in scratch.glob("*.c")),
+    )
     run_tools([[*command, "-c", "-x", "c", f"{stem}.c"] for stem in stems], scratch)
     run_tools([[*command, "-shared", *(f"{stem}.o" for stem in stems), "-o", LIBRARY]], scratch)

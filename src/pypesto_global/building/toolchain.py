@@ -77,7 +77,13 @@ def _start(command: list[str], folder: Path, log: IO[bytes]) -> subprocess.Popen
     environment.setdefault("AMICI_PARALLEL_COMPILE", str(compile_jobs()))
     try:
         return subprocess.Popen(
-            command, cwd=folder, env=environment, stdin=subprocess.DEVNULL, stdout=log, stderr=log, process_group=0
+            command,
+            cwd=folder,
+            env=environment,
+            stdin=subprocess.DEVNULL,
+            stdout=log,
+            stderr=log,
+            process_group=0,
         )
     except FileNotFoundError as error:
         raise BuildFailed(f"error: {error}") from error
@@ -89,5 +95,7 @@ def _check_end(process: subprocess.Popen[bytes], log: IO[bytes]) -> None:
     log.seek(0)
     output = log.read().decode(errors="replace")
     if re.search("Killed signal|out of memory|memory exhausted", output):
-        output = f"error: the compiler ran out of memory. Give the job more, or fewer cores.\n{output}"
+        output = (
+            f"error: the compiler ran out of memory. Give the job more, or fewer cores.\n{output}"
+        )
     raise BuildFailed(output)

@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 
-from ..drafting.new import ASSUMPTIONS, new_problem
 from ..errors import InputError
 from ..islands.world import from_root, is_root, world
 from ..models.integrator_settings import KEYWORDS
@@ -29,7 +28,6 @@ from ..runs.revisit import (
     write_report,
 )
 from ..runs.summary import strict_json
-from ..selection.select import select
 from .arguments import METHODS
 
 _OPTIONS = (
@@ -63,6 +61,8 @@ def end_the_job(error: BaseException, status: int) -> None:
 
 
 def run_new(arguments: Namespace) -> str:
+    from ..drafting.new import ASSUMPTIONS, new_problem  # A fit need not wait for its libraries.
+
     observe: dict[str, str] = {}
     for text in arguments.observe:
         name, _, formula = (part.strip() for part in text.partition("="))
@@ -190,6 +190,8 @@ def run_sample(arguments: Namespace) -> str:
 
 
 def run_select(arguments: Namespace) -> str:
+    from ..selection.select import select
+
     out = arguments.out or Path(f"{arguments.selection.stem}-selection")
     options = {name: getattr(arguments, name) for name in ("seed", "max_time", "cores", "resume")}
     table = select(arguments.selection, out=out, progress=True, **options)

@@ -1,6 +1,6 @@
 """Puts off the import of libraries that our dependencies load at once, and a fit seldom uses.
 
-They would take a quarter of a small fit's whole time. Only the command line does this, since the
+They would take a third of a small fit's whole time. Only the command line does this, since the
 process is its own. Any use of a stand-in imports the real library, so none is missing.
 """
 
@@ -17,6 +17,10 @@ from typing import Any
 
 _SELDOM_USED = (
     "scipy.stats",
+    "scipy.optimize",
+    "scipy.integrate",
+    "scipy.cluster",
+    "jsonschema",
     "matplotlib.pyplot",
     "petab.v1.visualize",
     "pypesto.visualize",

@@ -18,6 +18,8 @@ from .deferred import deferred_imports
 
 def _import_commands() -> Any:
     """The libraries make many lasting objects, which the collector need not look at."""
+    # Our own threads have the cores, and on a busy node those of BLAS only wait for each other.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.disable()
     try:
         with deferred_imports():

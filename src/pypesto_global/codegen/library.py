@@ -25,12 +25,16 @@ def generated_model(folder: Path, name: str, n_conditions: int) -> Any:
     generator = sorted(Path(__file__).parent.glob("*.py"))
     amicis = [folder / f"{stem}{suffix}" for stem in SOURCES for suffix in (".cpp", ".h")]
 
-    has_many_runs = n_conditions >= MANY_CONDITIONS and n_conditions * n_states_in(folder, name) >= MANY_STATES
+    has_many_runs = (
+        n_conditions >= MANY_CONDITIONS and n_conditions * n_states_in(folder, name) >= MANY_STATES
+    )
 
     def fill(scratch: Path, entry: Path) -> None:
         with waiting("building the model's own integrator"):
             try:
-                (scratch / "model.h").write_text(model_source(Equations(folder, name), has_many_runs))
+                (scratch / "model.h").write_text(
+                    model_source(Equations(folder, name), has_many_runs)
+                )
             except Declined as reason:
                 (entry / _REASON).write_text(str(reason))
             except RecursionError:

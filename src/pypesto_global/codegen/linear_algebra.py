@@ -47,7 +47,10 @@ class LinearAlgebra:
         if operation_count(self._pivots) <= _UNROLLED and len(self.cells) <= _UNROLLED:
             arguments = "MAYBE_UNUSED const Real *restrict by_state, Real shift, Real *restrict lu"
             parts += ["#define IS_UNROLLED", f"HOT void factor({arguments}) {{\n{self._factor()}}}"]
-            parts += [self._solve("solve", "Real"), for_one_run(self._solve("solve_lanes", "Lanes"))]
+            parts += [
+                self._solve("solve", "Real"),
+                for_one_run(self._solve("solve_lanes", "Lanes")),
+            ]
         return "\n".join(parts)
 
     def _factor(self) -> str:
@@ -58,9 +61,7 @@ class LinearAlgebra:
         def finish(row: int, column: int, form: str) -> int:
             cell, at = (row, column), self.cells[row, column]
             value = "shift + " * (row == column) + start.get(cell, "-0.0") + terms.get(cell, "")
-            lines.append(
-                f"    MAYBE_UNUSED const Real a{at} = lu[{at}] = {form.format(value)};\n"
-            )
+            lines.append(f"    MAYBE_UNUSED const Real a{at} = lu[{at}] = {form.format(value)};\n")
             return at
 
         for index, below, beside in self._pivots:

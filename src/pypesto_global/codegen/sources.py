@@ -43,7 +43,9 @@ def names_in_model(folder: Path, name: str, kind: str) -> tuple[str, ...]:
     """The ids of one kind, such as "state"."""
     text = (folder / f"{name}.cpp").read_text()
     (body,) = re.findall(rf"\b{kind}_ids = \{{(.*?)\}};", text, re.S)
-    return tuple(ast.literal_eval(f"b{word}").decode() for word in re.findall(r'^\s*("[^"]*")', body, re.M))
+    return tuple(
+        ast.literal_eval(f"b{word}").decode() for word in re.findall(r'^\s*("[^"]*")', body, re.M)
+    )
 
 
 def default_values(folder: Path, name: str) -> tuple[tuple[float, ...], ...]:

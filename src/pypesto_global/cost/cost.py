@@ -60,7 +60,9 @@ class Cost:
             if ready:  # The run stopped, but these were paid for.
                 self.record.n_evals += len(ready)
 
-    def value(self, z: Array, ready: deque[Evaluation] | None = None, accuracy: Accuracy = Accuracy.ROUGH) -> float:
+    def value(
+        self, z: Array, ready: deque[Evaluation] | None = None, accuracy: Accuracy = Accuracy.ROUGH
+    ) -> float:
         journal = self.journal
         if journal.replay:
             merit = journal.replay.popleft()

@@ -49,7 +49,7 @@ def lifted(cost: Cost, z: Array) -> Array:
 def _heights(cost: Cost, z: Array) -> tuple[Array, Array]:
     """Per row: its observable's peak over that of the data, and the latter.
 
-    These are 1 and 0 for a row that has a logarithm already, or no data that stand out of the noise.
+    These are 1 and 0 for a row that has a logarithm already, or no data.
     """
     model: Any = cost.model
     design, position = model.design, model.layout.position
@@ -60,7 +60,9 @@ def _heights(cost: Cost, z: Array) -> tuple[Array, Array]:
     of_data, of_model = np.zeros((2, len(design.observable_ids)))
     np.maximum.at(of_data, design.channels[rows], np.abs(design.data[rows]))
     np.maximum.at(of_model, design.channels[rows], np.abs(model.room.y[position[rows]]))
-    rows = np.flatnonzero((design.per_log == 0) & ~np.isnan(design.data) & (of_data[design.channels] > 0))
+    rows = np.flatnonzero(
+        (design.per_log == 0) & ~np.isnan(design.data) & (of_data[design.channels] > 0)
+    )
     peaks[rows] = of_data[design.channels[rows]]
     heights[rows] = np.maximum(of_model[design.channels[rows]] / peaks[rows], _DEEPEST)
     return heights, peaks

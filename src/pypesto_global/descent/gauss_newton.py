@@ -51,7 +51,11 @@ class _End(NamedTuple):
 def is_compiled(cost: Cost) -> bool:
     """Whether the kernel can evaluate the cost alone."""
     model = cost.model
-    return isinstance(model, CompiledModel) and model.has_jacobian and not (cost.constraints or model.python_priors)
+    return (
+        isinstance(model, CompiledModel)
+        and model.has_jacobian
+        and not (cost.constraints or model.python_priors)
+    )
 
 
 def gauss_newton(cost: Cost, z: Array, settings: DescentSettings) -> tuple[Point, bool]:
@@ -80,7 +84,9 @@ def settle(cost: Cost, z: Array, tether: Tether) -> Array:
 def on_distorted_fit(cost: Cost, z: Array, iterations: int, is_near: bool) -> Array:
     """While the compiled model's room is distorted. Its values are false, and nobody hears them."""
     rules = dict.fromkeys(("roughest", "finest"), cost.roughest) | {"is_near": is_near}
-    descent, own = _prepared(cost, rules | {"iterations": iterations, "rival": math.inf, "patience": 1})
+    descent, own = _prepared(
+        cost, rules | {"iterations": iterations, "rival": math.inf, "patience": 1}
+    )
     return descent.in_kernel(cost, z, own, is_true=False).z
 
 

@@ -1,7 +1,7 @@
 """Gauss-Newton from products with the Hessian alone, for thousands of parameters.
 
-Conjugate gradients solve (H + damping) step = -gradient roughly, in the unit box, for the parameters
-that no bound holds. The damping follows Levenberg and Marquardt, with Nielsen's rule (1999).
+Conjugate gradients solve (H + damping) step = -gradient roughly, in the unit box, for the
+parameters that no bound holds. The damping is Levenberg's, with Nielsen's rule (1999).
 """
 
 from __future__ import annotations
@@ -47,7 +47,9 @@ def truncated_newton(cost: Cost, z: Array, settings: DescentSettings) -> tuple[P
     return best, False
 
 
-def _iterate(cost: Cost, z: Array, damping: float, accuracy: Accuracy) -> tuple[Array, Point, float, float]:
+def _iterate(
+    cost: Cost, z: Array, damping: float, accuracy: Accuracy
+) -> tuple[Array, Point, float, float]:
     """The new position and point, the gain, and the next damping."""
     box, base = cost.box, cost.read(z, Quantity.GRADIENT, accuracy)
     if base.gradient is None:
@@ -66,12 +68,18 @@ def _iterate(cost: Cost, z: Array, damping: float, accuracy: Accuracy) -> tuple[
         trial = np.clip(z + step * box.width / 3**shortenings, box.lower, box.upper)
         found = cost.read(trial, Quantity.VALUE, accuracy)
         if (gain := base.value - found.value) > 0:
-            change = 3**shortenings if shortenings else max(0.1, 1 - (2 * min(gain / predicted, 1) - 1) ** 3)
+            change = (
+                3**shortenings
+                if shortenings
+                else max(0.1, 1 - (2 * min(gain / predicted, 1) - 1) ** 3)
+            )
             return trial, cost.point(found), gain, damping * change
     return z, cost.point(base), 0.0, damping
 
 
-def _damped_step(cost: Cost, z: Array, gradient: Array, damping: float, accuracy: Accuracy) -> Array:
+def _damped_step(
+    cost: Cost, z: Array, gradient: Array, damping: float, accuracy: Accuracy
+) -> Array:
     model: Any = cost.model
     box, n = cost.box, len(z)
     slopes = Evaluation(0.0, z, gradient=box.width * (gradient != 0))
@@ -80,7 +88,9 @@ def _damped_step(cost: Cost, z: Array, gradient: Array, damping: float, accuracy
 
     def times(vector: Array) -> Array:
         cost.meter.admit()
-        call = functools.partial(model.hessian_product, per_u * vector, max(accuracy, cost.roughest))
+        call = functools.partial(
+            model.hessian_product, per_u * vector, max(accuracy, cost.roughest)
+        )
         product = cost.meter.wait_for(call, model.cancel)
         cost.meter.count(0, 1)
         if product is None:

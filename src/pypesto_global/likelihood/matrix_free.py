@@ -26,12 +26,19 @@ class MatrixFreeModel(CompiledModel):
         return layout
 
     def evaluate(self, x: Array, quantity: Quantity, accuracy: Accuracy) -> Evaluation:
-        return self.evaluate_as(x, self.derivatives_of_order(quantity >= Quantity.GRADIENT), accuracy)
+        return self.evaluate_as(
+            x, self.derivatives_of_order(quantity >= Quantity.GRADIENT), accuracy
+        )
 
     def hessian_product(self, vector: Array, accuracy: Accuracy) -> Array | None:
         """At the point of the last evaluation. None if it fails."""
         room, product = self.room, np.empty(len(vector))
         works = lib.hessian_product(
-            room.pointer, self.handle, accuracy, room.evaluation, pointer_to(vector), pointer_to(product)
+            room.pointer,
+            self.handle,
+            accuracy,
+            room.evaluation,
+            pointer_to(vector),
+            pointer_to(product),
         )
         return product if works else None

@@ -110,7 +110,9 @@ def _write_units(folder: Path, name: str) -> list[str]:
     }
     (folder / "forget.inc").write_text("".join(f"#undef {macro}\n" for macro in sorted(macros)))
     texts = [_FACTORY.format(name=name)]
-    texts += ["".join(f'#include "{f.name}"\n#include "forget.inc"\n' for f in files) for files in units]
+    texts += [
+        "".join(f'#include "{f.name}"\n#include "forget.inc"\n' for f in files) for files in units
+    ]
     if sum(sizes.values()) < _SMALL_BYTES:  # Then the headers are read once.
         texts = ["".join(texts)]
     for number, text in enumerate(texts):

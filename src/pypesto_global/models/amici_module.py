@@ -112,8 +112,10 @@ def _check_memory(blueprint: Blueprint) -> None:
     if needed > available:
         raise InputError(
             f"The model's formulas have {n_symbols:,} symbols, and building it needs at least "
-            f"{needed / 1e9:.1f} GB of memory, where there are {available / 1e9:.1f} GB. Give the job "
-            f"more, or build it with `pypesto-global check` on a larger machine that shares {CACHE_VARIABLE}."
+            f"{needed / 1e9:.1f} GB of memory, where there are {available / 1e9:.1f} GB. "
+            "Give the job "
+            "more, or build it with `pypesto-global check` on a larger machine that shares "
+            f"{CACHE_VARIABLE}."
         )
 
 

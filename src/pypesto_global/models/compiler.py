@@ -21,7 +21,12 @@ from ..lowering.blueprint import Blueprint
 from ..lowering.from_sympy import to_mathml
 from ..reading.formulas import OWN_VALUE, TIME, deep_recursion, symbol
 from ..reading.sbml import elements, parse_xml
-from .amici_private import repair_events, sbml_importer, with_sparse_jacobians, without_explicit_roots
+from .amici_private import (
+    repair_events,
+    sbml_importer,
+    with_sparse_jacobians,
+    without_explicit_roots,
+)
 from .translation import Translation
 
 _ALIAS = re.compile(r"q(\d{6})q")
@@ -112,7 +117,12 @@ def _generate(
             )
         )
     document = libsbml.readSBMLFromString(sbml)
-    with deep_recursion(), warnings.catch_warnings(), without_explicit_roots(), with_sparse_jacobians():
+    with (
+        deep_recursion(),
+        warnings.catch_warnings(),
+        without_explicit_roots(),
+        with_sparse_jacobians(),
+    ):
         warnings.simplefilter("ignore")
         importer = sbml_importer(document.getModel())
         importer.sbml2amici(

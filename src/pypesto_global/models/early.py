@@ -80,7 +80,9 @@ class EarlyModel:
         objective.amici_model, objective.amici_solver = self._real_model(), self._real_solver()
         self._of_model.clear()  # Copies of the stand-ins live on, and now ask the real ones.
         self._of_solver.clear()
-        return all(getattr(self._solver, name)() == getattr(self._foreseen, name)() for name in _SETTINGS)
+        return all(
+            getattr(self._solver, name)() == getattr(self._foreseen, name)() for name in _SETTINGS
+        )
 
 
 def _outline(folder: Path, name: str, n_conditions: int) -> dict[str, Any]:
@@ -91,11 +93,15 @@ def _outline(folder: Path, name: str, n_conditions: int) -> dict[str, Any]:
     def initial_state() -> np.ndarray:
         states = np.empty(max(size("nx_rdata"), 1))
         inputs = np.r_[free, fixed, np.zeros(size("nx_rdata"))]
-        generated_model(folder, name, n_conditions).initial_state(pointer_to(inputs), pointer_to(states))
+        generated_model(folder, name, n_conditions).initial_state(
+            pointer_to(inputs), pointer_to(states)
+        )
         return states
 
     kinds = ("free_parameter", "fixed_parameter", "state", "observable")
-    answers: dict[str, Any] = {f"get_{kind}_ids": names_in_model(folder, name, kind) for kind in kinds}
+    answers: dict[str, Any] = {
+        f"get_{kind}_ids": names_in_model(folder, name, kind) for kind in kinds
+    }
     answers |= {
         "get_name": name,
         "get_second_order_mode": sundials.SecondOrderMode.none,

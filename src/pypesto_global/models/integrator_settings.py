@@ -44,7 +44,11 @@ def configure(
     most = int(np.clip(_STATE_STEPS / (n_states + 1), 1e4, 1e6))
     solver.set_max_steps(given.get("max_steps", most + for_outputs))
     is_small = 0 < n_states <= _LARGEST_PILOT
-    pilot = list(run_bare(solver.clone(), edatas, model.clone())) if is_small and model is not None else []
+    pilot = (
+        list(run_bare(solver.clone(), edatas, model.clone()))
+        if is_small and model is not None
+        else []
+    )
     if "atol" in given:
         solver.set_absolute_tolerance(given["atol"])
     else:

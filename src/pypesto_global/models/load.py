@@ -40,7 +40,9 @@ def load_petab(
     return problem_of_study(read_study(source), given)
 
 
-def problem_of_study(study: Study, integrator: dict[str, Any], may_be_early: bool = False) -> pypesto.Problem:
+def problem_of_study(
+    study: Study, integrator: dict[str, Any], may_be_early: bool = False
+) -> pypesto.Problem:
     """An early problem has stand-ins for a model that is being compiled; see `early_model_of`."""
     builder = StudyBuilder(study, integrator)
     model = builder.create_early_model() if may_be_early else builder.create_model()

@@ -121,12 +121,16 @@ class Fit:
         self.team = team_for(workers or own_team(self._recipe).size)
 
     def load(self, problem: pypesto.Problem | Source) -> pypesto.Problem:
-        """Where threads of this process can search meanwhile, a new model is still being compiled."""
+        """It may return while AMICI still compiles, where threads can search meanwhile."""
         settings = self._recipe.settings
         is_alone = self.team.size == 1 and not (self.team.uses_ranks or self._resume)
         has_threads = self.team.cores_each(settings.cores) > 1
         is_untimed = settings.budget.max_time == math.inf  # The build must not use up the budget.
-        return load(problem, self.integrator, is_alone and has_threads and is_untimed and settings.limits is None)
+        return load(
+            problem,
+            self.integrator,
+            is_alone and has_threads and is_untimed and settings.limits is None,
+        )
 
     def move_to(self, folder: Path) -> None:
         self._recipe = self._recipe.with_settings(checkpoint=folder / folders.CHECKPOINT)
@@ -142,7 +146,9 @@ class Fit:
             if early := early_model_of(problem):
                 early.build.cancel()
 
-    def _execute(self, problem: pypesto.Problem, progress: bool, describe: Any) -> tuple[pypesto.Result, str]:
+    def _execute(
+        self, problem: pypesto.Problem, progress: bool, describe: Any
+    ) -> tuple[pypesto.Result, str]:
         result, problem, text = pypesto.Result(problem), take_apart(problem), ""
         limits = self._recipe.limits(problem, alone=False)  # Bad ones leave a folder alone.
         if (folder := self.folder) and not self._resume:

@@ -61,7 +61,12 @@ class Landscape:
         It may be dropped if it cannot reach the `rival`, which is by default the best value.
         """
         chosen = choose(self.cost, solver) if solver else self.solver
-        settings = DescentSettings(tolerance=1e-4, patience=patience, stays_rough=stays_rough, published=not self._shortcuts)
+        settings = DescentSettings(
+            tolerance=1e-4,
+            patience=patience,
+            stays_rough=stays_rough,
+            published=not self._shortcuts,
+        )
         return descend(
             self.cost, start, chosen, settings, self._shortcuts, independent, tether, rival
         )

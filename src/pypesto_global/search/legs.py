@@ -131,7 +131,9 @@ class Crew:
             with self._moved:
                 number = next(self._numbers)
                 legs = self._legs[number]
-                while not self._is_closed and number >= max(self._present + self._reach, _SURELY_NEEDED):
+                while not self._is_closed and number >= max(
+                    self._present + self._reach, _SURELY_NEEDED
+                ):
                     self._moved.wait()
             try:
                 options, state = self._begin(number)

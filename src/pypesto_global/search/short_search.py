@@ -131,7 +131,9 @@ class ShortSearch(ESS):
             return self.descend(start[0], independent), len(points) + n_dds
         return self._after_detour(lambda: lifted(land.cost, start[0]), independent, len(points))
 
-    def _after_detour(self, detour: Callable[[], Array], independent: bool, work: float) -> tuple[Descent, float]:
+    def _after_detour(
+        self, detour: Callable[[], Array], independent: bool, work: float
+    ) -> tuple[Descent, float]:
         record = self.land.cost.record
         before, start = record.work, detour()
         work += record.work - before

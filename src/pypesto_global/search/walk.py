@@ -1,4 +1,4 @@
-"""A search for rugged fits, such as those of oscillations: a Metropolis walk from optimum to optimum.
+"""A search for rugged fits, as of oscillations: a Metropolis walk from optimum to optimum.
 
 It moves on from where it stands, even if that is a little worse than its best, so it crosses the
 ridges at which a short search turns back. Its descents stay rough. Where the dynamics are delicate
@@ -46,7 +46,9 @@ class Walk(ShortSearch):
         return self.here
 
     def _reweigh(self) -> tuple[Descent | None, float]:
-        return self._after_detour(lambda: reweighed(self.land.cost, self.here, self.rng), False, 0.0)
+        return self._after_detour(
+            lambda: reweighed(self.land.cost, self.here, self.rng), False, 0.0
+        )
 
     def _pull(self) -> tuple[Descent | None, float]:
         """One parameter is drawn some way off, and the others follow."""

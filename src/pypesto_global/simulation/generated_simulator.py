@@ -44,7 +44,9 @@ class GeneratedSimulator:
         """Raises Declined."""
         _check_coverage(design)
         assert design.sources
-        self.library = generated_model(design.sources, design.model.get_name(), len(design.conditions))
+        self.library = generated_model(
+            design.sources, design.model.get_name(), len(design.conditions)
+        )
         reaches = np.array(ffi.unpack(self.library.reaches_states, len(design.parameter_ids)), bool)
         self.layout = layout = Layout(design, demand, reaches)
         self.mean_sensitivities = float(np.mean(layout.n_lanes))
