@@ -106,7 +106,7 @@ def cost(folder: Path) -> dict[str, Any]:
 
 
 def build(folder: Path, runner: str, scratch: Path) -> dict[str, Any]:
-    """With an empty cache: ours builds both simulators, and plain pyPESTO has AMICI build its own."""
+    """With an empty cache. Ours builds both simulators, and plain pyPESTO has AMICI build one."""
     os.environ["PYPESTO_GLOBAL_CACHE"], start = str(scratch / runner), harness.cpu_with_children()
     if runner == "amici":
         plain_problem(folder, scratch / runner)

@@ -28,7 +28,7 @@ from .short_search import ShortSearch
 from .walk import Walk
 
 PATIENCE, PATIENCE_PER_PARAMETER = 12, 0.25  # moves without a gain, of the first searches
-_AFFORDABLE, _AFFORDABLE_WALK = 20_000, 150_000  # moves, times the size of the model
+_AFFORDABLE, _AFFORDABLE_WALK = 20_000, 60_000  # moves, times the size of the model
 _WITHOUT_RESIDUALS = 5  # There, the generations of eSS need time to converge.
 SHORT_SEARCHES = 6
 DOUBLING = 8  # searches
@@ -86,7 +86,7 @@ class IteratedDescent(Search[ESSOptions]):
         search = (Walk if walks else ShortSearch)(self.land, self.options, stream)
         growth = 2 ** min(max(number - SHORT_SEARCHES, 0) / DOUBLING, 20)
         patience = self._first_patience() * growth
-        if walks:  # It needs thousands of moves, and gets them sooner where they are cheap.
+        if walks:  # It needs hundreds of moves, and gets them sooner where they are cheap.
             patience = max(min(patience * growth, _AFFORDABLE_WALK / self._size), patience)
         search.patience = self.options.search_length * patience
         return search

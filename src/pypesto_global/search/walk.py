@@ -1,8 +1,9 @@
 """A search for rugged fits, as of oscillations: a Metropolis walk from optimum to optimum.
 
 It moves on from where it stands, even if that is a little worse than its best, so it crosses the
-ridges at which a short search turns back. Its descents stay rough. Where the dynamics are delicate
-they then follow the integrator's error, so each end is judged at the full accuracy.
+ridges at which a short search turns back. It is *hot* at first, with rough descents. When that no
+longer gains, it goes back to its best and is *cool*, with fine ones. Where the dynamics are
+delicate, either kind follows the integrator's error, so each end is judged at the full accuracy.
 """
 
 from __future__ import annotations
@@ -19,8 +20,7 @@ from ..simulation.interface import Accuracy
 from .short_search import JUMP_STRENGTH, PATIENCE, ShortSearch
 
 SHARES = {"reweigh": 5.0, "pull": 1.5, "slide": 1.5, "jump": 1.0}
-TEMPERATURE = 3.0  # in units of the value
-REFINING_PATIENCE = 20
+HOT, COOL = 3.0, 1.0  # temperatures, in units of the value
 PULL = 0.15  # its standard deviation in the unit box
 
 
@@ -32,11 +32,23 @@ class Walk(ShortSearch):
     def prepare(self) -> None:
         super().prepare()
         self.here, self.here_value = self.best, math.inf
-        self.lowest = math.inf  # of the rough ends; a refined one is often many units lower
+        self.is_cool = False
 
     def take_over(self, point: Array, value: float, unit: float) -> None:
         super().take_over(point, value, unit)
-        self.here, self.here_value = point, value + 2 * TEMPERATURE * unit
+        self._cool_down()
+
+    def _cool_down(self) -> None:
+        self.here, self.here_value = self.elites[0], self.elite_values[0]
+        self.is_cool, self.moves_in_vain, self.patience = True, 0, self.patience / 2
+
+    def step(self) -> None:
+        cost = self.land.cost
+        if self.is_cool:
+            cost.roughest = max(cost.roughest, Accuracy.FINE)
+        super().step()
+        if self.moves_in_vain > self.patience and self.elites and not self.is_cool:
+            self._cool_down()
 
     @property
     def _shares(self) -> dict[str, float]:
@@ -58,17 +70,12 @@ class Walk(ShortSearch):
         return self.descend(self.here.copy(), False, tether), 0.0
 
     def descend(self, start: Array, independent: bool, tether: Tether | None = None) -> Descent:
-        limit = self.here_value + TEMPERATURE * self.unit * self.rng.exponential()
-        end = self.land.descend(start, None, False, tether, PATIENCE, limit, stays_rough=True)
-        if end.merit >= limit or (end := self._judged(end)).merit >= limit:
-            return end
-        self.here, self.here_value = end.z, end.merit
-        if end.merit >= self.lowest:
-            return end
-        self.lowest = end.merit
-        refined = self._judged(self.land.refine(end.z, 1e-4, REFINING_PATIENCE))
-        return min(end, refined, key=lambda one: one.merit)._replace(work=end.work)
-
-    def _judged(self, end: Descent) -> Descent:
-        sharp = self.land.cost.value(end.z, accuracy=Accuracy.FULL)
-        return end._replace(merit=max(end.merit, sharp))
+        land, temperature = self.land, COOL if self.is_cool else HOT
+        limit = self.here_value + temperature * self.unit * self.rng.exponential()
+        end = land.descend(start, None, False, tether, PATIENCE, limit, stays_rough=True)
+        if end.merit < limit:
+            sharp = land.cost.value(end.z, accuracy=Accuracy.FULL)
+            end = end._replace(merit=max(end.merit, sharp))
+        if end.merit < limit:
+            self.here, self.here_value = end.z, end.merit
+        return end
