@@ -33,17 +33,18 @@ run_peer(name, problem, 0, float(target), 1e9)
 """
 
 
-def command(folder: Path, scratch: Path, source: Path | None, *flags: str) -> dict[str, Any]:
+def command(
+    folder: Path, scratch: Path, source: Path | None, limit: float, *flags: str
+) -> dict[str, Any]:
     environment = os.environ | {"PYPESTO_GLOBAL_CACHE": str(scratch / "cache")}
     environment |= {"PYTHONPATH": str(source)} if source else {}
     line = [sys.executable, "-m", "pypesto_global", "fit", str(folder), "--seed=0", "--overwrite"]
     start, cpu = time.monotonic(), harness.cpu_with_children()
-    subprocess.run(
-        [*line, f"--out={scratch / 'out'}", *flags],
-        env=environment,
-        capture_output=True,
-        check=True,
-    )
+    line += [f"--out={scratch / 'out'}", *flags]
+    try:
+        subprocess.run(line, env=environment, capture_output=True, check=True, timeout=limit)
+    except subprocess.TimeoutExpired:
+        return {"wall": limit, "ended": False}
     times = {"wall": time.monotonic() - start, "cpu": harness.cpu_with_children() - cpu}
     summary = json.loads((scratch / "out/summary.json").read_text())
     return times | {"search": summary["wall_seconds"], "fval": summary["fval"]}
@@ -72,19 +73,24 @@ def main() -> None:
     parser.add_argument("--problems", nargs="+", default=[""], help="beginnings of folder names")
     parser.add_argument("--release", type=Path, metavar="SOURCE")
     parser.add_argument("--peers", nargs="*", default=["fides", "pyscat"])
-    parser.add_argument("--limit", type=float, default=120, help="wall seconds of a peer")
-    parser.add_argument("--cold-only", action="store_true", help="for the release")
+    parser.add_argument("--limit", type=float, default=120, help="wall seconds of a run")
+    parser.add_argument("--cached-only", action="store_true", help="for the release")
     arguments = parser.parse_args()
     for folder, best in harness.best_known(arguments.collections, arguments.problems).items():
         measure = functools.partial(RECORDS.measure, problem=folder.name)
         versions = {"now": None} | ({"release": arguments.release} if arguments.release else {})
         for version, source in versions.items():
             with tempfile.TemporaryDirectory() as scratch:
-                run = functools.partial(command, folder, Path(scratch), source)
-                measure(run, runner=version, state="cold")
-                if not (source and arguments.cold_only):
-                    measure(run, runner=version, state="cached")
-                if not source:
+                run = functools.partial(command, folder, Path(scratch), source, arguments.limit)
+                if source and arguments.cached_only:
+                    run("--max-evals=20")
+                else:
+                    measure(run, runner=version, state="cold")
+                measure(run, runner=version, state="cached")
+                if (
+                    not source
+                    and RECORDS.select(problem=folder.name, state="cached")[0]["search"] > 3
+                ):
                     measure(functools.partial(run, "--cores=1"), runner=version, state="one core")
         for name in arguments.peers:
             with tempfile.TemporaryDirectory() as scratch:

@@ -68,11 +68,8 @@ def _iterate(
         trial = np.clip(z + step * box.width / 3**shortenings, box.lower, box.upper)
         found = cost.read(trial, Quantity.VALUE, accuracy)
         if (gain := base.value - found.value) > 0:
-            change = (
-                3**shortenings
-                if shortenings
-                else max(0.1, 1 - (2 * min(gain / predicted, 1) - 1) ** 3)
-            )
+            quality = min(gain / float(predicted), 1.0)
+            change = 3.0**shortenings if shortenings else max(0.1, 1 - (2 * quality - 1) ** 3)
             return trial, cost.point(found), gain, damping * change
     return z, cost.point(base), 0.0, damping
 

@@ -22,6 +22,7 @@ _HEADERS = (
     "descent/trust_region.h",
     "descent/descent.h",
     "loop.h",
+    "density.h",
 )
 _FLAGS = ["-std=gnu11", "-O2", "-Wall", "-Wextra", "-fno-math-errno", "-ffp-contract=off"]
 
@@ -39,7 +40,7 @@ for header in _HEADERS:
     builder.cdef(re.sub(r"^#.*", "", (_HERE / header).read_text(), flags=re.M))
 builder.set_source(
     "pypesto_global.kernel._kernel",
-    '#include "loop.h"',
+    '#include "loop.h"\n#include "density.h"',
     sources=_files("*.c"),
     depends=_files("*.h"),
     include_dirs=[str(_HERE)],

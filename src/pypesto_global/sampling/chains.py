@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import importlib
 import math
 from collections.abc import Callable, Iterator
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
 from ..errors import RunError
+from ..kernel.binding import ffi, lib
 from .density import Density
 from .modes import Mode
 
@@ -24,6 +27,10 @@ def library(name: str) -> Any:
             f"Sampling needs {name.partition('.')[0]}, which cannot be imported ({error}). "
             "Install it with: pip install 'pypesto-global[sample]'"
         ) from None
+
+
+def _near_zero(n: int, seed: int) -> Array:
+    return 1e-3 * np.random.default_rng(seed).standard_normal(n)
 
 
 class Chain:
@@ -41,29 +48,10 @@ class Chain:
         self.draws, self.heights, self.n_divergent = [], [], 0
 
     def start(self, n_tuning: int, n_draws: int) -> None:
-        root, origin = np.linalg.cholesky(self.covariance), self._position
+        root, origin = np.linalg.cholesky(self.covariance).astype(float), self._position
         self._round = root, origin, n_tuning
-        zero = np.zeros(len(origin))
-
-        def log_density(w: Array) -> tuple[float, Array]:
-            try:
-                value, slopes = self._density.with_gradient(origin + root @ w)
-            except BaseException as error:  # It cannot cross nutpie's threads.
-                self._error = self._error or error
-                return -math.inf, zero
-            return value, slopes @ root
-
-        model = library("nutpie.compiled_pyfunc").from_pyfunc(
-            len(origin),
-            lambda: log_density,
-            lambda *_: lambda w: {"w": w},
-            [np.dtype(float)],
-            [zero.shape],
-            ["w"],
-            make_initial_point_fn=lambda seed: (
-                1e-3 * np.random.default_rng(seed).standard_normal(len(zero))
-            ),
-        )
+        is_compiled = self._density.is_safe_on_threads
+        model = (self._in_kernel if is_compiled else self._in_python)(origin, root)
         self._sampler = library("nutpie").sample(
             model,
             draws=n_draws,
@@ -75,6 +63,48 @@ class Chain:
             progress_bar=False,
             blocking=False,
             return_raw_trace=True,
+        )
+
+    def _in_kernel(self, origin: Array, root: Array) -> Any:
+        """nutpie's model for compiled functions, which it calls without the interpreter's lock."""
+        target, n = self._density.in_kernel(origin, root), len(origin)
+        density, keep = (
+            SimpleNamespace(address=int(ffi.cast("uintptr_t", ffi.addressof(lib, name))))
+            for name in ("log_density_of", "keep_position")
+        )
+        return library("nutpie.compile_pymc").CompiledPyMCModel(
+            dims={},
+            compiled_logp_func=density,
+            compiled_expand_func=keep,
+            initial_point_func=functools.partial(_near_zero, n),
+            shared_data={},
+            user_data=np.frombuffer(ffi.buffer(target), np.uint8),  # which keeps the target alive
+            n_expanded=n,
+            shape_info=(["w"], [slice(n)], [(n,)]),
+            logp_func=None,
+            expand_func=None,
+            _n_dim=n,
+            _shapes={"w": (n,)},
+            _coords={},
+        )
+
+    def _in_python(self, origin: Array, root: Array) -> Any:
+        def log_density(w: Array) -> tuple[float, Array]:
+            try:
+                value, slopes = self._density.with_gradient(origin + root @ w)
+            except BaseException as error:  # It cannot cross nutpie's threads.
+                self._error = self._error or error
+                return -math.inf, 0 * w
+            return value, slopes @ root
+
+        return library("nutpie.compiled_pyfunc").from_pyfunc(
+            len(origin),
+            lambda: log_density,
+            lambda *_: lambda w: {"w": w},
+            [np.dtype(float)],
+            [origin.shape],
+            ["w"],
+            make_initial_point_fn=functools.partial(_near_zero, len(origin)),
         )
 
     def is_done_soon(self) -> bool:

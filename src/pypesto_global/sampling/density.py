@@ -7,11 +7,12 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy.special import expit, logit
+from scipy.special import logit
 
 from ..analysis.scales import free_names
 from ..arrays import Array
 from ..cost.setup import box_of
+from ..kernel.binding import lib, pointer_to, structure
 from ..likelihood.evaluation import Quantity
 from ..likelihood.fast_path import CompiledModel, FastModel
 from ..likelihood.routes import Route, Trust, model_for
@@ -19,7 +20,6 @@ from ..likelihood.subject import Subject
 from ..models.priors import LOG_OF_BASE, is_on_parameter_scale
 from ..simulation.interface import Accuracy
 
-_LN10 = math.log(10)
 _STEP = 1e-5  # of differences, for an objective with no gradient
 
 
@@ -34,8 +34,6 @@ class Density:
         self.subject, self.accuracy = subject, Accuracy.FINE
         self.model: Any = model_for(subject, Route(closed_forms=False), trust)
         self.box = box = box_of(subject, np.arange(subject.dim))
-        self._width, self._is_log = box.upper - box.lower, np.asarray(box.is_log, dtype=bool)
-        self._has_logs = bool(self._is_log.any())
         priors = {prior["index"]: prior for prior in subject.priors}
         is_petab_2 = bool(subject.study and subject.study.version == 2)
         self.implied: dict[
@@ -50,7 +48,10 @@ class Density:
             self.tilt[column] = LOG_OF_BASE[scale] * is_linear
             if index not in priors:
                 self.implied[name] = "lin" if is_linear else scale
-        self._z_tilt = _LN10 * self._is_log
+        bounds = structure(
+            "Bounds", n=subject.dim, lower=box.lower, upper=box.upper, is_log=box.is_log
+        )
+        self._map = structure("Unbounding", bounds=bounds, tilt=self.tilt)
 
     @property
     def is_safe_on_threads(self) -> bool:
@@ -61,42 +62,49 @@ class Density:
         own.model = self.model.for_thread() if self.is_safe_on_threads else self.model
         return own
 
-    def _x_of(self, z: Array) -> Array:
-        return np.where(self._is_log, np.exp(self._z_tilt * z), z) if self._has_logs else z
+    def in_kernel(self, origin: Array, root: Array) -> Any:
+        """The kernel's Target, for a density that is safe on threads."""
+        model = self.model
+        model.room.full[:] = model.plain.full
+        return structure(
+            "Target",
+            map=self._map,
+            room=model.room.pointer,
+            simulator=model.handle,
+            accuracy=self.accuracy,
+            wanted=model.derivatives_of_order(1),
+            evaluation=model.room.evaluation,
+            origin=origin,
+            root=root,
+            spare=np.empty(3 * len(origin)),
+        )
+
+    def _placed(self, v: Array) -> tuple[Array, Array]:
+        x, factors = np.empty(np.shape(v)), np.empty(np.shape(v)[:-1] or 1)
+        lib.place_in_box(self._map, factors.size, pointer_to(v), pointer_to(x), pointer_to(factors))
+        return x, factors.reshape(np.shape(v)[:-1])
 
     def to_x(self, v: Array) -> Array:
-        return np.clip(self._x_of(self.box.lower + self._width * expit(v)), *self.subject.bounds)
+        return np.clip(self._placed(v)[0], *self.subject.bounds)
 
     def from_x(self, x: Array) -> Array:
         return logit(np.clip(self.box.unit(self.box.inward(x)), 1e-6, 1 - 1e-6))
 
     def log_factor(self, v: Array) -> Array:
         """The log-density of v plus the objective, up to a constant. Along the last axis."""
-        share = expit(v)
-        z = self.box.lower + self._width * share
-        with np.errstate(divide="ignore"):
-            return (
-                np.log(share * (1 - share)).sum(-1) + z @ self._z_tilt + self._x_of(z) @ self.tilt
-            )
+        return self._placed(v)[1]
 
     def value(self, v: Array) -> float:
         found = self.model.evaluate(self.to_x(v), Quantity.VALUE, self.accuracy)
         return float(self.log_factor(v) - found.value)
 
     def with_gradient(self, v: Array) -> tuple[float, Array]:
-        share = expit(v)
-        spread, z = share * (1 - share), self.box.lower + self._width * share
-        if not spread.all():
-            return -math.inf, v
-        x = self._x_of(z)
-        value, slopes = self._objective(x)
+        x, factor = self._placed(v)
+        value, slopes = self._objective(x) if factor > -math.inf else (math.inf, None)
         if value == math.inf:
             return -math.inf, v
-        by_z = self.tilt - slopes
-        if self._has_logs:
-            by_z = by_z * np.where(self._is_log, _LN10 * x, 1.0) + self._z_tilt
-        factor = np.log(spread).sum() + z @ self._z_tilt + x @ self.tilt
-        return float(factor - value), by_z * self._width * spread + 1 - 2 * share
+        lib.slopes_by_logits(self._map, *map(pointer_to, (v, x, slopes, by_v := np.empty(len(v)))))
+        return float(factor - value), by_v
 
     def _objective(self, x: Array) -> tuple[float, Any]:
         model = self.model

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
+import functools
 import hashlib
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -36,6 +39,7 @@ class Space:
         self.path, selection = path, _read(path)
         self.criterion, self.method = selection.criterion, selection.method
         self._problems: dict[Path, pypesto.Problem] = {}
+        self._read_tables = functools.cache(petab.Problem.from_yaml)
         described: list[object] = [self.criterion, self.method]
         for subspace in selection.model_space.model_subspaces.values():
             problem = self._problem(subspace.petab_yaml.resolve())
@@ -52,6 +56,16 @@ class Space:
     def selection(self) -> Any:
         """A new one, since petab-select keeps its state in it."""
         return _read(self.path)
+
+    @contextlib.contextmanager
+    def reading_once(self) -> Iterator[None]:
+        """petab-select means its candidates to share a PEtab problem, but reads it for each."""
+        original = vars(petab.Problem)["from_yaml"]
+        petab.Problem.from_yaml = self._read_tables
+        try:
+            yield
+        finally:
+            petab.Problem.from_yaml = original
 
     def _problem(self, source: Path) -> pypesto.Problem:
         if source not in self._problems:

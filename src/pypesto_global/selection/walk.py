@@ -51,7 +51,8 @@ class Walk:
         candidates = selection.new_candidate_space(summary_tsv=None)
         self.seen, self.path = {}, []
         while True:
-            step = ps.ui.start_iteration(selection, candidates)
+            with self._space.reading_once():
+                step = ps.ui.start_iteration(selection, candidates)
             models, earlier = (
                 step[ps.UNCALIBRATED_MODELS],
                 {name: fits[name].value for name in self.seen},
