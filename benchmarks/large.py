@@ -85,9 +85,11 @@ def cost(folder: Path) -> dict[str, Any]:
     x = nominal_or_middle(study_of(problem))[problem.x_free_indices]
     model, objective = model_for(problem, Route(closed_forms=False)), problem.objective
     right, row = objective(x), {}
+    is_fine_enough = abs(model.value_at(x, Accuracy.FINE) - right) < 0.1
+    accuracy = Accuracy.FINE if is_fine_enough else Accuracy.FULL
     for name, order in (("value", 0), ("gradient", 1)):
         wanted = model.derivatives_of_order(order)
-        found, row[name] = timed(lambda w=wanted: model.evaluate_as(x, w, Accuracy.FINE))
+        found, row[name] = timed(lambda w=wanted: model.evaluate_as(x, w, accuracy))
     row["error"] = abs(found.value - right)
     objective.amici_solver.set_sensitivity_method(SensitivityMethod.adjoint)
     for rtol in 10.0 ** -np.arange(3, 9):
