@@ -188,7 +188,7 @@ def test_the_self_check_catches_wrong_code(tmp_path, monkeypatch, caplog):
     monkeypatch.setenv(libraries.FLAGS_VARIABLE, "-DSPOILT")
     source = library.model_source
     monkeypatch.setattr(
-        library, "model_source", lambda e: source(e).replace("f[0] = ", "f[0] = 1.2 * ")
+        library, "model_source", lambda *given: source(*given).replace("f[0] = ", "f[0] = 1.2 * ")
     )
     best = fit(problem, max_evals=800, seed=0).optimize_result[0]
     assert (best.simulator, best.route) == (
@@ -203,7 +203,7 @@ def test_the_self_check_catches_wrong_code(tmp_path, monkeypatch, caplog):
 
 def test_no_name_of_the_users_reaches_the_source(boehm):
     model = plain_problem(published("Boehm")).objective.amici_model
-    text = printer.model_source(Equations(source_folder(model), model.get_name()))
+    text = printer.model_source(Equations(source_folder(model), model.get_name()), False)
     assert not set(re.findall(r"\w+", text)) & {
         *model.get_state_ids(),
         *model.get_free_parameter_ids(),

@@ -39,7 +39,7 @@ def outputs_of(objective: Any) -> Outputs | None:
     if tables is None or tables.model.type_id != "sbml":
         return None
     channels = {}
-    for name, row in tables.observable_df.fillna("").iterrows():
+    for name, row in tables.observable_df.astype(object).fillna("").iterrows():
         try:
             formula, noise = (
                 parse_formula(str(row[c])) for c in ("observableFormula", "noiseFormula")

@@ -17,7 +17,7 @@ _MAX_PANELS = 48
 
 def prediction_figure(table: pd.DataFrame) -> str:
     """As SVG: a panel per observable, over time, or by condition where each has one time."""
-    places = table.filter(regex="(ConditionId|experimentId)$").fillna("").astype(str)
+    places = table.filter(regex="(ConditionId|experimentId)$").astype(object).fillna("").astype(str)
     labels = places[sorted(places, reverse=True)].agg(
         lambda ids: " after ".join(filter(None, ids)), axis=1
     )
