@@ -18,8 +18,10 @@ from pathlib import Path
 from ..building.toolchain import BuildFailed, compiler, run_tools
 from .amici_private import installation
 
-_UNIT_BYTES = 300_000  # of source, from which a further unit pays
-_SMALL_BYTES = 100_000  # Below this, a simulation spends its time in the solver, not in the model.
+# The functions that run at every step. In a small model, even they take little time.
+_AT_EVERY_STEP = re.compile(r"w|xdot|root|dwd[wxp]|dxdotd\w+")
+_SMALL_BYTES = 100_000
+_UNIT_BYTES = {"-O0": 600_000, "-O1": 300_000}  # of source, from which a further unit pays
 _FACTORY = """
 #include "{name}.cpp"
 #include "{name}.h"
@@ -69,12 +71,7 @@ def _build_directly(folder: Path, name: str) -> None:
     run_tools([[os.environ.get("SWIG", "swig"), "-python", "-external-runtime"]], folder)
     _check_swig(folder, library)
     units = _write_units(folder, name)
-    # The model's class takes longest to compile, and does none of the arithmetic.
-    commands = [
-        [*compiler(), "-O1" if number else "-O0", *flags, "-c", unit]
-        for number, unit in enumerate(units)
-    ]
-    run_tools(commands, folder)
+    run_tools([[*compiler(), level, *flags, "-c", unit] for unit, level in units.items()], folder)
     objects = [unit.replace(".cc", ".o") for unit in units]
     run_tools([[*compiler(), "-shared", *objects, str(library), "-o", f"{name}/model.so"]], folder)
     (folder / name / "__init__.py").write_text(_PACKAGE)
@@ -94,13 +91,22 @@ def _check_swig(folder: Path, library: Path) -> None:
         raise BuildFailed(f"error: {library} was built with another version of SWIG")
 
 
-def _write_units(folder: Path, name: str) -> list[str]:
-    skipped = ("main", "wrapfunctions", name)
-    sizes = {file: file.stat().st_size for file in folder.glob("*.cpp") if file.stem not in skipped}
-    count = min(1 + sum(sizes.values()) // _UNIT_BYTES, len(sizes))
+def _shared_out(sizes: dict[Path, int], level: str) -> list[tuple[str, list[Path]]]:
+    count = min(1 + sum(sizes.values()) // _UNIT_BYTES[level], len(sizes))
     units: list[list[Path]] = [[] for _ in range(count)]
     for file in sorted(sizes, key=lambda file: (-sizes[file], file)):
         min(units, key=lambda unit: sum(map(sizes.__getitem__, unit))).append(file)
+    return [(level, files) for files in units]
+
+
+def _write_units(folder: Path, name: str) -> dict[str, str]:
+    """Each with its level of optimization. The first has the model's class."""
+    skipped = ("main", "wrapfunctions", name)
+    sizes = {file: file.stat().st_size for file in folder.glob("*.cpp") if file.stem not in skipped}
+    hot = {file: size for file, size in sizes.items() if _AT_EVERY_STEP.fullmatch(file.stem)}
+    hot = hot if sum(hot.values()) >= _SMALL_BYTES else {}
+    units = _shared_out({f: size for f, size in sizes.items() if f not in hot}, "-O0")
+    units += _shared_out(hot, "-O1")
     # Each function's headers define the model's symbols as macros, each in its own way.
     headers = [
         header for header in folder.glob("*.h") if header.stem not in (*skipped, "swigpyrun")
@@ -109,12 +115,7 @@ def _write_units(folder: Path, name: str) -> list[str]:
         m for header in headers for m in re.findall(r"^#define (\w+)", header.read_text(), re.M)
     }
     (folder / "forget.inc").write_text("".join(f"#undef {macro}\n" for macro in sorted(macros)))
-    texts = [_FACTORY.format(name=name)]
-    texts += [
-        "".join(f'#include "{f.name}"\n#include "forget.inc"\n' for f in files) for files in units
-    ]
-    if sum(sizes.values()) < _SMALL_BYTES:  # Then the headers are read once.
-        texts = ["".join(texts)]
-    for number, text in enumerate(texts):
-        (folder / f"unit{number}.cc").write_text(text)
-    return [f"unit{number}.cc" for number in range(len(texts))]
+    for number, (_, files) in enumerate(units):
+        text = "".join(f'#include "{file.name}"\n#include "forget.inc"\n' for file in files)
+        (folder / f"unit{number}.cc").write_text(_FACTORY.format(name=name) * (not number) + text)
+    return {f"unit{number}.cc": level for number, (level, _) in enumerate(units)}
