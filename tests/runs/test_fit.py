@@ -37,6 +37,6 @@ def test_an_option_without_effect_draws_a_warning(pinene, caplog):
 def test_a_model_too_large_for_the_memory_is_refused_before_the_build(tmp_path, monkeypatch):
     monkeypatch.setenv("PYPESTO_GLOBAL_CACHE", str(tmp_path / "cache"))
     monkeypatch.setattr("pypesto_global.models.amici_module.available_bytes", lambda: 1e8)
-    with pytest.raises(InputError, match=r"\d+ symbols.* at least 0.4 GB.* larger machine"):
+    with pytest.raises(InputError, match=r"\d+ symbols.* at least 0.3 GB.* larger machine"):
         fit("alpha_pinene")
     assert not list(tmp_path.rglob("*.so"))

@@ -31,8 +31,8 @@ from .amici_build import build_package
 from .compiler import write_sources
 
 _GENERATOR_VERSION = 9  # Raise it when the same blueprint would give other code.
-# Of a build, below what was measured on models of 8 to 1,000 states.
-_LEAST_BYTES, _BYTES_PER_SYMBOL = 4e8, 1e4
+# Of a build, a little below what AMICI's symbolic work alone took on models of 35 and 500 states.
+_LEAST_BYTES, _BYTES_PER_SYMBOL = 2.8e8, 2e4
 
 
 def model_name(blueprint: Blueprint) -> str:
