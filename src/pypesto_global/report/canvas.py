@@ -37,6 +37,7 @@ _STYLE: Any = {
     "axes.formatter.use_mathtext": False,
     "axes.formatter.limits": (-3, 5),
     "font.size": 9,
+    "axes.titley": 1.0,  # Else matplotlib lays out all ticks once more, to place a title.
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.prop_cycle": cycler(color=COLOURS),
@@ -63,7 +64,11 @@ def new_axes(width: float = 3.5, height: float = 2.7) -> Any:
 def panel_axes(below: float) -> Any:
     """With fixed margins, which take a third of the time. `below` is in inches."""
     height = 2.1 + below
-    return Figure(figsize=(3.5, height)).add_axes((0.19, below / height, 0.77, 1.9 / height))
+    axes = Figure(figsize=(3.5, height)).add_axes((0.19, below / height, 0.77, 1.9 / height))
+    axes.xaxis.set_label_coords(0.5, -0.15)
+    axes.yaxis.set_label_coords(-0.19, 0.5)
+    axes.locator_params(nbins=5)
+    return axes
 
 
 def plain_log_labels(axis: Any) -> None:
