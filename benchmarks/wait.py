@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import argparse
 import functools
+import itertools
 import json
 import os
 import subprocess
@@ -38,7 +39,7 @@ def command(
 ) -> dict[str, Any]:
     environment = os.environ | {"PYPESTO_GLOBAL_CACHE": str(scratch / "cache")}
     environment |= {"PYTHONPATH": str(source)} if source else {}
-    line = [sys.executable, "-m", "pypesto_global", "fit", str(folder), "--seed=0", "--overwrite"]
+    line = [sys.executable, "-m", "pypesto_global", "fit", str(folder), "--overwrite"]
     start, cpu = time.monotonic(), harness.cpu_with_children()
     line += [f"--out={scratch / 'out'}", *flags]
     try:
@@ -71,17 +72,22 @@ def main() -> None:
     )
     parser.add_argument("collections", type=Path, nargs="+")
     parser.add_argument("--problems", nargs="+", default=[""], help="beginnings of folder names")
+    parser.add_argument("--seeds", type=int, default=1)
     parser.add_argument("--release", type=Path, metavar="SOURCE")
     parser.add_argument("--peers", nargs="*", default=["fides", "pyscat"])
     parser.add_argument("--limit", type=float, default=120, help="wall seconds of a run")
     parser.add_argument("--cached-only", action="store_true", help="for the release")
     arguments = parser.parse_args()
-    for folder, best in harness.best_known(arguments.collections, arguments.problems).items():
-        measure = functools.partial(RECORDS.measure, problem=folder.name)
+    problems = harness.best_known(arguments.collections, arguments.problems)
+    for seed, (folder, best) in itertools.product(range(arguments.seeds), problems.items()):
+        key = {"problem": folder.name, "seed": seed}
+        measure = functools.partial(RECORDS.measure, **key)
         versions = {"now": None} | ({"release": arguments.release} if arguments.release else {})
         for version, source in versions.items():
             with tempfile.TemporaryDirectory() as scratch:
-                run = functools.partial(command, folder, Path(scratch), source, arguments.limit)
+                run = functools.partial(
+                    command, folder, Path(scratch), source, arguments.limit, f"--seed={seed}"
+                )
                 if source and arguments.cached_only:
                     run("--max-evals=20")
                 else:
@@ -89,10 +95,10 @@ def main() -> None:
                 measure(run, runner=version, state="cached")
                 if (
                     not source
-                    and RECORDS.select(problem=folder.name, state="cached")[0]["search"] > 3
+                    and RECORDS.select(**key, runner=version, state="cached")[0]["search"] > 3
                 ):
                     measure(functools.partial(run, "--cores=1"), runner=version, state="one core")
-        for name in arguments.peers:
+        for name in arguments.peers * (not seed):
             with tempfile.TemporaryDirectory() as scratch:
                 goal = best + harness.MARGIN, arguments.limit
                 measure(functools.partial(peer, name, folder, Path(scratch), *goal), runner=name)
