@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
+from ..kernel.binding import structure
 from ..likelihood.evaluation import Evaluation
 
 _LN10 = np.log(10.0)
@@ -41,6 +43,11 @@ class Box:
         self.lower, self.upper = self.inward(lower), self.inward(upper)
         self.width = self.upper - self.lower
         self.safe_width = np.where(self.width > 0, self.width, 1.0)  # to divide by
+
+    def for_kernel(self) -> Any:
+        """The kernel's Bounds."""
+        ends = {"lower": self.lower, "upper": self.upper}
+        return structure("Bounds", n=len(self.lower), is_log=self.is_log, **ends)
 
     def inward(self, x: Array) -> Array:
         z = np.clip(x, *self._bounds)

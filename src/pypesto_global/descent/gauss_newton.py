@@ -110,8 +110,7 @@ def _follow(cost: Cost, z: Array, rules: dict[str, Any]) -> _End:
 
 class _Descent:
     def __init__(self, cost: Cost) -> None:
-        box, n = cost.box, len(cost.box.lower)
-        bounds = structure("Bounds", n=n, lower=box.lower, upper=box.upper, is_log=box.is_log)
+        bounds, n = cost.box.for_kernel(), len(cost.box.lower)
         self._own = own = owned(lib.new_descent(bounds, lapack()), lib.free_descent, bounds)
         self._z, self._asked = numbers_at(own.z, n), numbers_at(own.asked, n)
         self._secant = numbers_at(own.secant, n * (n + 2))

@@ -16,6 +16,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from ..arrays import Array
 from ..cost.cost import Cost
 from ..cost.record import NOWHERE, Point
+from ..kernel.binding import lib
 from ..likelihood.evaluation import Evaluation, Quantity
 from ..simulation.interface import Accuracy
 from .base import DescentSettings
@@ -23,7 +24,7 @@ from .base import DescentSettings
 PRODUCTS = 40  # per step, at most
 _RESIDUAL = 0.01  # of the conjugate gradients, over the gradient
 _FIRST_STEP = 0.02  # the root mean square of its coordinates, at most
-_SHORTENINGS, _ITERATIONS = 6, 1000
+_SHORTENINGS = 6
 _CRAWL = 0.2  # a gain, in the unit of an evaluation
 
 
@@ -34,7 +35,7 @@ class _NoProduct(Exception):
 def truncated_newton(cost: Cost, z: Array, settings: DescentSettings) -> tuple[Point, bool]:
     accuracy = Accuracy.FULL if settings.polish and settings.is_final else Accuracy.FINE
     best, damping, crawls = NOWHERE, 0.0, 0
-    for _ in range(_ITERATIONS):
+    for _ in range(lib.MAX_ITERATIONS):
         iterate = functools.partial(_iterate, cost, z, damping, accuracy)
         z, end, gain, damping = cost.journal.remember(iterate)
         if (point := Point(*end)).merit == math.inf:

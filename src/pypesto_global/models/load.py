@@ -104,28 +104,29 @@ def nominal_or_middle(study: Study) -> np.ndarray:
     return np.where(np.isnan(nominal), np.nan_to_num(middle, nan=1, posinf=1, neginf=1), nominal)
 
 
+def _builder_of(problem: pypesto.Problem) -> StudyBuilder | None:
+    builder = getattr(amici_part(problem.objective), "amici_object_builder", None)
+    return builder if isinstance(builder, StudyBuilder) else None
+
+
 def integrator_of(problem: pypesto.Problem) -> dict[str, Any]:
     """The settings that were given to `load_petab`."""
-    builder = getattr(amici_part(problem.objective), "amici_object_builder", None)
-    return builder.integrator if isinstance(builder, StudyBuilder) else {}
+    return builder.integrator if (builder := _builder_of(problem)) else {}
 
 
 def early_model_of(problem: pypesto.Problem) -> EarlyModel | None:
-    builder = getattr(amici_part(problem.objective), "amici_object_builder", None)
-    return builder.early if isinstance(builder, StudyBuilder) else None
+    return builder.early if (builder := _builder_of(problem)) else None
 
 
 def await_model(problem: pypesto.Problem) -> bool:
-    """Ends the time of the stand-ins. Returns whether all that they said was true."""
-    if not (early := early_model_of(problem)):
-        return True
+    """Ends the time of an early problem's stand-ins. Returns whether all they said was true."""
     objective: Any = amici_part(problem.objective)
-    was_foreseen = early.hand_over(objective)
-    objective.amici_object_builder.early = None
+    builder = objective.amici_object_builder
+    was_foreseen = bool(builder.early.hand_over(objective))
+    builder.early = None
     return was_foreseen
 
 
 def study_of(problem: pypesto.Problem) -> Study | None:
     """The tables behind a problem that `load_petab` made."""
-    builder = getattr(amici_part(problem.objective), "amici_object_builder", None)
-    return builder.study if isinstance(builder, StudyBuilder) else None
+    return builder.study if (builder := _builder_of(problem)) else None

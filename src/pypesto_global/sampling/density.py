@@ -48,10 +48,7 @@ class Density:
             self.tilt[column] = LOG_OF_BASE[scale] * is_linear
             if index not in priors:
                 self.implied[name] = "lin" if is_linear else scale
-        bounds = structure(
-            "Bounds", n=subject.dim, lower=box.lower, upper=box.upper, is_log=box.is_log
-        )
-        self._map = structure("Unbounding", bounds=bounds, tilt=self.tilt)
+        self._map = structure("Unbounding", bounds=box.for_kernel(), tilt=self.tilt)
 
     @property
     def is_safe_on_threads(self) -> bool:
