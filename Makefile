@@ -9,9 +9,9 @@ BUILT_AT_INSTALL := $(filter-out $(KERNEL)/integrator/%,$(filter $(KERNEL)/%,$(C
 # The tests that drive the kernel. CI runs a quick part under the sanitizers.
 KERNEL_TESTS ?= tests/kernel tests/descent tests/likelihood tests/simulation tests/lowering tests/referee
 SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all -g -O1
-SANITIZED := build/sanitized
+THREAD_TESTS ?= -k "thread or cores"
 
-.PHONY: demo test lint sanitize benchmark-tools
+.PHONY: demo test lint sanitize sanitize-threads benchmark-tools
 
 demo: .venv/installed
 	$(BIN)/pypesto-global fit alpha_pinene
@@ -26,13 +26,22 @@ lint: .venv/installed
 	$(BIN)/lint-imports
 	$(BIN)/clang-format --dry-run --Werror $(C_FILES)
 
-# Python itself is not built with them, so their library is loaded first, and its leaks are ignored.
+# Python itself is not built with a sanitizer, so its library $(1) is loaded first. $(2) are the
+# flags, and $(3) the tests.
+define sanitized
+	CFLAGS="$(2)" $(BIN)/python setup.py --quiet build --force --build-base build/$(1) \
+		--build-lib build/$(1)/lib
+	LD_PRELOAD="$$(gcc -print-file-name=lib$(1).so) $$(g++ -print-file-name=libstdc++.so)" \
+		ASAN_OPTIONS=detect_leaks=0 TSAN_OPTIONS="halt_on_error=1 ignore_noninstrumented_modules=1" \
+		PYTHONPATH=$(CURDIR)/build/$(1)/lib PYPESTO_GLOBAL_CFLAGS="-march=native $(2)" \
+		$(BIN)/pytest --capture=sys $(3)
+endef
+
 sanitize: .venv/installed
-	CFLAGS="$(SANITIZERS)" $(BIN)/python setup.py --quiet build --force --build-base $(SANITIZED) \
-		--build-lib $(SANITIZED)/lib
-	LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
-		ASAN_OPTIONS=detect_leaks=0 PYTHONPATH=$(CURDIR)/$(SANITIZED)/lib \
-		PYPESTO_GLOBAL_CFLAGS="-march=native $(SANITIZERS)" $(BIN)/pytest --capture=sys $(KERNEL_TESTS)
+	$(call sanitized,asan,$(SANITIZERS),$(KERNEL_TESTS))
+
+sanitize-threads: .venv/installed
+	$(call sanitized,tsan,-fsanitize=thread -g -O1,$(THREAD_TESTS))
 
 benchmark-tools: .venv/installed
 	$(BIN)/pip install --quiet -e '.[benchmark]'

@@ -247,3 +247,12 @@ def test_a_value_that_an_earlier_release_got_wrong_is_corrected(stored, tmp_path
     problem = load_petab(folder)
     best = fit(problem, checkpoint=path, resume=True, max_evals=5000).optimize_result[0]
     assert "fit it again" in caplog.text and best.fval == problem.objective(best.x)
+
+
+@pytest.mark.parametrize("name", OPTIMIZERS)
+def test_the_third_releases_checkpoints_resume(name, pinene, tmp_path):
+    path = Path(shutil.copy(ROOT / f"tests/stored/checkpoint-2-{name}.jsonl", tmp_path))
+    before = total([RunRecord.from_state(record) for record in saved_records(path)])
+    found = fit(pinene, checkpoint=path, resume=True, max_evals=900).optimize_result[0]
+    assert (found.method, found.seed) == (name, 7) and before.n_evals < found.n_fval <= 900
+    assert found.fval <= before.verified.value + 1e-6 and found.n_descents >= before.n_descents

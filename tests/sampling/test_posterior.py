@@ -1,6 +1,9 @@
+import copy
 import json
+import re
 import signal
 import sys
+import time
 
 import numpy as np
 import pandas as pd
@@ -15,6 +18,7 @@ from scipy import stats
 from pypesto_global import InputError, RunError, fit, load_petab, sample
 from pypesto_global.analysis.scales import to_linear
 from pypesto_global.cli.main import main
+from pypesto_global.sampling import chains, posterior
 
 
 def drawn(problem, **options):
@@ -155,3 +159,15 @@ def test_what_is_missing_is_named_with_its_remedy(
     monkeypatch.setitem(sys.modules, "nutpie", None)
     with pytest.raises(RunError, match=r"pip install 'pypesto-global\[sample\]'"):
         sample(pinene, pinene_fit)
+
+
+def test_chains_that_wait_for_a_core_get_their_share_of_the_time(pinene, pinene_fit, monkeypatch):
+    """The time is up as soon as the first chain has ended its warm-up."""
+    collect, now, jump = chains.Chain.collect, time.monotonic, [0.0]
+    monkeypatch.setattr(chains, "_TURN_SECONDS", 0.0)
+    monkeypatch.setattr(posterior, "_WARM_UP", 5000)
+    monkeypatch.setattr(time, "monotonic", lambda: now() + jump[0])
+    monkeypatch.setattr(chains.Chain, "collect", lambda c: jump.insert(0, 2e4) or collect(c))
+    found = sample(pinene, copy.deepcopy(pinene_fit), seed=0, max_time=1e4).sample_result
+    assert len(found.trace_x) == 4 and found.message.startswith("NOT CONVERGED")
+    assert re.search(r"that takes \d+ \w+ or more", found.message)

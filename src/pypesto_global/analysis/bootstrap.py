@@ -49,7 +49,7 @@ class _Resampled:
     """The problem's model with simulated data. It is its own reference."""
 
     has_residuals = has_gradient = is_exact = True
-    route, engine = "plain", Engine()
+    route, engine, data_sizes = "plain", Engine(), None
     roughest, calls_for_residuals, deadline = Accuracy.FULL, 1, math.inf
 
     def __init__(self, problem: Subject, x: Array, trust: Trust) -> None:

@@ -86,6 +86,11 @@ def predict(
     if not (intervals or is_validation):
         return found
     trust = trust_at(problem, x)
+    if trust >= Trust.NO_FAST_PATH or not problem.parts:
+        raise InputError(
+            "Intervals and validation need an objective that is the likelihood of its PEtab "
+            "tables, with or without priors. This one is not, so predict without them."
+        )
     rise = from_root(lambda: identifiability(problem, result, noise=noise)._rise)
     if not 0 < rise < math.inf:
         raise InputError("The residuals leave no variance to estimate. Use noise='known'.")

@@ -6,6 +6,7 @@ import atexit
 import contextlib
 import gc
 import os
+import signal
 import sys
 from collections.abc import Sequence
 from typing import Any, NoReturn
@@ -30,6 +31,20 @@ def _import_commands() -> Any:
     return commands
 
 
+class _Terminated(KeyboardInterrupt):
+    """A scheduler's SIGTERM, which ends a command as Ctrl-C does."""
+
+
+def _terminate(*_: object) -> NoReturn:
+    raise _Terminated
+
+
+def _explained(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return f"There is too little memory. {error} Give the job more, or fewer cores and workers."
+    return str(error)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     arguments, rest = parser().parse_known_args(argv)
     if len(rest) == 1 and getattr(arguments, "table", "") is None and not rest[0].startswith("-"):
@@ -42,16 +57,16 @@ def main(argv: Sequence[str] | None = None) -> int:
             commands = _import_commands()
         speaks, has_connected = commands.prepare_output(), True
         text = getattr(commands, f"run_{arguments.command}")(arguments)
-    except (InputError, RunError, OSError) as error:
+    except (InputError, RunError, OSError, MemoryError) as error:
         if speaks:
-            print(f"error: {error}", file=sys.stderr)
+            print(f"error: {_explained(error)}", file=sys.stderr)
         status = 2 if isinstance(error, InputError) else 1
         if has_connected:
             commands.end_the_job(error, status)
         return status
-    except KeyboardInterrupt:
+    except KeyboardInterrupt as interruption:
         print("Interrupted.", file=sys.stderr)
-        return 130
+        return 128 + (signal.SIGTERM if isinstance(interruption, _Terminated) else signal.SIGINT)
     if speaks:
         print(text)
     return 0
@@ -59,6 +74,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def run_and_exit() -> NoReturn:
     """Taking the libraries' objects apart would cost a tenth of a small fit, so it is skipped."""
+    signal.signal(signal.SIGTERM, _terminate)
     status = main()
     if "mpi4py.MPI" in sys.modules:  # MPI is finalized as the interpreter ends.
         sys.exit(status)

@@ -6,6 +6,8 @@ import math
 from dataclasses import dataclass
 from enum import StrEnum
 
+SEARCHES = 10  # independent ones, unless the user asks for another number
+
 
 class StopReason(StrEnum):
     """Where islands stop for different reasons, the first of these is the run's."""
@@ -55,6 +57,10 @@ class Budget:
     def is_open(self) -> bool:
         """Whether nothing bounds the effort, so that the run must decide when to end."""
         return min(self.max_evals, self.max_time, self.max_iter) == math.inf
+
+    @property
+    def wanted_searches(self) -> float:
+        return self.searches if self.searches < math.inf else SEARCHES
 
     @property
     def ends_on_evidence(self) -> bool:

@@ -31,7 +31,9 @@ class Meter:
 
     @property
     def evals_left(self) -> float:
-        return self._last_eval - self._record.n_evals
+        """A first evaluation is always allowed, so that there is a result."""
+        used = self._record.n_evals
+        return self._last_eval - used if used else max(self._last_eval, 1)
 
     def has_room(self) -> bool:
         return self.evals_left > 0 and time.monotonic() < self.deadline

@@ -25,6 +25,10 @@ class Point(NamedTuple):
     exact: bool
     unit: float = 1.0
 
+    @property
+    def is_feasible(self) -> bool:
+        return self.merit == self.value < math.inf
+
 
 class Optimum(NamedTuple):
     point: Point

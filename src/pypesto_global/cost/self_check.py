@@ -18,6 +18,7 @@ from .differences import STEPS, slope_agrees
 
 _POOR_FIT = 10.0  # a mean squared residual
 _LOOSE_SHARE = 1e-3  # Values that agree this well need no closer look.
+_INTEGRATION_ERROR = 1e-6  # over the size of the data; ten times the tightest tolerance of a step
 FALLBACKS = {
     Trust.NO_GENERATED_CODE: "The work goes on with AMICI's simulator, which is slower.",
     Trust.NO_FAST_PATH: "The work goes on with the objective as it is, which is slower.",
@@ -52,12 +53,25 @@ class SelfCheck:
         fast = self._model.value_at(own.point, Accuracy.FULL)
         if fast == math.inf or (gap := abs(fast - own.value)) <= allowed:
             return
+        if gap <= (allowed := allowed + self._effect_of_integration(own)):
+            return
         # Where the objective itself moves that much with its tolerances, neither is wrong.
         self._count()
         tighter = ObjectiveModel(Subject(self._problem, tightened(self._problem.objective)))
         if gap > allowed + 30 * abs(tighter.verify(own.point).value - own.value):
             text = f"The fast path gives {fast:.10g} where the objective gives {own.value:.10g}."
             raise Disagreement(text, self._next_trust)
+
+    def _effect_of_integration(self, own: Evaluation) -> float:
+        """On the value. It matters where the data are about as precise as the integrator."""
+        model = self._model
+        self._count()
+        found = model.evaluate(own.point[model.searched], Quantity.RESIDUALS, Accuracy.FULL)
+        if found.deviations is None or (sizes := model.data_sizes) is None:
+            return 0.0
+        rows, weights = np.isfinite(sizes), np.broadcast_to(found.weights, sizes.shape)
+        errors = _INTEGRATION_ERROR * (weights * sizes)[rows]
+        return float(errors @ (np.abs(weights * found.deviations)[rows] + errors / 2))
 
     def compare_slope(self, own: Evaluation) -> None:
         """Along one fixed direction."""

@@ -20,7 +20,7 @@ from .record import NOWHERE, Optimum, Point, is_same, merged
 from .self_check import Disagreement, SelfCheck
 
 _VERIFYING_WORK = 3000
-_CHECK_ROOM = 2 * len(STEPS) + 6  # the most evaluations that a self-check takes
+_CHECK_ROOM = 2 * len(STEPS) + 7  # the most evaluations that a self-check takes
 _STRIKES = 3  # best points in a row at which the user's objective has no value
 
 
@@ -70,10 +70,11 @@ class Verifier:
             raise Stop(StopReason.TARGET)
         return sharp
 
-    def verify(self, point: Point) -> Point:
+    def verify(self, point: Point, may_move: bool = True) -> Point:
         """The user's own objective there. The caller makes sure that the budget allows it."""
         cost, record, meter = self._cost, self._record, self._meter
-        if self.meet_limits and point.value < math.inf:
+        has_claim = point.merit < record.verified.merit
+        if self.meet_limits and may_move and point.value < math.inf:
             point = self.meet_limits(cost, point)
         start = time.monotonic()
         evaluation = cost.model.verify(point.x)
@@ -87,9 +88,9 @@ class Verifier:
             record.work_at_verifying = record.work
         is_best = cost.merit(evaluation) < record.verified.merit
         cost.register(evaluation, Quantity.VALUE)
-        if is_best and self.self_check and meter.evals_left > _CHECK_ROOM:
+        if (is_best or has_claim) and self.self_check and meter.evals_left > _CHECK_ROOM:
             self.self_check.compare_value(evaluation, point.value)
-            if not record.slope_checked and time.monotonic() < meter.deadline:
+            if is_best and not record.slope_checked and time.monotonic() < meter.deadline:
                 self._check_slope(self.self_check, evaluation)
         return cost.point(evaluation)
 
@@ -129,6 +130,21 @@ class Verifier:
             self._meter.admit()
             self.verify_best()
 
+    def confirmed(self, end: Point, margin: float) -> float:
+        """The merit at which a search has ended. One that beats all that is verified by the margin
+        is put to the user's objective, which has the last word.
+        """
+        record = self._record
+        if end.merit >= record.verified.merit - margin:
+            return end.merit
+        self._meter.admit()
+        own = self.verify(end, may_move=False)
+        if own.value <= end.merit + margin:
+            return end.merit
+        if record.best.merit >= end.merit - margin:  # The claim of the best point falls with it.
+            record.best = record.verified
+        return own.value
+
     def begin_descent(self) -> tuple[float, float]:
         """The merit to beat, and the work so far."""
         record = self._record
@@ -141,7 +157,7 @@ class Verifier:
         """The merit of the end point, and the work so far."""
         record = self._record
         end = self._settle_best(end, polished, is_final)
-        is_optimum = converged and end.merit == end.value < math.inf
+        is_optimum = converged and end.is_feasible
         if polished:
             if (
                 is_optimum

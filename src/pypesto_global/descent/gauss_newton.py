@@ -146,6 +146,7 @@ class _Descent:
                     stage = meter.wait_for(call, model.cancel) if model.is_slow else call()
                 finally:
                     meter.count(course.n_plain, course.n_sensitive, course.n_failed)
+                model.room.check_memory()
                 if course.has_met_target:
                     cost.verifier.offer(self._last_iterate())
         except Stop:

@@ -12,6 +12,7 @@ import hashlib
 import json
 import logging
 import math
+import tempfile
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,7 @@ from typing import Any
 import numpy as np
 import pypesto
 
-from ..cost.record import Point
+from ..cost.record import Point, RunRecord, total
 from ..errors import InputError, RunError
 from ..files import write_whole
 from ..likelihood.objective_model import ObjectiveModel
@@ -151,16 +152,26 @@ def check_match(path: Path, saved: dict[str, Any], run: dict[str, Any], problem:
 
 
 class Checkpoint:
-    """Collects the islands' states into one file."""
+    """Collects the islands' states into one file, which appears with the first of them."""
 
     def __init__(self, path: Path, run: dict[str, Any], islands: dict[str, Any]) -> None:
         self.path, self.content = path, run | {"islands": islands}
         self.is_stale = False
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
-            write(path, self.content)
+            if islands:
+                write(path, self.content)
+            else:
+                tempfile.TemporaryFile(dir=path.parent).close()
         except OSError as error:
             raise RunError(f"The checkpoint {path} cannot be written: {error}") from error
+
+    @property
+    def saved_run(self) -> tuple[RunRecord, float]:
+        """The record of all islands, and the seconds that they have run."""
+        saved = [island["portable"] for island in self.content["islands"].values()]
+        records = [RunRecord.from_state(island["record"]) for island in saved]
+        return total(records), max(island["seconds"] for island in saved)
 
     def update(self, island: int, state: dict[str, Any]) -> None:
         self.content["islands"][str(island)] = state

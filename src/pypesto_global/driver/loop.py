@@ -77,7 +77,6 @@ def run_search(problem: Subject, plan: Plan, link: Link) -> Outcome:
 
 class Driver:
     def __init__(self, problem: Subject, plan: Plan, link: Link, history: Any) -> None:
-        began = time.monotonic()
         self.problem, self.plan, self.link, self.history = problem, plan, link, history
         self.trust = Trust(plan.saved["portable"]["record"].get("distrust", 0) if plan.saved else 0)
         self.cost = cost = cost_for(problem, plan.route, plan.budget, self.trust)
@@ -91,12 +90,14 @@ class Driver:
         if self.history is not None and type(self.history) is not pypesto.CountHistory:
             cost.on_evaluation = self._write_history
         cost.verifier.meet_limits = meet_limits if plan.route.limits else None
-        cost.meter.began, cost.meter.on_tick = began - plan.late, self.tick
+        # The budget of time begins here, after any build.
+        cost.meter.began, cost.meter.on_tick = time.monotonic() - plan.late, self.tick
         if plan.saved:
             self._restore(**plan.saved)
         cost.record.is_cheap = cost.model.engine.name == GENERATED
         cost.meter.hold_back(_POLISH_SHARE * (self.search.polishes + 3 * bool(plan.route.limits)))
-        self._next_report, self._next_save = 0.0, 0.0 if plan.save_every else math.inf
+        self._next_report, self._next_save = 0.0, time.monotonic() + (plan.save_every or math.inf)
+        self._has_saved_a_fit = False
 
     @contextlib.contextmanager
     def workers(self) -> Iterator[None]:
@@ -257,8 +258,10 @@ class Driver:
         now = time.monotonic()
         if now >= self._next_report:
             self._report()
-        if now >= self._next_save and self.plan.save_every:
-            self._next_save = now + self.plan.save_every
+        has_fit = self.cost.journal.settled_record.verified.is_feasible
+        is_due = now >= self._next_save or (has_fit and not self._has_saved_a_fit)
+        if is_due and self.plan.save_every and self._next_save < math.inf:
+            self._next_save, self._has_saved_a_fit = now + self.plan.save_every, has_fit
             self._save(self._state())
         self._collect_mail()
 

@@ -11,10 +11,9 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from ..cost.budget import Budget, StopReason
+from ..cost.budget import SEARCHES, Budget, StopReason
 from ..cost.record import RunRecord
 
-SEARCHES = 10  # unless the user asks for another number
 LEAST_AGREEING = 4
 _GIVING_UP = 4  # times as many searches
 
@@ -34,30 +33,25 @@ class Evidence(NamedTuple):
 
 
 def evidence_of(record: RunRecord) -> Evidence:
+    ends = record.searches
     # The last polish may gain a little on the best search, which all the others would gain too.
-    best = min(
-        (min(value, record.best.merit + margin / 2) for value, margin in record.searches),
-        default=math.inf,
-    )
-    agreeing = [value for value, margin in record.searches if value <= best + margin < math.inf]
-    return Evidence(len(record.searches), len(agreeing))
-
-
-def wanted_searches(budget: Budget) -> float:
-    return budget.searches if budget.searches < math.inf else SEARCHES
+    best = min((min(v, record.best.merit + margin / 2) for v, margin in ends), default=math.inf)
+    agreeing = [value for value, margin in ends if value <= best + margin < math.inf]
+    return Evidence(len(ends), len(agreeing))
 
 
 def reason_to_end(
     record: RunRecord, budget: Budget, dim: int, has_searches: bool
 ) -> StopReason | None:
-    searches = wanted_searches(budget)
+    searches = budget.wanted_searches
     if not budget.ends_on_evidence:
         return None
     if not has_searches:
         return StopReason.CONVERGED if _has_stalled(record, dim, searches / SEARCHES) else None
-    if (evidence := evidence_of(record)).suffices_for(searches):
+    if evidence_of(record).suffices_for(searches):
         return StopReason.CONVERGED
-    is_hopeless = budget.is_open and evidence.n_searches >= _GIVING_UP * max(searches, SEARCHES)
+    may_give_up = budget.is_open or record.best.merit == math.inf
+    is_hopeless = may_give_up and len(record.searches) >= _GIVING_UP * max(searches, SEARCHES)
     return StopReason.UNDECIDED if is_hopeless else None
 
 

@@ -90,6 +90,7 @@ class IslandHub(Hub):
         self._reports: dict[int, Outcome] = {}
         self._at_gain = RunRecord()
         self._notices: set[str] = set()
+        self._has_announced_a_fit = False
 
     def next_job(self) -> tuple[int | None, Mail]:
         job, mail = super().next_job()
@@ -147,7 +148,7 @@ class IslandHub(Hub):
     def _look(self) -> Mail:
         now = time.monotonic()
         if self._checkpoint and self._checkpoint.is_stale and now >= self._next_flush:
-            self._checkpoint.flush()
+            self._flush(self._checkpoint)
             # Many islands share one write, and writing takes at most a fiftieth of the time.
             self._next_flush = now + 50 * (time.monotonic() - now) * (len(self.results) > 1)
         if now < self._next_look or not self._reports:
@@ -164,9 +165,17 @@ class IslandHub(Hub):
         record.work_at_gain, record.descents_at_gain = mark.work_at_gain, mark.descents_at_gain
         return self.stop(reason) if (reason := self._reason_to_end(record)) else []
 
+    def _flush(self, checkpoint: Checkpoint) -> None:
+        """Whoever keeps the best fit so far hears of it first, so that a kill leaves them both."""
+        if self._on_progress and checkpoint.is_stale and not self._has_announced_a_fit:
+            record, seconds = checkpoint.saved_run
+            self._on_progress(record, seconds)
+            self._has_announced_a_fit = record.verified.is_feasible
+        checkpoint.flush()
+
     def close(self) -> None:
         if self._checkpoint:
-            self._checkpoint.flush()
+            self._flush(self._checkpoint)
         super().close()
 
 

@@ -35,15 +35,18 @@ static int evaluate_at(const Target *target, const double *x) {
     Room *room = target->room;
     const Columns *columns = room->likelihood->columns;
     for (int i = 0; i < columns->n_searched; i++) room->full[columns->parameter[i]] = x[i];
-    for (Accuracy accuracy = target->accuracy; accuracy <= FULL; accuracy++)
+    for (Accuracy accuracy = target->accuracy; accuracy <= FULL; accuracy++) {
         if (evaluate(room, target->simulator, 0, accuracy, target->wanted, target->evaluation))
             return 1;
+        if (room->status == NO_MEMORY) break;
+    }
     return 0;
 }
 
 int64_t log_density_of(uint64_t n, const double *w, double *gradient, double *value,
                        void *context) {
     const Target *target = context;
+    if (target->room->status == NO_MEMORY) return 1;
     double *v = target->spare;
     double *x = v + n;
     double *by_v = x + n;

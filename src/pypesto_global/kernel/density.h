@@ -31,6 +31,8 @@ typedef struct {
     double *spare; /* three vectors */
 } Target;
 
-/* These two have the form that nutpie calls. A positive status marks a point of zero density. */
+/* These two have the form that nutpie calls. A positive status marks a point of zero density.
+ * nutpie cannot recover from any other, so after a failed allocation the room keeps that status,
+ * and all points are refused until the caller has seen it. */
 int64_t log_density_of(uint64_t n, const double *w, double *gradient, double *value, void *target);
 int64_t keep_position(uint64_t n, uint64_t n_kept, const double *w, double *kept, void *target);

@@ -43,7 +43,7 @@ Stage descend(Descent *d, Room *room, const Simulator *simulator, Pause pause, C
         room->ceiling = d->ceiling;
         const int has_slopes = evaluate(room, simulator, 1, d->progress.accuracy, wanted, into);
         room->ceiling = 0;
-        if (room->status == CANCELLED) break;
+        if (room->status == CANCELLED || room->status == NO_MEMORY) break;
         d->has_given_up = room->status == GIVEN_UP;
         course->n_plain += wanted == VALUE_ONLY;
         course->n_sensitive += wanted != VALUE_ONLY;

@@ -21,5 +21,6 @@ typedef struct {
     double *per_z;    /* room for one vector */
 } Course;
 
+/* A simulation that is cancelled or has no memory pauses it too; the room's status tells. */
 Stage descend(Descent *descent, Room *room, const Simulator *simulator, Pause pause,
               Course *course);

@@ -14,7 +14,7 @@ from ..arrays import Array
 from ..errors import InputError
 from ..models.load import integrator_of, problem_of_study, study_of
 from ..models.objective import amici_part
-from ..reading.extension import Extension, TableSource, extended
+from ..reading.extension import IS_COMPLETE, Extension, TableSource, extended
 from ..simulation.measurements import simulated_rows
 from .limits import Limits
 
@@ -37,7 +37,9 @@ def stored_table(result: pypesto.Result) -> pd.DataFrame | None:
 
 
 def table_from_text(text: str) -> pd.DataFrame:
-    return pd.read_csv(io.StringIO(text), sep="\t", dtype=str, keep_default_na=False)
+    table = pd.read_csv(io.StringIO(text), sep="\t", dtype=str, keep_default_na=False)
+    table.attrs[IS_COMPLETE] = True
+    return table
 
 
 def stored_limits(problem: pypesto.Problem, result: pypesto.Result) -> Limits | None:

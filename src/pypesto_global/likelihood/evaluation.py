@@ -69,6 +69,10 @@ class Model(Protocol):
     calls_for_residuals: int
     deadline: float  # on the monotonic clock; derivatives that would pass it may be given up
 
+    @property
+    def data_sizes(self) -> Array | None:
+        """Per residual, what a deviation is small or large against. None without data."""
+
     def evaluate(self, x: Array, quantity: Quantity, accuracy: Accuracy) -> Evaluation: ...
 
     def value_at(self, point: Array, accuracy: Accuracy) -> float:

@@ -93,6 +93,14 @@ class FastModel:
         self.room = Room(self._fixed, self.design, self._inner, self.layout)
         self.room.set_walls(self.walls)
 
+    @property
+    def data_sizes(self) -> Array:
+        """The peak of each row's observable; 1 on a log scale, and inf for a row without data."""
+        design, peaks = self.design, np.zeros(len(self.design.observable_ids))
+        np.fmax.at(peaks, design.channels, np.abs(design.data))
+        sizes = np.where(design.per_log > 0, design.per_log, peaks[design.channels])
+        return np.where(np.isnan(design.data), np.inf, sizes)
+
     def twin(self) -> Self:
         """One whose walls can move while these stand."""
         twin = copy.copy(self)
@@ -280,6 +288,7 @@ class CompiledModel(FastModel):
     def _run(self, solves: bool, accuracy: Accuracy, wanted: int) -> bool:
         room = self.room.pointer
         has_slopes = lib.evaluate(room, self.handle, solves, accuracy, wanted, self.room.evaluation)
+        self.room.check_memory()
         if room.status != lib.FINISHED and self.room.evaluation.value == math.inf:
             raise SimulationFailed(
                 self.simulator.why_failed(room.status, room.observations.failed_run)

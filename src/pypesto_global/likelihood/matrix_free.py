@@ -41,4 +41,5 @@ class MatrixFreeModel(CompiledModel):
             pointer_to(vector),
             pointer_to(product),
         )
+        room.check_memory()
         return product if works else None

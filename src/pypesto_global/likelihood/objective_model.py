@@ -26,6 +26,7 @@ class ObjectiveModel:
     is_exact = True
     deadline = math.inf
     roughest = Accuracy.FULL
+    data_sizes = None
 
     def __init__(self, subject: Subject) -> None:
         self._objective, self._is_shared = without_memory(subject.objective), False

@@ -114,6 +114,11 @@ class Room:
         self.point, self.deviations = np.empty(fixed["parameters"].n_free), np.empty(n_rows)
         self.evaluation = structure("Evaluation", point=self.point, deviations=self.deviations)
 
+    def check_memory(self) -> None:
+        """After a call of the kernel. A failed allocation says nothing about the parameters."""
+        if self.pointer.status == lib.NO_MEMORY:
+            raise MemoryError("A simulation could not get the memory that it needs.")
+
     def set_walls(self, walls: Array) -> None:
         self._ends[:, self._limited], self._c[self._limited] = walls[:2], walls[2]
 

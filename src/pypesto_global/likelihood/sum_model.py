@@ -36,6 +36,10 @@ class SumModel:
         for model in models:
             model.plain.full = self.plain.full
 
+    @property
+    def data_sizes(self) -> Array:
+        return np.concatenate([model.data_sizes for model in self.models])
+
     def verify(self, point: Array) -> Evaluation:
         return self.plain.verify(point)
 

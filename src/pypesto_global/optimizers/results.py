@@ -16,7 +16,7 @@ from ..cost.budget import STOP_REASONS, StopReason
 from ..cost.constraints import INFEASIBLE
 from ..cost.record import Optimum, Point, RunRecord, is_same, total
 from ..driver.plan import Outcome
-from ..driver.stopping import evidence_of
+from ..driver.stopping import LEAST_AGREEING, evidence_of
 from ..errors import RunError
 from ..likelihood.added_rows import limit_rows
 from ..likelihood.limits import Limits
@@ -73,7 +73,10 @@ def result_of(
     record, best = outcome.record, outcome.record.verified
     reason = outcome.reason or StopReason.INTERRUPTED
     evidence, has_searches = evidence_of(record), recipe.search.has_independent_searches
-    is_agreed = has_searches and reason == StopReason.CONVERGED and evidence.n_searches
+    is_agreed = has_searches and reason == StopReason.CONVERGED and record.searches
+    wanted = recipe.settings.budget.wanted_searches
+    if is_agreed and evidence.n_agreeing < min(LEAST_AGREEING, wanted):
+        is_agreed, reason = False, StopReason.UNDECIDED  # The last polish has beaten them.
     cause = "enough independent searches agree" if is_agreed else STOP_REASONS[reason]
     message = f"Stopped because {cause}."
     result = _at(problem, _hits(record)._replace(point=best))
@@ -144,7 +147,7 @@ def _at(problem: pypesto.Problem, optimum: Optimum) -> OptimizerResult:
     x = point.x if point.value < math.inf else np.full(problem.dim, math.nan)
     result = OptimizerResult(x=x, fval=point.value, n_hess=0, n_res=0, n_sres=0)
     result.update_to_full(problem)
-    result.feasible = bool(point.merit == point.value < math.inf)
+    result.feasible = bool(point.is_feasible)
     result.constraint_violation = 0.0 if result.feasible else point.merit / INFEASIBLE
     result.n_hits, result.n_independent_hits = optimum.hits, optimum.independent_hits
     return result

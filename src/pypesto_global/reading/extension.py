@@ -40,6 +40,7 @@ TableSource: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 _OVERRIDES = ("observableParameters", "noiseParameters")
 _PLACE = ("simulationConditionId", "preequilibrationConditionId", "experimentId")
 _ENDS = ("lower", "upper")
+IS_COMPLETE = "is_complete"  # among a DataFrame's attrs: its rows were stored with a fit
 
 
 @dataclass(frozen=True)
@@ -92,6 +93,7 @@ def extended(
         if text and (table := parse_table(name, text, *columns[kind], findings)):
             table.may_set_parameters = True
             tables[kind].append(_without_repeats(table, tables[kind]))
+            _refuse_fitted_names(table, tables[kind][0], f"{kind}Id")
     required = [column for column in columns["measurement"][0] if column != "measurement"]
     optional = ["measurement", *columns["measurement"][1], *_ENDS * are_limits]
     name, text = _text(source, "the limits" if are_limits else "the table", findings)
@@ -103,6 +105,9 @@ def extended(
     ends = np.array([_ends(row) if are_limits else (-math.inf, math.inf) for row in added.rows]).T
     has_value = np.array([_has_value(row) and not are_limits for row in added.rows])
     tables["observable"].append(_of_variables(added, tables["observable"], study.model, findings))
+    is_as_fitted = isinstance(source, pd.DataFrame) and source.attrs.get(IS_COMPLETE)
+    if study.version == 1 and not is_as_fitted:
+        _complete_preequilibrations(added, tables["measurement"][0])
     _complete(added, has_value, tables, study.version)
     tables["measurement"].append(added)
     larger = assemble(study.index, study.model, tables, findings)
@@ -149,6 +154,49 @@ def _without_repeats(table: Table, known: list[Table]) -> Table:
     old = {content(row) for other in known for row in other.rows}
     table.rows = [row for row in table.rows if content(row) not in old]
     return table
+
+
+def _refuse_fitted_names(new: Table, fitted: Table, column: str) -> None:
+    """In PEtab 2 a further row with the same name would change the experiment that was fitted."""
+    taken = {row.text(column) for row in fitted.rows} if new is not fitted else set()
+    for row in new.rows:
+        if (name := row.text(column)) in taken:
+            row.fail(column, f"'{name}' is part of the fitted problem. Give yours another name.")
+    new.rows = [row for row in new.rows if row.text(column) not in taken]
+
+
+def _complete_preequilibrations(added: Table, measurements: Table) -> None:
+    """A table without that column means each condition as it was fitted."""
+    condition, column = _PLACE[:2]
+    fitted: dict[str, set[str]] = defaultdict(set)
+    for row in measurements.rows:
+        fitted[row.text(condition)].add("" if is_missing(row.text(column)) else row.text(column))
+    everywhere = set().union(*fitted.values())
+    if everywhere == {""}:
+        return
+    has_column, without = column in added.columns, set()
+    for row in added.rows:
+        name = row.text(condition)
+        if not has_column and len(fitted.get(name, ())) > 1:
+            known = " and ".join(f"'{n}'" if n else "none" for n in sorted(fitted[name]))
+            row.fail(
+                condition,
+                f"'{name}' was fitted after several pre-equilibrations: {known}. Add the column "
+                f"{column} to say which one you mean.",
+            )
+        elif not has_column and any(fitted.get(name, ())):
+            row.cells[column] = min(fitted[name])
+        elif is_missing(row.text(column)) and "" not in fitted.get(name, everywhere):
+            without.add(name)
+    if not has_column and any(row.text(column) for row in added.rows):
+        added.columns.append(column)
+    if without:
+        logger.warning(
+            "Unlike the fitted rows, those of %s have no pre-equilibration, and start from the "
+            "model's initial values. The column %s gives them one.",
+            ", ".join(f"'{name}'" for name in sorted(without)),
+            column,
+        )
 
 
 def _of_variables(added: Table, known: list[Table], model: ModelFacts, findings: Findings) -> Table:

@@ -83,7 +83,7 @@ def page(
     if summary.get("limits"):
         sections["Limits"] = table_of(pd.DataFrame(summary["limits"]), False)
     sections["Convergence and optima"] = _search_section(result, summary)
-    if fisher:
+    if fisher and problem.dim:
         sections["Parameters"] = (
             paragraphs(*fisher.notes())
             + table_of(_parameter_table(problem, fisher))

@@ -9,7 +9,8 @@ import pandas as pd
 
 from ..analysis.fisher import Identifiability, origin_of
 from ..analysis.goodness import Goodness
-from ..driver.stopping import LEAST_AGREEING, SEARCHES, Evidence
+from ..cost.budget import SEARCHES
+from ..driver.stopping import LEAST_AGREEING, Evidence
 from ..optimizers.results import ITERATED_DESCENT
 
 _PAPERS = {

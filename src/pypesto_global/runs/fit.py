@@ -99,6 +99,7 @@ class Fit:
         if resume and path is None:
             raise InputError("resume=True needs out, the folder of the run to continue.")
         self._stored_seed: Any = None
+        method = method.lower() if isinstance(method, str) else method
         if resume:
             saved = from_root(lambda: _settings_in(Path(path)))
             self._stored_seed = saved["seed"]
@@ -111,13 +112,13 @@ class Fit:
                 inherited["limits"] = table_from_text(inherited["limits"])
             self.options = inherited | saved["budget"] | self.options
         self.method = method or ("sacess" if (workers or 1) > 1 or world() else "ess")
-        if not isinstance(self.method, str) or self.method.lower() not in OPTIMIZERS:
+        if not isinstance(self.method, str) or self.method not in OPTIMIZERS:
             raise InputError(
                 f"There is no method '{method}'.{did_you_mean(str(method), OPTIMIZERS)} "
                 f"The methods are: {', '.join(OPTIMIZERS)}."
             )
         keywords: dict[str, Any] = self.options | {"checkpoint": path, "resume": resume}
-        self._recipe = recipe_of(OPTIMIZERS[self.method.lower()](**keywords))
+        self._recipe = recipe_of(OPTIMIZERS[self.method](**keywords))
         self.team = team_for(workers or own_team(self._recipe).size)
 
     def load(self, problem: pypesto.Problem | Source) -> pypesto.Problem:
@@ -158,7 +159,7 @@ class Fit:
         seed = from_root(self._seed)
         recipe = self._recipe.with_settings(seed=seed)
         fields = {
-            "method": self.method.lower(),
+            "method": self.method,
             "seed": seed,
             "limits": limits.table if limits else "",
         }

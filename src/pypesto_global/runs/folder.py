@@ -20,6 +20,7 @@ from ..analysis.scales import to_linear
 from ..driver import checkpoint as checkpoints
 from ..errors import InputError
 from ..files import replacing, write_table, write_whole
+from ..likelihood.subject import take_apart
 from ..models.load import study_of
 from ..reading.study import Study
 from .summary import FORMAT_VERSION, strict_json
@@ -115,6 +116,10 @@ def parameter_table(problem: pypesto.Problem, x: np.ndarray) -> pd.DataFrame:
         ):
             for column, text in _changed_cells(study, name, float(value), ends, bool(free)).items():
                 table.loc[name, column] = text
+        # A model of a selection has no prior on what it does not estimate.
+        with_prior = {prior["index"] for prior in take_apart(problem).priors}
+        bare = [names[n] for n in problem.x_fixed_indices if n not in with_prior]
+        table.loc[bare, table.columns.str.startswith("objectivePrior")] = ""
         return table.fillna("")
     columns = {"parameterScale": problem.x_scales, "lowerBound": lower, "upperBound": upper}
     columns |= {"nominalValue": values, "estimate": is_free.astype(int)}

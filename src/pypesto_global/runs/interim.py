@@ -10,7 +10,6 @@ from typing import Any
 
 import pypesto
 
-from ..cost.constraints import INFEASIBLE, TOLERANCE
 from ..cost.record import RunRecord
 from ..driver.plan import Outcome
 from ..likelihood.evaluation import AMICI, GENERATED, Engine
@@ -33,12 +32,12 @@ class Interim:
     ) -> None:
         self._folder, self._problem, self._command, self._fields = folder, problem, command, fields
         self._recipe = recipe
-        self._next, self._value = time.monotonic() + 0.4, math.inf
+        self._next, self._value = 0.0, math.inf
 
     def offer(self, record: RunRecord, seconds: float) -> None:
         began = time.monotonic()
-        if began < self._next or not record.verified.merit < min(
-            self._value, INFEASIBLE * TOLERANCE
+        if began < self._next or not (
+            record.verified.is_feasible and record.verified.merit < self._value
         ):
             return
         name = GENERATED if record.is_cheap else AMICI if self._problem.amici_parts else None

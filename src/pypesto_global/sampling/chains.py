@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import functools
 import importlib
 import math
+import threading
+import time
 from collections.abc import Callable, Iterator
 from types import SimpleNamespace
 from typing import Any
@@ -17,6 +20,9 @@ from ..errors import RunError
 from ..kernel.binding import ffi, lib
 from .density import Density
 from .modes import Mode
+
+_TURN_SECONDS = 0.5  # that a chain runs while others wait for its core
+_one_at_a_time = threading.Lock()  # A chain that is told to pause still finishes its draw.
 
 
 def library(name: str) -> Any:
@@ -43,6 +49,7 @@ class Chain:
         self._error: BaseException | None = None
         self._sampler: Any = None
         self._trace: Any = None
+        self.tuning_draws: list[tuple[Array, float]] = []  # the later half of those of this round
 
     def forget(self) -> None:
         self.draws, self.heights, self.n_divergent = [], [], 0
@@ -72,7 +79,10 @@ class Chain:
             SimpleNamespace(address=int(ffi.cast("uintptr_t", ffi.addressof(lib, name))))
             for name in ("log_density_of", "keep_position")
         )
-        return library("nutpie.compile_pymc").CompiledPyMCModel(
+        kind = library("nutpie.compile_pymc").CompiledPyMCModel
+        fields = {field.name for field in dataclasses.fields(kind)}
+        return kind(
+            **{name: {} for name in fields & {"shared_var_keys"}},  # Older versions lack it.
             dims={},
             compiled_logp_func=density,
             compiled_expand_func=keep,
@@ -91,7 +101,8 @@ class Chain:
     def _in_python(self, origin: Array, root: Array) -> Any:
         def log_density(w: Array) -> tuple[float, Array]:
             try:
-                value, slopes = self._density.with_gradient(origin + root @ w)
+                with _one_at_a_time:
+                    value, slopes = self._density.with_gradient(origin + root @ w)
             except BaseException as error:  # It cannot cross nutpie's threads.
                 self._error = self._error or error
                 return -math.inf, 0 * w
@@ -107,6 +118,15 @@ class Chain:
             make_initial_point_fn=functools.partial(_near_zero, len(origin)),
         )
 
+    def take_turn(self, n_tuning: int, n_draws: int) -> None:
+        if self._sampler is None:
+            self.start(n_tuning, n_draws)
+        else:
+            self._sampler.resume()
+
+    def pause(self) -> None:
+        self._sampler.pause()
+
     def is_done_soon(self) -> bool:
         with contextlib.suppress(TimeoutError), self._own_errors():
             self._trace = self._sampler.wait(timeout=0.01)
@@ -118,6 +138,7 @@ class Chain:
             yield
         except RuntimeError as error:
             self._sampler = None
+            self._density.check_memory()
             raise self._error or RunError(f"The sampler failed: {error}") from None
 
     def collect(self) -> None:
@@ -130,10 +151,15 @@ class Chain:
         if self._error:
             raise self._error
         root, origin, n_tuning = self._round
-        if draws and draws[0].num_rows > n_tuning:
-            points = np.array(draws[0]["w"].to_pylist()[n_tuning:])
-            self.draws += list(origin + points @ root.T)
-            self.heights += facts[0]["logp"].to_pylist()[n_tuning:]
+        self._density.check_memory()
+        if not (draws and draws[0].num_rows):
+            return
+        every = origin + np.array(draws[0]["w"].to_pylist()) @ root.T
+        heights = facts[0]["logp"].to_pylist()
+        self.tuning_draws = list(zip(every, heights, strict=False))[len(every) // 2 : n_tuning]
+        if len(points := every[n_tuning:]):
+            self.draws += list(points)
+            self.heights += heights[n_tuning:]
             self.n_divergent += (count := sum(facts[0]["diverging"].to_pylist()[n_tuning:]))
             if count > 0.005 * len(points):
                 self._acceptance = min(1 - (1 - self._acceptance) / 2, 0.97)
@@ -143,19 +169,28 @@ class Chain:
 def run_round(
     chains: list[Chain], n_tuning: int, n_draws: int, cores: int, has_time: Callable[[], bool]
 ) -> None:
-    """Then each chain learns its axes from all that began at the same mode."""
-    waiting, running = list(chains), list[Chain]()
+    """They take turns on the cores, so that all have got as far whenever the time is up.
+
+    Then each chain learns its axes from all that began at the same mode.
+    """
+    waiting, running = list(chains), dict[Chain, float]()  # since when
     try:
         while (waiting or running) and has_time():
             while waiting and len(running) < cores:
-                running.append(waiting.pop(0))
-                running[-1].start(n_tuning, n_draws)
-            for chain in [chain for chain in running if chain.is_done_soon()]:
-                running.remove(chain)
-                chain.collect()
+                running[chain := waiting.pop(0)] = time.monotonic()
+                chain.take_turn(n_tuning, n_draws)
+            for chain, since in list(running.items()):
+                if chain.is_done_soon():
+                    del running[chain]
+                    chain.collect()
+                elif waiting and time.monotonic() > since + _TURN_SECONDS:
+                    del running[chain]
+                    chain.pause()
+                    waiting.append(chain)
     finally:
-        for chain in running:
-            chain.collect()
+        with contextlib.ExitStack() as stack:  # Each ends, even if another has failed.
+            for chain in (*running, *waiting):
+                stack.callback(chain.collect)
     for chain in chains:
         own = [np.array(c.draws) for c in chains if c.home == chain.home and c.draws]
         if own:

@@ -59,6 +59,10 @@ class Density:
         own.model = self.model.for_thread() if self.is_safe_on_threads else self.model
         return own
 
+    def check_memory(self) -> None:
+        if self.is_safe_on_threads:
+            self.model.room.check_memory()
+
     def in_kernel(self, origin: Array, root: Array) -> Any:
         """The kernel's Target, for a density that is safe on threads."""
         model = self.model

@@ -14,6 +14,7 @@ from .density import Density
 from .modes import Mode, cells_of, log_mass
 
 R_HAT, EFFECTIVE_DRAWS = 1.01, 400
+_TAILS = 0.05, 0.95
 _STAYING = 0.98  # the share of a chain's draws at one mode, from which it counts as stuck there
 
 
@@ -30,6 +31,13 @@ class Sample:
     def has_converged(self) -> bool:
         return bool((self.r_hat < R_HAT).all() and (self.ess >= EFFECTIVE_DRAWS).all())
 
+    @property
+    def lengthening(self) -> float:
+        """How many times as long the chains must be to converge, if they mix as they have."""
+        disagreement = float(self.r_hat.max() - 1) / (R_HAT - 1)  # It falls as one over the length.
+        by_size = EFFECTIVE_DRAWS / max(float(self.ess.min()), 1.0)
+        return max(by_size, disagreement if disagreement < np.inf else 2.0, 1.0)
+
 
 def _judged(draws: Array, heights: Array) -> Sample:
     """One chain is judged by its halves. Too few draws give an infinite R-hat."""
@@ -42,7 +50,10 @@ def _judged(draws: Array, heights: Array) -> Sample:
             draws if len(draws) > 1 else draws[0, : n // 2 * 2].reshape(2, n // 2, -1), 2, 0
         )
         r_hat = [arviz.rhat(column) for column in columns]
-        ess = [min(arviz.ess(c, method="bulk"), arviz.ess(c, method="tail")) for c in columns]
+        ess = [
+            min(arviz.ess(c, method="bulk"), arviz.ess(c, method="tail", prob=_TAILS))
+            for c in columns
+        ]
     return Sample(
         draws, heights, np.nan_to_num(r_hat, nan=np.inf, posinf=np.inf), np.nan_to_num(ess)
     )

@@ -35,6 +35,7 @@ from .modes import MOST_MODES, Mode, find_modes
 logger = logging.getLogger(__name__)
 MOST_DRAWS = 20_000  # per chain, unless the user sets a budget
 _WARM_UP, _TUNING, _SHORTEST_ROUND = 150, 80, 300
+_FOR_MODES = 0.2  # the most of a limited time that goes into finding the modes
 _CHECKED = 40  # draws at which the user's own objective is compared
 _HARMLESS = 0.02  # the spread of errors in the log-density; about the shift of a mean, in sds
 _QUANTILES = (5, 25, 50, 75, 95)
@@ -88,14 +89,15 @@ def posterior_of(
         raise InputError("Sampling needs free parameters, and a range for each. Fix those without.")
     library("nutpie")
     seed = int(np.random.randint(2**31) if seed is None else seed)
-    rng, began, cpu = np.random.default_rng(seed), time.monotonic(), time.process_time()
+    rng, cpu = np.random.default_rng(seed), time.process_time()
     with signals.deferred() as caught, lean_host():
-
-        def has_time() -> bool:
-            return not caught.number and time.monotonic() - began < (max_time or math.inf)
-
         density = Density(subject, trust := trust_at(subject, x))
-        modes = find_modes(density, result, trust, rng, has_time)
+        began = time.monotonic()  # after any build
+
+        def has_time(share: float = 1.0) -> bool:
+            return not caught.number and time.monotonic() - began < share * (max_time or math.inf)
+
+        modes = find_modes(density, result, trust, rng, lambda: has_time(_FOR_MODES))
         _choose_accuracy(density, modes[0], rng)
         count = int(n_chains or max(4, 2 * min(len(modes), MOST_MODES)))
         used = modes[: min(count, MOST_MODES)]
@@ -109,7 +111,7 @@ def posterior_of(
         )
         found = rounds.run(limit, draws is None, progress)
         error = _error_at(density, found.draws.reshape(-1, subject.dim), rng)
-    notes = _notes(density, found, len(modes), len(used), sum(c.n_divergent for c in team), error)
+    notes = _notes(density, found, len(modes), rounds, error)
     notes += ["The limits of the fit are not part of the posterior."] * has_limits(result)
     has_converged = found.has_converged and error <= 5 * _HARMLESS
     points = density.to_x(found.draws)
@@ -129,20 +131,36 @@ class _Rounds:
     cores: int
     has_time: Any
     rng: np.random.Generator
+    seconds: float = 0.0  # that the chains have run
+    is_in_warm_up: bool = True
+    n_homes: int = 0  # the modes from which a chain of the sample set out
+
+    def _round(self, n_tuning: int, n_draws: int) -> None:
+        began = time.monotonic()
+        run_round(self.chains, n_tuning, n_draws, self.cores, self.has_time)
+        self.seconds += time.monotonic() - began
+
+    def _warm_up(self) -> Sample:
+        """It stands only if nothing follows, and then never as converged."""
+        self._round(_WARM_UP, _WARM_UP)
+        for chain in self.chains:
+            if len(chain.draws) < len(chain.tuning_draws):  # The time ran out.
+                chain.draws[:0], chain.heights[:0] = zip(*chain.tuning_draws, strict=True)
+        if not (begun := [chain for chain in self.chains if len(chain.draws) > 1]):
+            raise RunError("The sampling ended before its first draw. Give it more time.")
+        found = sample_of(begun, self.density, self.modes[:1], self.rng)
+        found.r_hat[:], self.n_homes = math.inf, len({chain.home for chain in begun})
+        return found
 
     def run(self, limit: float, ends_when_converged: bool, progress: bool) -> Sample:
-        chains = self.chains
-        run_round(chains, _WARM_UP, _WARM_UP, self.cores, self.has_time)
-        if not (begun := [chain for chain in chains if len(chain.draws) > 1]):
-            raise RunError("The sampling ended before its first draw. Give it more time.")
-        found, size = sample_of(begun, self.density, self.modes[:1], self.rng), _SHORTEST_ROUND
-        found.r_hat[:] = math.inf  # It is a warm-up, and stands only if nothing follows.
+        chains, found, size = self.chains, self._warm_up(), _SHORTEST_ROUND
         for chain in chains:
             chain.forget()
         while (done := len(chains[0].draws)) < limit and self.has_time():
-            run_round(chains, _TUNING, int(min(size, limit - done)), self.cores, self.has_time)
+            self._round(_TUNING, int(min(size, limit - done)))
             if min(len(chain.draws) for chain in chains) > done:
                 found = sample_of(chains, self.density, self.modes, self.rng)
+                self.is_in_warm_up = False
             if progress:
                 say(
                     f"  {found.draws.shape[1]} draws per chain: R-hat "
@@ -171,20 +189,32 @@ def _error_at(density: Density, points: Array, rng: np.random.Generator) -> floa
     return float(np.std(finite)) if len(finite) >= 0.9 * len(errors) else math.inf
 
 
+def _duration(seconds: float) -> str:
+    for unit, size in (("hours", 3600), ("minutes", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:.0f} {unit}"
+    return f"{max(seconds, 2):.0f} seconds"
+
+
 def _notes(
-    density: Density, found: Sample, n_modes: int, n_used: int, n_divergent: int, error: float
+    density: Density, found: Sample, n_modes: int, rounds: _Rounds, error: float
 ) -> list[str]:
+    n_used, n_divergent = rounds.n_homes, sum(chain.n_divergent for chain in rounds.chains)
     n_chains, n_draws, _ = found.draws.shape
     figures = (
         f"{n_chains} chains of {n_draws} draws have R-hat up to {found.r_hat.max():.3f}, and at "
         f"least {found.ess.min():.0f} effective draws"
     )
+    if rounds.is_in_warm_up:
+        figures = f"the {n_chains} chains are still in their warm-up, with no R-hat and few draws"
     if found.has_converged:
         notes = [f"Converged: {figures}."]
     else:
         notes = [
             f"NOT CONVERGED, so do not rely on these draws: {figures}, where below {R_HAT} "
-            f"and {EFFECTIVE_DRAWS} are needed. Sample for longer."
+            f"and {EFFECTIVE_DRAWS} are needed. At this pace, that takes "
+            f"{_duration(rounds.seconds * found.lengthening)} or more, where the chains had "
+            f"{_duration(rounds.seconds)}."
         ]
     if error > _HARMLESS:
         notes.insert(

@@ -13,6 +13,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 import numpy as np
 
 from ..arrays import Array
+from ..cost.agreement import judged_end
 from ..cost.cost import Cost
 from ..descent.base import DescentSettings
 from ..descent.gauss_newton import Tether, gauss_newton, is_compiled
@@ -29,6 +30,7 @@ class Landscape:
         self.cores = cores
         self._typical = cost.box.typical()
         self.max_evals = cost.meter.budget.max_evals
+        self.wanted_searches = cost.meter.budget.wanted_searches
         self.has_residuals = cost.model.has_residuals
         self.has_derivatives = cost.model.has_gradient or cost.model.has_residuals
         self.derivative_work = cost.model.derivative_work
@@ -77,6 +79,12 @@ class Landscape:
             polish=True, is_final=patience == math.inf, tolerance=tolerance, patience=patience
         )
         return descend(self.cost, start, self.solver, settings)
+
+    def note_search_end(self, z: Array, merit: float, unit: float) -> float:
+        """Count an independent search that ended there. Returns the merit that stands."""
+        merit, margin = self.cost.journal.remember(lambda: judged_end(self.cost, z, merit, unit))
+        self.cost.record.searches += ((merit, margin),)
+        return float(merit)
 
     def uniform(self, rng: np.random.Generator, count: int) -> Array:
         return self.lower + self.width * rng.random((count, self.dim))

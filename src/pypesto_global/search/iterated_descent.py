@@ -2,7 +2,8 @@
 
 No move leads out of some funnels, so a fresh search is worth more than a long one. And only
 independent searches are evidence: where many end at the same value, a better one is hard to find.
-The first ones are short. A run goes on beyond them only if they disagree, and then they grow.
+Those that the user asks for are short. A run goes on beyond them only if they disagree or there is
+a budget to spend, and then they grow.
 
 Two kinds of search are no evidence: the one from the user's starts, and the *follow-ups* that go
 on from the best optimum of all, or from another island's.
@@ -12,6 +13,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import functools
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -19,7 +21,8 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from ..cost.budget import Stop
+from ..cost.agreement import agreement_margin
+from ..cost.budget import SEARCHES, Stop
 from ..likelihood.fast_path import CompiledModel
 from .base import Search
 from .ess import OF_DESCENTS, ESSOptions
@@ -30,20 +33,16 @@ from .walk import Walk
 PATIENCE, PATIENCE_PER_PARAMETER = 12, 0.25  # moves without a gain, of the first searches
 _AFFORDABLE, _AFFORDABLE_WALK = 20_000, 60_000  # moves, times the size of the model
 _WITHOUT_RESIDUALS = 5  # There, the generations of eSS need time to converge.
+# These three count searches of a run that asks for ten, and stretch with one that asks for more.
 SHORT_SEARCHES = 6
 DOUBLING = 8  # searches
-FOLLOW_UP_EVERY = 4
 FIRST_WALK = 20  # From this search on, every other one is a walk, and so is each follow-up.
+FOLLOW_UP_EVERY = 4
 _OF_GENERATIONS = [
     field.name
     for field in dataclasses.fields(ESSOptions)
     if field.name not in (*OF_DESCENTS, "adaptive")
 ]
-
-
-def agreement_margin(unit: float) -> float:
-    """A gain below this changes no conclusion: a 95 % interval ends at a rise of 1.92 units."""
-    return max(min(unit, 1.0), 0.01 * unit)
 
 
 class IteratedDescent(Search[ESSOptions]):
@@ -79,16 +78,18 @@ class IteratedDescent(Search[ESSOptions]):
         if self._short.is_over:
             self._end_present()
 
-    def _new_search(self, number: int, is_independent: bool) -> ShortSearch:
+    def _new_search(self, options: ESSOptions, number: int, is_independent: bool) -> ShortSearch:
+        """Threads call it too, so it reads nothing that changes during the run."""
         stream = np.random.default_rng([self.entropy, number, is_independent])
+        age = number * min(SEARCHES / self.land.wanted_searches, 1.0)
         is_turn = number % 2 == 0 or not is_independent
-        walks = self._runs_apart and number >= FIRST_WALK and is_turn
-        search = (Walk if walks else ShortSearch)(self.land, self.options, stream)
-        growth = 2 ** min(max(number - SHORT_SEARCHES, 0) / DOUBLING, 20)
+        walks = self._runs_apart and age >= FIRST_WALK and is_turn
+        search = (Walk if walks else ShortSearch)(self.land, options, stream)
+        growth = 2 ** min(max(age - SHORT_SEARCHES, 0) / DOUBLING, 20)
         patience = self._first_patience() * growth
         if walks:  # It needs hundreds of moves, and gets them sooner where they are cheap.
             patience = max(min(patience * growth, _AFFORDABLE_WALK / self._size), patience)
-        search.patience = self.options.search_length * patience
+        search.patience = options.search_length * patience
         return search
 
     def _first_patience(self) -> float:
@@ -107,7 +108,7 @@ class IteratedDescent(Search[ESSOptions]):
     def running_ahead(self) -> Iterator[None]:
         if self._runs_apart and self.land.cores > 1:
             self._draw_entropy()
-            self._crew = Crew(self.land, self.number, self._begin_on_thread)
+            self._crew = self._new_crew(None)
         with self._crew.cores if self._crew else contextlib.nullcontext():
             yield
 
@@ -117,7 +118,7 @@ class IteratedDescent(Search[ESSOptions]):
         self.kind = (
             "given" if has_starts else "follow-up" if self.is_follow_up_due else "independent"
         )
-        self._short = self._new_search(self.number, self.kind == "independent")
+        self._short = self._new_search(self.options, self.number, self.kind == "independent")
         if self.kind == "given":
             self._short.starts, self._short.start_values = self.starts, self.start_values
         elif self.kind == "follow-up":
@@ -128,8 +129,11 @@ class IteratedDescent(Search[ESSOptions]):
     def _end_present(self) -> None:
         short, record = self._short, self.land.cost.record
         if self.kind == "independent":
-            value = short.elite_values[0] if short.elites else math.inf
-            record.searches += ((value, agreement_margin(short.unit)),)
+            end, claim = (
+                (short.elites[0], short.elite_values[0]) if short.elites else (short.best, math.inf)
+            )
+            if self.land.note_search_end(end, claim, short.unit) > claim:
+                self._forget_best()
             self.number += 1
             is_turn = self.number >= SHORT_SEARCHES and self.number % FOLLOW_UP_EVERY == 0
             near = self.best_value + agreement_margin(self.unit)
@@ -137,12 +141,19 @@ class IteratedDescent(Search[ESSOptions]):
             self.is_follow_up_due |= is_turn and is_rare and self.best_value < math.inf
         self.kind = ""
 
+    def _forget_best(self) -> None:
+        """The user's objective has refuted a value, on which no follow-up may build."""
+        best = self.land.cost.record.best
+        self.best_value = best.merit
+        if best.x.size:
+            self.best = self.land.cost.position(best.x)
+
     def _take_leg(self) -> State:
         cost = self.land.cost
         cost.meter.admit()
         leg = None
         if self.land.cores > 1 and self.kind == "independent":
-            self._crew = self._crew or Crew(self.land, self.number, self._begin_on_thread)
+            self._crew = self._crew or self._new_crew(self.apart)
             leg = self._crew.next_leg(self.number, cost.meter)
         if leg is None or leg.cut or leg.added("n_evals") > cost.meter.evals_left:
             leg = self._compute_leg()
@@ -151,10 +162,19 @@ class IteratedDescent(Search[ESSOptions]):
             raise leg.cut
         return leg.after
 
-    def _begin_on_thread(self, number: int) -> tuple[ESSOptions, State]:
-        if number == self.number and self.kind == "independent":  # It may have been resumed.
-            return self.options, self.apart
-        return self.options, first_state(self._new_search(number, True), not number)
+    def _new_crew(self, under_way: State | None) -> Crew:
+        """`under_way` is the state of the present search, which may have been resumed."""
+        begin = functools.partial(self._begin_on_thread, {self.number: under_way})
+        return Crew(self.land, self.number, begin)
+
+    def _begin_on_thread(
+        self, begun: dict[int, State | None], number: int
+    ) -> tuple[ESSOptions, State]:
+        options = self.options
+        state = begun.get(number) or first_state(
+            self._new_search(options, number, True), not number
+        )
+        return options, state
 
     def _compute_leg(self) -> Leg:
         meter = self.land.cost.meter

@@ -18,7 +18,7 @@ from typing import Any
 
 import numpy as np
 
-from ..cost.budget import Budget, Stop, StopReason
+from ..cost.budget import SEARCHES, Budget, Stop, StopReason
 from ..cost.cost import Cost
 from ..cost.meter import TICK_SECONDS, Meter
 from ..cost.record import COUNTS, RunRecord, merged
@@ -27,7 +27,6 @@ from .base import Landscape
 from .short_search import ShortSearch
 from .walk import Walk
 
-_SURELY_NEEDED = 10  # searches, by a run that ends on evidence
 LEG_WORK = 500  # in evaluations of the value
 State = dict[str, Any]  # a search's own, its record, and whether it has met the target
 
@@ -131,9 +130,7 @@ class Crew:
             with self._moved:
                 number = next(self._numbers)
                 legs = self._legs[number]
-                while not self._is_closed and number >= max(
-                    self._present + self._reach, _SURELY_NEEDED
-                ):
+                while not self._is_closed and number >= max(self._present + self._reach, SEARCHES):
                     self._moved.wait()
             try:
                 options, state = self._begin(number)

@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 
 from ..analysis.sharing import checked_run
+from ..cost.budget import SEARCHES
 from ..errors import InputError, RunError
 from ..files import write_table, write_whole
 from ..islands.world import world
@@ -21,6 +22,7 @@ from .space import Space
 from .walk import SAME, OutOfTime, Walk
 
 logger = logging.getLogger(__name__)
+_LEAST_SECONDS = 1.0  # for the result folder of the best model
 MODELS, JOURNAL, BEST, PAGE = "models.tsv", "selection.jsonl", "best", "report.html"
 Source = str | os.PathLike[str]
 
@@ -57,7 +59,7 @@ def select(
     space = Space(Path(source).expanduser())
     if folder:
         folder.mkdir(parents=True, exist_ok=True)
-    journal = Journal(folder and folder / JOURNAL, space.digest, seed, resume)
+    journal = Journal(folder and folder / JOURNAL, space, seed, resume)
     walk, is_complete = Walk(space, journal, max_time, n_cores, progress), True
     try:
         walk.run()
@@ -68,6 +70,8 @@ def select(
         best = journal.fits[table["model_hash"][0]]
         problem = space.problem(walk.seen[best.hash][0], [best.x])
         budget: dict[str, Any] = {} if is_complete else {"max_evals": 100}
+        if max_time:
+            budget |= {"max_time": max(walk.seconds_left, _LEAST_SECONDS), "searches": SEARCHES}
         found = fit(
             problem, seed=journal.seed, cores=cores, out=folder / BEST, overwrite=True, **budget
         ).optimize_result[0]
@@ -76,7 +80,7 @@ def select(
             journal.add(best)
             table = _ranking(space, walk, journal)
     verdict = (
-        f"By {walk.criterion}, {table['model_hash'][0]} is the best of the {len(table)} models "
+        f"By {space.criterion}, {table['model_hash'][0]} is the best of the {len(table)} models "
         "that were fitted."
     )
     if not is_complete:
@@ -92,15 +96,15 @@ def select(
 def _ranking(space: Space, walk: Walk, journal: Journal) -> pd.DataFrame:
     rows: list[dict[str, Any]] = []
     for name, (candidate, model) in walk.seen.items():
-        if fitted := journal.fits.get(name):
+        if (fitted := journal.fits.get(name)) and fitted.is_trusted:
             free = [
                 n for index, n in enumerate(space.names(candidate)) if index not in candidate.fixed
             ]
             note = "" if fitted.is_sure else "its searches did not agree, so a better fit may exist"
             if fitted.rival is not None and fitted.rival < fitted.value - SAME:
                 note = "a nested model fits better, even after a second search; see the bounds"
-            criteria = space.criteria(candidate, fitted.value)
-            if space.criterion.value in ("LH", "LLH"):
+            criteria = walk.criteria(name)
+            if space.files.criterion in ("LH", "LLH"):
                 criteria |= {"LLH": -fitted.value, "LH": math.exp(min(-fitted.value, 700))}
             rows.append(
                 {
@@ -119,13 +123,13 @@ def _ranking(space: Space, walk: Walk, journal: Journal) -> pd.DataFrame:
     if not any(row["NLLH"] < math.inf for row in rows):
         raise RunError("No model was fitted. Give it more time, or run check on the PEtab problem.")
     return pd.DataFrame(rows).sort_values(
-        [walk.criterion, "n_parameters"], kind="stable", ignore_index=True
+        [space.criterion, "n_parameters"], kind="stable", ignore_index=True
     )
 
 
 def _page(space: Space, walk: Walk, table: pd.DataFrame) -> str:
     shown = table.set_index("model_hash")
-    shown.insert(2, "above the best", shown[walk.criterion] - shown[walk.criterion].iloc[0])
+    shown.insert(2, "above the best", shown[space.criterion] - shown[space.criterion].iloc[0])
     shown = shown.assign(
         **{c: shown[c].map("{:.8g}".format) for c in ("NLLH", "AIC", "AICc", "BIC")}
     )
@@ -136,7 +140,7 @@ def _page(space: Space, walk: Walk, table: pd.DataFrame) -> str:
         steps.append(
             {
                 "model": name,
-                walk.criterion: shown.loc[name, walk.criterion],
+                space.criterion: shown.loc[name, space.criterion],
                 "now estimated": ", ".join(sorted(added)),
                 "no longer": ", ".join(sorted(removed)),
             }

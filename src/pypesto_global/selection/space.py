@@ -2,26 +2,33 @@
 
 from __future__ import annotations
 
-import contextlib
 import copy
 import functools
 import hashlib
+import logging
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+import threading
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import petab.v1 as petab
 import pypesto
+from pypesto.objective import AggregatedObjective
 
 from ..driver.checkpoint import fingerprint
 from ..errors import InputError, did_you_mean
-from ..likelihood.subject import take_apart
-from ..models.load import load_petab
+from ..likelihood.routes import Route, model_for
+from ..models.censoring import PER_LOG
+from ..models.load import load_petab, study_of
+from ..models.objective import amici_parts
+from ..models.priors import prior_objective
+from ..reading.study import Study
+from ..simulation.measurements import simulated_rows
+from .reading import ESTIMATE, SelectionFiles, tables_from
 
-ESTIMATE = "estimate"
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -36,49 +43,71 @@ class Candidate:
 
 class Space:
     def __init__(self, path: Path) -> None:
-        self.path, selection = path, _read(path)
-        self.criterion, self.method = selection.criterion, selection.method
+        self.path = path
         self._problems: dict[Path, pypesto.Problem] = {}
-        self._read_tables = functools.cache(petab.Problem.from_yaml)
-        described: list[object] = [self.criterion, self.method]
+        self._candidates: dict[str, Candidate] = {}
+        self._copying = threading.Lock()
+        self._squares = functools.cache(self._sum_of_squares)
+        self.files = SelectionFiles(path, lambda source: list(self._problem(source).x_names))
+        if note := self.files.findings.tidying_note():
+            logger.warning(note)
+        with self.with_tidy_tables():
+            selection, predecessor = self.files.problem(), self.files.predecessor()
+            self.files.candidate_space(selection, predecessor)  # for its faults
+        self.method, self._groups = selection.method, selection.metaparameters
+        self.criterion: str = selection.criterion.value  # of which less is better
+        described = [self.files.criterion, self.method.value, self._groups]
+        for name, subspace in selection.model_space.model_subspaces.items():
+            described += [name, subspace.parameters, _content(self._study(subspace.petab_yaml))]
+        if predecessor:
+            own = self.candidate(predecessor)
+            described += [own.hash, own.fixed, _content(self._study(own.source))]
+        self.digest = _digest(described)
+
+    def first_format_digest(self) -> str:
+        """That of a journal of format 1, which left out the model and the metaparameters."""
+        import petab_select  # slow to import
+
+        with self.files.refusing_faults():
+            selection = petab_select.Problem.from_yaml(self.path)
+        described: list[object] = [selection.criterion, selection.method]
         for subspace in selection.model_space.model_subspaces.values():
             problem = self._problem(subspace.petab_yaml.resolve())
-            groups = getattr(subspace, "metaparameters", None) or {}
-            for name in subspace.parameters.keys() - groups.keys() - set(problem.x_names):
-                raise InputError(
-                    f"The model space names the parameter '{name}', which is not in the parameter "
-                    f"table of {subspace.petab_yaml}.{did_you_mean(name, problem.x_names)} Correct "
-                    "the column's header, or add the parameter to that table."
-                )
             described += [subspace.model_subspace_id, subspace.parameters, fingerprint(problem)]
-        self.digest = hashlib.sha256(repr(described).encode()).hexdigest()
+        return _digest(described)
 
-    def selection(self) -> Any:
-        """A new one, since petab-select keeps its state in it."""
-        return _read(self.path)
-
-    @contextlib.contextmanager
-    def reading_once(self) -> Iterator[None]:
-        """petab-select means its candidates to share a PEtab problem, but reads it for each."""
-        original = vars(petab.Problem)["from_yaml"]
-        petab.Problem.from_yaml = self._read_tables
-        try:
-            yield
-        finally:
-            petab.Problem.from_yaml = original
+    def with_tidy_tables(self) -> Any:
+        return tables_from(
+            lambda source: self._likelihood(source).amici_object_builder.petab_problem
+        )
 
     def _problem(self, source: Path) -> pypesto.Problem:
         if source not in self._problems:
-            self._problems[source] = load_petab(source)
+            self._problems[source] = problem = load_petab(source)
+            if self._study(source).version != 1:
+                raise InputError(f"petab-select reads only PEtab 1, and {source} is PEtab 2.")
+            model_for(problem, Route())  # Any build is done before the clock runs.
         return self._problems[source]
+
+    def _study(self, source: Path) -> Study:
+        study = study_of(self._problem(source))
+        assert study
+        return study
+
+    def _likelihood(self, source: Path) -> Any:
+        return amici_parts(self._problem(source).objective)[0]
 
     def candidate(self, model: Any) -> Candidate:
         problem = self._problem(source := Path(model.model_subspace_petab_yaml).resolve())
         fixed = dict(zip(problem.x_fixed_indices, map(float, problem.x_fixed_vals), strict=True))
-        groups = getattr(model, "metaparameters", None) or {}
         for column, value in model.parameters.items():
-            for index in map(problem.x_names.index, groups.get(column, [column])):
-                fixed.pop(index, None)
+            for name in self._groups.get(column, [column]):
+                if name not in problem.x_names:
+                    raise InputError(
+                        f"The model {model.hash} names '{name}', which is not in the parameter "
+                        f"table.{did_you_mean(name, problem.x_names)}"
+                    )
+                fixed.pop(index := problem.x_names.index(name), None)
                 if value != ESTIMATE:
                     with np.errstate(all="ignore"):
                         fixed[index] = float(petab.scale(float(value), problem.x_scales[index]))
@@ -87,51 +116,69 @@ class Space:
                             f"The model space sets '{column}' to {value}, which its scale "
                             "cannot hold. Use the scale lin."
                         )
-        return Candidate(str(model.hash), source, dict(sorted(fixed.items())))
+        found = Candidate(str(model.hash), source, dict(sorted(fixed.items())))
+        # A predecessor, or a jump of FAMoS, may bring the hash of another model.
+        while self._candidates.setdefault(found.hash, found) != found:
+            found = replace(found, hash=f"{found.hash}b")
+        return found
 
     def names(self, candidate: Candidate) -> list[str]:
         return list(self._problem(candidate.source).x_names)
 
+    def _priors(self, candidate: Candidate) -> list[Any]:
+        """The parameters, of which only those that the model estimates have their priors."""
+        return [
+            replace(p, estimate=False, prior=None)
+            if n in candidate.fixed
+            else replace(p, estimate=True)
+            for n, p in enumerate(self._study(candidate.source).parameters.values())
+        ]
+
     def problem(self, candidate: Candidate, starts: list[Any]) -> pypesto.Problem:
         """With an objective of its own. `starts` have all parameters."""
-        whole = self._problem(candidate.source)
-        own = copy.copy(whole)
-        own.objective, own.x_fixed_indices, own.x_fixed_vals = (
-            copy.deepcopy(whole.objective),
-            [],
-            [],
-        )
+        own = copy.copy(self._problem(candidate.source))
+        with self._copying:
+            likelihood = copy.deepcopy(self._likelihood(candidate.source))
+        own.x_priors = prior = prior_objective(self._priors(candidate), 1)
+        parts, names = [likelihood, prior], list(own.x_names)
+        own.objective = AggregatedObjective(parts, x_names=names) if prior else likelihood
+        own.x_fixed_indices, own.x_fixed_vals = [], []
         own.fix_parameters(list(candidate.fixed), list(candidate.fixed.values()))
         own.set_x_guesses(np.clip(np.reshape(starts, (-1, own.dim_full)), own.lb_full, own.ub_full))
         return own
 
-    def criteria(self, candidate: Candidate, nllh: float) -> dict[str, float]:
+    def criteria(self, candidate: Candidate, nllh: float, x: list[float]) -> dict[str, float]:
         """As in petab-select, a prior counts as a measurement."""
         from petab_select import criteria  # slow to import
 
-        subject = take_apart(self._problem(candidate.source))
-        assert subject.study
-        k, n = subject.dim_full - len(candidate.fixed), len(subject.study.measurements)
-        priors = sum(parameter.prior is not None for parameter in subject.study.parameters.values())
-        return {
+        study = self._study(candidate.source)
+        k, n = len(study.parameters) - len(candidate.fixed), len(study.measurements)
+        priors = sum(parameter.prior is not None for parameter in self._priors(candidate))
+        found = {
             "NLLH": nllh,
             "AIC": criteria.calculate_aic(nllh, k),
             "AICc": criteria.calculate_aicc(nllh, k, n, priors) if n + priors > k + 1 else math.inf,
             "BIC": float(criteria.calculate_bic(nllh, k, n, priors)),
         }
+        if self.criterion == "SSR":
+            found["SSR"] = self._squares(candidate.source, tuple(x)) if nllh < math.inf else nllh
+        return found
+
+    def _sum_of_squares(self, source: Path, x: tuple[float, ...]) -> float:
+        """Without weights, on the scale of each observable's noise."""
+        study, y = self._study(source), simulated_rows(self._likelihood(source), np.array(x))[0]
+        total = 0.0
+        for m, simulated in zip(study.measurements, y, strict=True):
+            per_log = PER_LOG[study.observables[m.observable].transformation]
+            gap = per_log * math.log(simulated / m.value) if per_log else simulated - m.value
+            total += 0.0 if m.censoring else gap**2
+        return float(total)
 
 
-def _read(path: Path) -> Any:
-    import petab_select  # slow to import
+def _content(study: Study) -> str:
+    tables = {k: t.to_csv(index=False) for k, t in study.tables.items() if k != "visualization"}
+    return _digest([study.model.text, tables])
 
-    if not path.is_file():
-        raise InputError(f"There is no file {path}. Name the YAML file of a PEtab Select problem.")
-    try:
-        return petab_select.Problem.from_yaml(path)
-    except Exception as error:  # petab-select, pydantic, pandas and YAML each have their own.
-        reason = " ".join(str(error).split())[:600]
-        raise InputError(
-            f"{path} is not a valid PEtab Select problem: {reason} "
-            f"({type(error).__name__}). It needs "
-            "format_version, criterion, method and model_space_files."
-        ) from None
+
+def _digest(described: list[Any]) -> str:
+    return hashlib.sha256(repr(described).encode()).hexdigest()

@@ -6,6 +6,7 @@ import functools
 import math
 import time
 import zlib
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,28 @@ class OutOfTime(Exception):
     pass
 
 
+def _watch(candidates: Any, check_the_time: Callable[[], None]) -> None:
+    """petab-select may look for candidates for ever: FAMoS goes round its methods when none has
+    any. It ends when its scheme has come full circle in vain.
+    """
+    consider, update = candidates.consider, candidates.update_after_calibration
+    scheme, idle = getattr(candidates, "method_scheme", {}), 0
+    patience = 2 * sum(len(methods or "1") for methods in scheme) + 1
+
+    def consider_in_time(model: Any) -> Any:
+        check_the_time()
+        return consider(model)
+
+    def update_unless_idle(*, iteration_calibrated_models: Any) -> Any:
+        nonlocal idle
+        idle = 0 if len(iteration_calibrated_models) else idle + 1
+        if idle > patience:
+            raise StopIteration
+        return update(iteration_calibrated_models=iteration_calibrated_models)
+
+    candidates.consider, candidates.update_after_calibration = consider_in_time, update_unless_idle
+
+
 class Walk:
     def __init__(
         self, space: Space, journal: Journal, max_time: float | None, cores: int, progress: bool
@@ -47,46 +70,60 @@ class Walk:
     def _from_the_start(self) -> bool:
         import petab_select as ps  # slow to import
 
-        selection, fits = self._space.selection(), self._journal.fits
-        candidates = selection.new_candidate_space(summary_tsv=None)
-        self.seen, self.path = {}, []
+        space, fits = self._space, self._journal.fits
+        self.seen, self.path, self._settled = {}, [], set()
+        with space.with_tidy_tables():
+            selection, predecessor = space.files.problem(), space.files.predecessor()
+        if predecessor and predecessor.criteria:  # Only our own fit of it can be ranked with ours.
+            predecessor.criteria, predecessor.iteration = {}, 0
+            self._calibrate([predecessor])
+        candidates = space.files.candidate_space(selection, predecessor)
+        _watch(candidates, self._check_the_time)
         while True:
-            with self._space.reading_once():
+            with space.with_tidy_tables(), space.files.refusing_faults():
                 step = ps.ui.start_iteration(selection, candidates)
-            models, earlier = (
-                step[ps.UNCALIBRATED_MODELS],
-                {name: fits[name].value for name in self.seen},
-            )
-            if (
-                origin := str(step[ps.PREDECESSOR_MODEL].hash)
-            ) in self.seen and origin not in self.path[-1:]:
+            models = step[ps.UNCALIBRATED_MODELS]
+            earlier = {name: fits[name].value for name in self.seen}
+            origin = str(step[ps.PREDECESSOR_MODEL].hash)
+            if origin in self.seen and origin not in self.path[-1:]:
                 self.path.append(origin)
-            self._settled = set(self.seen)
-            new = [self._space.candidate(model) for model in models]
-            self.seen |= {own.hash: (own, model) for own, model in zip(new, models, strict=True)}
-            self._fit([(own, None) for own in new if own.hash not in fits])
-            while again := self._worse_than_nested(new):
-                self._fit(again)
+            self._calibrate(list(models))
             if any(fits[name].value < value - SAME for name, value in earlier.items()):
                 return False
-            for own, model in zip(new, models, strict=True):
-                for name, value in self._space.criteria(own, fits[own.hash].value).items():
-                    model.set_criterion(ps.Criterion(name), value)
-                model.set_criterion(ps.Criterion.LLH, -fits[own.hash].value)
-            if self._progress and new:
-                best = min(
-                    self._space.criteria(c, fits[n].value)[self.criterion]
-                    for n, (c, _) in self.seen.items()
-                )
-                say(f"  {len(self.seen)} models fitted, best {self.criterion} {best:.8g}")
-            if ps.ui.end_iteration(selection, candidates, models)[ps.TERMINATE]:
-                return True
+            if self._progress and len(models):
+                best = min(self.criteria(name)[space.criterion] for name in self.seen)
+                say(f"  {len(self.seen)} models fitted, best {space.criterion} {best:.8g}")
+            with space.with_tidy_tables(), space.files.refusing_faults():
+                if ps.ui.end_iteration(selection, candidates, models)[ps.TERMINATE]:
+                    return True
+
+    def _calibrate(self, models: list[Any]) -> None:
+        """Fit petab-select's models, and give them their criteria."""
+        import petab_select as ps
+
+        self._settled, fits = set(self.seen), self._journal.fits
+        new = [self._space.candidate(model) for model in models]
+        self.seen |= {own.hash: (own, model) for own, model in zip(new, models, strict=True)}
+        self._fit(
+            [(own, None) for own in new if not (own.hash in fits and fits[own.hash].is_trusted)]
+        )
+        while again := self._worse_than_nested(new):
+            self._fit(again)
+        for own, model in zip(new, models, strict=True):
+            for name, value in self.criteria(own.hash).items():
+                model.set_criterion(ps.Criterion(name), value)
+
+    def criteria(self, name: str) -> dict[str, float]:
+        fitted = self._journal.fits[name]
+        return self._space.criteria(self.seen[name][0], fitted.value, fitted.x)
 
     @property
-    def criterion(self) -> str:
-        """Either likelihood ranks as the negative log-likelihood does."""
-        name = str(self._space.criterion.value)
-        return "NLLH" if name in ("LH", "LLH") else name
+    def seconds_left(self) -> float:
+        return self._deadline - time.monotonic()
+
+    def _check_the_time(self) -> None:
+        if self.seconds_left <= 0:
+            raise OutOfTime
 
     def _worse_than_nested(self, new: list[Candidate]) -> list[tuple[Candidate, Fitted | None]]:
         """Each with the best of the models nested in it, unless it has been searched from that."""
@@ -129,8 +166,10 @@ class Walk:
     def _search(
         self, candidate: Candidate, starts: list[list[float]], rival: Fitted | None
     ) -> Fitted:
-        if (left := self._deadline - time.monotonic()) <= 0:
+        if (left := self.seconds_left) <= 0:
             raise OutOfTime
+        if (before := self._journal.fits.get(candidate.hash)) and not before.is_trusted:
+            starts, before = [*starts, before.x], None
         problem = self._space.problem(candidate, starts)
         seed = np.random.SeedSequence(
             [self._journal.seed, zlib.crc32(candidate.hash.encode()), rival is not None]
@@ -154,9 +193,7 @@ class Walk:
         else:
             found.value, found.x = float(best.fval), best.x.tolist()
             found.is_sure = best.stop_reason == "converged" or not problem.dim
-        if time.monotonic() >= self._deadline:
-            raise OutOfTime
-        before = self._journal.fits.get(candidate.hash)
+        self._check_the_time()
         if before and before.value < found.value:
             found.value, found.x = before.value, before.x
         return found

@@ -85,7 +85,11 @@ class AmiciSimulator:
             solver.set_sensitivity_method(sundials.SensitivityMethod.forward)
             solver.set_sensitivity_method_pre_equilibration(sundials.SensitivityMethod.forward)
             solver.set_sensitivity_order(int(sensitive))
-            solver.set_internal_sensitivity_method(sundials.InternalSensitivityMethod.staggered)
+            # The staggered method is faster, but crashes the solver for algebraic rules.
+            methods, is_dae = sundials.InternalSensitivityMethod, "IDA" in solver.get_class_name()
+            solver.set_internal_sensitivity_method(
+                methods.simultaneous if is_dae else methods.staggered
+            )
             limit = STEP_LIMITS[accuracy] + 2 * max(run.shape[0] for run in self.runs)
             limit = min(limit, solver.get_max_steps())
             solver.set_max_steps(int(min(limit * (4 if sensitive and accuracy else 1), 2**31 - 1)))

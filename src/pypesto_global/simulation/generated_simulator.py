@@ -32,7 +32,6 @@ _FAILURES = {
     lib.STEP_TOO_SMALL: "a step that is too small",
     lib.NOT_FINITE: "rates that are not finite",
     lib.NO_STEADY_STATE: "no steady state",
-    lib.NO_MEMORY: "no memory",
     lib.CANCELLED: "an interruption",
 }
 

@@ -8,7 +8,13 @@ import logging
 from collections.abc import Iterator
 from typing import Any
 
+from amici.sim import sundials
 from threadpoolctl import ThreadpoolController
+
+# AMICI fixes this logger at the level DEBUG, so that its integrator's harmless remarks are printed.
+# It now follows AMICI's other loggers, and the variable AMICI_LOG.
+if (_logger := logging.getLogger(sundials.__name__)).level == logging.DEBUG:
+    _logger.setLevel(logging.NOTSET)
 
 
 @functools.cache
@@ -24,9 +30,8 @@ def one_blas_thread() -> Any:
 def lean_host(*also_quiet: str, uses_blas: bool = True) -> Iterator[None]:
     """Failed simulations are routine in a search, and its matrices are too small for threads."""
     prefixes = ("amici", "pypesto.objective.amici", *also_quiet)
-    loggers = [
-        logging.getLogger(n) for n in logging.root.manager.loggerDict if n.startswith(prefixes)
-    ]
+    names = list(logging.root.manager.loggerDict)  # Another thread's import may add to it.
+    loggers = [logging.getLogger(name) for name in names if name.startswith(prefixes)]
     were_disabled = [logger.disabled for logger in loggers]
     try:
         for logger in loggers:
