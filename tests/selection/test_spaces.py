@@ -13,7 +13,7 @@ import pytest
 import yaml
 from helpers import ROOT, edit, shared, start_cli, wait_until
 from scipy.optimize import least_squares
-from selection import spaces
+import spaces
 
 from pypesto_global import InputError, select
 from pypesto_global.cli.main import main

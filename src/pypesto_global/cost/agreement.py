@@ -46,6 +46,7 @@ def _reproduces_data(cost: Cost, z: Array, deviations: Array) -> bool:
     for side in (-1, 1):  # A cliff lies on one side only.
         nudged = z + side * _NUDGE * box.width * np.cos(np.arange(len(z)))
         moved = cost.read(np.clip(nudged, box.lower, box.upper), Quantity.RESIDUALS, Accuracy.FULL)
-        is_alike = np.shape(moved.deviations) == deviations.shape  # type: ignore[arg-type]
-        changes.append(np.linalg.norm(moved.deviations - deviations) if is_alike else 0.0)
+        if moved.deviations is None or moved.deviations.shape != deviations.shape:
+            return False
+        changes.append(np.linalg.norm(moved.deviations - deviations))
     return bool(np.linalg.norm(deviations) <= min(changes))

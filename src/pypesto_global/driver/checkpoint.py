@@ -12,7 +12,6 @@ import hashlib
 import json
 import logging
 import math
-import tempfile
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -85,12 +84,18 @@ def write(path: Path, content: dict[str, Any]) -> None:
     write_whole(path, f"{json.dumps(header)}\n{text}\n")
 
 
+def settings_only(path: Path) -> Path:
+    """In a result folder, a checkpoint promises a fit. Before the first one, it has this name."""
+    return path.with_name(f".begun-{path.name}")
+
+
 def read(path: Path) -> dict[str, Any]:
     def refuse(reason: str) -> InputError:
         return InputError(f"Cannot resume from {path}: {reason}.")
 
     try:
-        first, _, text = path.read_text(encoding="utf-8-sig").strip().partition("\n")
+        stored = path if path.exists() else settings_only(path)
+        first, _, text = stored.read_text(encoding="utf-8-sig").strip().partition("\n")
         header = json.loads(first)
     except FileNotFoundError:
         raise refuse("there is no such checkpoint") from None
@@ -152,17 +157,17 @@ def check_match(path: Path, saved: dict[str, Any], run: dict[str, Any], problem:
 
 
 class Checkpoint:
-    """Collects the islands' states into one file, which appears with the first of them."""
+    """Collects the islands' states into one file."""
 
-    def __init__(self, path: Path, run: dict[str, Any], islands: dict[str, Any]) -> None:
+    def __init__(
+        self, path: Path, run: dict[str, Any], islands: dict[str, Any], shows_a_fit: bool = False
+    ) -> None:
+        """With `shows_a_fit`, the run's settings are kept aside until there is a state to save."""
         self.path, self.content = path, run | {"islands": islands}
         self.is_stale = False
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
-            if islands:
-                write(path, self.content)
-            else:
-                tempfile.TemporaryFile(dir=path.parent).close()
+            write(settings_only(path) if shows_a_fit and not islands else path, self.content)
         except OSError as error:
             raise RunError(f"The checkpoint {path} cannot be written: {error}") from error
 
@@ -182,5 +187,6 @@ class Checkpoint:
             self.is_stale = False
             try:
                 write(self.path, self.content)
+                settings_only(self.path).unlink(missing_ok=True)
             except OSError as error:
                 logger.warning("The checkpoint was not written, and the last one stands: %s", error)

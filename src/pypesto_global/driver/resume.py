@@ -31,6 +31,7 @@ class Saving:
     name: str
     keywords: dict[str, Any]  # those that `fit` takes over when it resumes
     seed_is_given: bool
+    is_in_result_folder: bool
 
 
 def take_up(
@@ -51,7 +52,7 @@ def take_up(
     if not saving.resume:
         if saving.path.exists():
             raise InputError(f"{saving.path} exists. Resume from it, or choose another checkpoint.")
-        return plans, checkpoints.Checkpoint(saving.path, run, {})
+        return plans, checkpoints.Checkpoint(saving.path, run, {}, saving.is_in_result_folder)
     saved = checkpoints.read(saving.path)
     checkpoints.check_match(saving.path, saved, run, problem)
     if saving.seed_is_given and saved["seed"] != run["seed"]:
@@ -65,7 +66,7 @@ def take_up(
         if islands and not plan.saved:  # a new island, which must not repeat a retired one
             plan = replace(plan, seed=saved["seed"] + int(seconds * 1e6) + 1, late=seconds)
         resumed.append(plan)
-    return resumed, checkpoints.Checkpoint(saving.path, run, islands)
+    return resumed, checkpoints.Checkpoint(saving.path, run, islands, saving.is_in_result_folder)
 
 
 def _regrouped(islands: dict[str, Any], size: int) -> dict[str, Any]:

@@ -36,6 +36,7 @@ class Recipe:
     workers: int | None = 1  # None for one per core
     shares_budget: bool = False  # among the islands of an engine
     vary: Callable[[int, int], dict[str, Any]] | None = None  # options by island and dimension
+    has_result_folder: bool = False
     _limits: list[tuple[Any, Limits]] = field(default_factory=list)
 
     def with_settings(self, **changes: Any) -> Recipe:
@@ -87,4 +88,12 @@ class Recipe:
             for name, value in (self.given | {"preset": settings.preset}).items()
             if isinstance(value, str | int | float | None) and name not in _NOT_INHERITED
         } | ({"limits": limits.table} if limits else {})
-        return Saving(path, settings.resume, method, self.name, keywords, settings.seed is not None)
+        return Saving(
+            path,
+            settings.resume,
+            method,
+            self.name,
+            keywords,
+            settings.seed is not None,
+            self.has_result_folder,
+        )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -157,7 +158,7 @@ class Fit:
         line = ProgressLine(self._recipe.settings.budget, progress and is_root())
         describe = describe or self._python_call
         seed = from_root(self._seed)
-        recipe = self._recipe.with_settings(seed=seed)
+        recipe = replace(self._recipe.with_settings(seed=seed), has_result_folder=bool(folder))
         fields = {
             "method": self.method,
             "seed": seed,

@@ -71,7 +71,7 @@ class SelectionFiles:
         """A new one of petab-select's, which keeps the state of a selection in it."""
         import petab_select as ps  # slow to import
 
-        entries = self._entries | {"model_space_files": []}
+        entries: dict[str, Any] = self._entries | {"model_space_files": []}
         entries["candidate_space_arguments"] = dict(entries.get("candidate_space_arguments") or {})
         # A likelihood ranks as its negative logarithm does, and may be too small for a number.
         if entries["criterion"] in ("LH", "LLH"):
