@@ -3,7 +3,7 @@ SHELL := bash
 .SHELLFLAGS := -o pipefail -c
 BIN := .venv/bin
 KERNEL := src/pypesto_global/kernel
-C_FILES := $(shell find src -name '*.c' -o -name '*.h')
+C_FILES := $(shell find src -name '*.c' -o -name '*.h' -o -name '*.inc')
 BUILT_AT_INSTALL := $(filter-out $(KERNEL)/integrator/%,$(filter $(KERNEL)/%,$(C_FILES)))
 
 # The tests that drive the kernel. CI runs a quick part under the sanitizers.

@@ -28,7 +28,8 @@ from functions import cec2017
 
 from pypesto_global import SaCeSSOptimizer, fit, load_petab
 from pypesto_global.cores import available_cores
-from pypesto_global.islands import team, world
+from pypesto_global.optimization.islands import group as worker_group
+from pypesto_global.optimization.islands import world
 
 HARD = ("Beer", "Elowitz", "Fujita", "Okuonghae", "Zhao")
 MODES = {"saCeSS": "async", "np-eSS": "none", "CeSS": "sync"}
@@ -146,12 +147,12 @@ def ranks(source: str, seconds: str = "10") -> None:
     """The CPU time of the coordinator against that of all ranks, however few their cores."""
     problem, hubs = load_petab(source), []
 
-    class WatchedHub(team.IslandHub):
+    class WatchedHub(worker_group.IslandHub):
         def close(self) -> None:
             hubs.append(self)
             super().close()
 
-    team.IslandHub = WatchedHub
+    worker_group.IslandHub = WatchedHub
     group, start = world.world(), time.process_time()
     result = SaCeSSOptimizer(max_time=float(seconds), seed=0).minimize(problem)
     spent = group.communicator.reduce(time.process_time() - start)

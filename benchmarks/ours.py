@@ -12,7 +12,7 @@ import pypesto
 from harness import interrupt_after
 
 from pypesto_global import fit
-from pypesto_global.likelihood import routes
+from pypesto_global.objective.likelihood import routes
 
 RUNNERS: dict[str, dict[str, Any]] = {
     **{name: {"method": name} for name in ("ess", "ssm", "ieacop", "dops")},

@@ -28,7 +28,7 @@ import numpy as np
 from functions import rastrigin
 
 from pypesto_global import OPTIMIZERS, fit, load_petab
-from pypesto_global.reading.index import find_yaml
+from pypesto_global.problem.reading.index import find_yaml
 
 
 def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:

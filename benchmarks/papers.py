@@ -29,15 +29,15 @@ from functions import ackley, cec2017, rastrigin
 from scipy import stats
 
 from pypesto_global import DOPSOptimizer, ESSOptimizer, IEACOPOptimizer, SSmOptimizer, load_petab
-from pypesto_global.cost.budget import Budget
-from pypesto_global.cost.setup import cost_for
-from pypesto_global.descent.base import DescentSettings
-from pypesto_global.descent.gauss_newton import gauss_newton
-from pypesto_global.descent.solvers import descend
-from pypesto_global.likelihood import routes
-from pypesto_global.likelihood.routes import Route
-from pypesto_global.models.load import on_scale, study_of
-from pypesto_global.reading.index import find_yaml
+from pypesto_global.objective.accounting.budget import Budget
+from pypesto_global.objective.host.load import on_scale, study_of
+from pypesto_global.objective.likelihood import routes
+from pypesto_global.objective.likelihood.routes import Route
+from pypesto_global.objective.setup import cost_for
+from pypesto_global.optimization.descent.base import DescentSettings
+from pypesto_global.optimization.descent.gauss_newton import gauss_newton
+from pypesto_global.optimization.descent.solvers import descend
+from pypesto_global.problem.reading.index import find_yaml
 from pypesto_global.simulation.interface import Accuracy
 
 Jobs = Iterator[tuple[dict[str, Any], Any]]

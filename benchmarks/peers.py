@@ -17,7 +17,7 @@ import pypesto
 import pypesto.optimize
 import pypesto.petab
 
-from pypesto_global.reading.index import find_yaml
+from pypesto_global.problem.reading.index import find_yaml
 
 
 def plain_problem(folder: Path, cache: Path | None = None) -> pypesto.Problem:

@@ -24,7 +24,7 @@ import pypesto
 from ours import RUNNERS, run_ours
 
 from pypesto_global import fit, load_petab
-from pypesto_global.likelihood.routes import Route, model_for
+from pypesto_global.objective.likelihood.routes import Route, model_for
 
 
 def built(folder: Path) -> pypesto.Problem:

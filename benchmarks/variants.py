@@ -29,10 +29,10 @@ import yaml
 
 from pypesto_global import load_petab
 from pypesto_global.analysis.refit import refit
-from pypesto_global.cost.setup import box_of
-from pypesto_global.likelihood.routes import Route, model_for, transparent_models
-from pypesto_global.models.load import nominal_or_middle, study_of
-from pypesto_global.reading.index import find_yaml
+from pypesto_global.objective.host.load import nominal_or_middle, study_of
+from pypesto_global.objective.likelihood.routes import Route, model_for, transparent_models
+from pypesto_global.objective.setup import box_of
+from pypesto_global.problem.reading.index import find_yaml
 from pypesto_global.simulation.interface import SimulationFailed
 
 SPREAD = 0.2  # of the new parameters, in decades

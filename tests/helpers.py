@@ -13,11 +13,11 @@ import pandas as pd
 import pypesto
 import pytest
 
-from pypesto_global.driver.checkpoint import read
-from pypesto_global.likelihood.evaluation import Quantity
-from pypesto_global.likelihood.routes import Route, model_for
-from pypesto_global.models.load import on_scale, study_of
-from pypesto_global.reading.index import find_yaml
+from pypesto_global.objective.host.load import on_scale, study_of
+from pypesto_global.objective.likelihood.evaluation import Quantity
+from pypesto_global.objective.likelihood.routes import Route, model_for
+from pypesto_global.optimization.driver.checkpoint import read
+from pypesto_global.problem.reading.index import find_yaml
 from pypesto_global.simulation.interface import Accuracy
 
 ROOT = Path(__file__).parent.parent
@@ -56,7 +56,7 @@ def plain_problem(folder):
     import pypesto.petab
     from filelock import FileLock
 
-    from pypesto_global.building.cache import cache_folder
+    from pypesto_global.simulation.building.cache import cache_folder
 
     os.environ["PATH"] = f"{BIN}{os.pathsep}{os.environ['PATH']}"
     tables = petab.Problem.from_yaml(find_yaml(folder))

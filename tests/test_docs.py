@@ -9,8 +9,8 @@ import pytest
 from helpers import BIN, ROOT, run
 
 from pypesto_global import OPTIMIZERS
-from pypesto_global.cli.main import main
-from pypesto_global.optimizers.settings import Settings
+from pypesto_global.commands.main import main
+from pypesto_global.optimization.optimizers.settings import Settings
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 

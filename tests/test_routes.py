@@ -16,9 +16,9 @@ from pypesto.objective import AggregatedObjective
 from scipy.optimize import LinearConstraint
 
 from pypesto_global import InputError, fit, load_petab, new_problem, predict, profile
-from pypesto_global.building import libraries
-from pypesto_global.likelihood import routes
-from pypesto_global.simulation import generated_simulator
+from pypesto_global.objective.likelihood import routes
+from pypesto_global.simulation.building import libraries
+from pypesto_global.simulation.generated import simulator as generated_simulator
 
 TIMES, LATER = (0.5, 1, 2, 3, 4, 6), 7.0
 ROW = pd.DataFrame({"observableId": ["y"], "simulationConditionId": "main", "time": LATER})

@@ -15,11 +15,13 @@ if TYPE_CHECKING:
     from .analysis.fisher import identifiability
     from .analysis.prediction import predict
     from .analysis.profiles import profile
-    from .drafting.new import new_problem
+    from .analysis.sampling.posterior import sample
+    from .commands.fit import fit
+    from .commands.select import select
     from .errors import InputError, RunError
-    from .models.load import load_petab
-    from .optimizers.engine import MPIIslandEngine
-    from .optimizers.methods import (
+    from .objective.host.load import load_petab
+    from .optimization.optimizers.engine import MPIIslandEngine
+    from .optimization.optimizers.methods import (
         OPTIMIZERS,
         DOPSOptimizer,
         ESSOptimizer,
@@ -27,9 +29,7 @@ if TYPE_CHECKING:
         SaCeSSOptimizer,
         SSmOptimizer,
     )
-    from .runs.fit import fit
-    from .sampling.posterior import sample
-    from .selection.select import select
+    from .problem.drafting.new import new_problem
 
 __all__ = [
     "OPTIMIZERS",
@@ -67,20 +67,20 @@ _HOMES = {
     "profile": "analysis.profiles",
     "InputError": "errors",
     "RunError": "errors",
-    "MPIIslandEngine": "optimizers.engine",
-    "load_petab": "models.load",
-    "new_problem": "drafting.new",
+    "MPIIslandEngine": "optimization.optimizers.engine",
+    "load_petab": "objective.host.load",
+    "new_problem": "problem.drafting.new",
     "accelerate": "analysis.acceleration",
-    "sample": "sampling.posterior",
-    "select": "selection.select",
-    "fit": "runs.fit",
+    "sample": "analysis.sampling.posterior",
+    "select": "commands.select",
+    "fit": "commands.fit",
 }
 
 
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    home = _HOMES.get(name, "optimizers.methods")
+    home = _HOMES.get(name, "optimization.optimizers.methods")
     return getattr(importlib.import_module(f"{__name__}.{home}"), name)
 
 

@@ -1,4 +1,4 @@
-from .cli.main import run_and_exit
+from .commands.main import run_and_exit
 
 if __name__ == "__main__":
     run_and_exit()

@@ -8,7 +8,7 @@ from helpers import result_at
 from scipy import stats
 
 from pypesto_global import InputError, bootstrap, compare, fit, load_petab, predict, profile
-from pypesto_global.cli.main import main
+from pypesto_global.commands.main import main
 
 DATA = {1: 6.1, 2: 4.0, 3: 3.5, 5: 1.6, 8: 0.9}
 ROWS = [{"time": time, "measurement": value} for time, value in DATA.items()]

@@ -8,12 +8,12 @@ import small
 from helpers import nominal
 
 from pypesto_global import fit
-from pypesto_global.building import libraries
-from pypesto_global.codegen import library, linear_algebra
 from pypesto_global.kernel.binding import lib
-from pypesto_global.likelihood import routes
-from pypesto_global.likelihood.routes import Route, model_for
-from pypesto_global.simulation import generated_simulator
+from pypesto_global.objective.likelihood import routes
+from pypesto_global.objective.likelihood.routes import Route, model_for
+from pypesto_global.simulation.building import libraries
+from pypesto_global.simulation.generated import library, linear_algebra
+from pypesto_global.simulation.generated import simulator as generated_simulator
 from pypesto_global.simulation.interface import Accuracy
 
 
@@ -117,15 +117,17 @@ def test_runs_side_by_side_follow_the_closed_form(unrolled, tmp_path, monkeypatc
 
 def test_a_hopeless_trial_is_given_up_at_its_first_rows(problem):
     model, x = model_for(problem, Route(closed_forms=False)), nominal(problem)
-    room = model.room.pointer
+    workspace = model.workspace.pointer
     model.evaluate_as(x, lib.WITH_HESSIAN, Accuracy.FINE)
 
     def outcome(ceiling):
-        room.ceiling = ceiling
-        lib.evaluate(room, model.handle, True, Accuracy.FINE, lib.VALUE_ONLY, model.room.evaluation)
-        return room.status, room.observations.n_steps
+        workspace.ceiling = ceiling
+        lib.evaluate(
+            workspace, model.handle, True, Accuracy.FINE, lib.VALUE_ONLY, model.workspace.evaluation
+        )
+        return workspace.status, workspace.observations.n_steps
 
-    misfit = np.sum((model.room.weights * model.room.deviations) ** 2)
+    misfit = np.sum((model.workspace.weights * model.workspace.deviations) ** 2)
     whole, (status, n_steps) = outcome(0), outcome(1e-6 * misfit)
     assert outcome(1.01 * misfit) == whole and whole[0] == lib.FINISHED
     assert status == lib.GIVEN_UP and n_steps < whole[1]

@@ -5,10 +5,10 @@ import itertools
 import pytest
 
 from pypesto_global import fit, sample
-from pypesto_global.cli.main import main
+from pypesto_global.commands.main import main
 from pypesto_global.kernel.binding import ffi, lib
-from pypesto_global.likelihood import routes
-from pypesto_global.simulation.generated_simulator import GeneratedSimulator
+from pypesto_global.objective.likelihood import routes
+from pypesto_global.simulation.generated.simulator import GeneratedSimulator
 
 
 @pytest.fixture

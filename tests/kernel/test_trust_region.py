@@ -9,8 +9,8 @@ SIZES = st.one_of(st.integers(1, 8), st.sampled_from([63, 64, 90]))  # LAPACK ta
 
 
 def step_of(u, gradient, hessian, radius):
-    room, step = np.empty(lib.quadratic_room(len(u))), np.empty(len(u))
-    arrays = [pointer_to(array) for array in (u, gradient, hessian, room)]
+    workspace, step = np.empty(lib.quadratic_workspace(len(u))), np.empty(len(u))
+    arrays = [pointer_to(array) for array in (u, gradient, hessian, workspace)]
     model = ffi.addressof(own := lib.quadratic_model(lapack(), len(u), *arrays))
     lib.trust_region_step(model, radius, at := pointer_to(step))
     assert own.n == len(u)

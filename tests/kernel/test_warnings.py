@@ -4,11 +4,11 @@ import pytest
 import small
 from helpers import ROOT, run
 
-from pypesto_global.codegen import statements
-from pypesto_global.codegen.equations import Equations
-from pypesto_global.codegen.printer import model_source
-from pypesto_global.codegen.sources import source_folder
 from pypesto_global.kernel.binding import INTEGRATOR
+from pypesto_global.simulation.amici.equations import Equations
+from pypesto_global.simulation.amici.sources import source_folder
+from pypesto_global.simulation.generated import statements
+from pypesto_global.simulation.generated.printer import model_source
 
 KERNEL = ROOT / "src/pypesto_global/kernel"
 

@@ -12,15 +12,15 @@ from referee.reference import Reference, advance, runner_of
 
 from pypesto_global import compare, fit, load_petab, predict, profile
 from pypesto_global.analysis.scales import free_names, to_linear
-from pypesto_global.codegen import library
+from pypesto_global.commands.results.export import export
 from pypesto_global.kernel.binding import lib
-from pypesto_global.likelihood.evaluation import Quantity
-from pypesto_global.likelihood.matrix_free import MatrixFreeModel
-from pypesto_global.likelihood.routes import Route, model_for, transparent_models
-from pypesto_global.likelihood.subject import take_apart
-from pypesto_global.models.load import study_of
-from pypesto_global.runs.export import export
-from pypesto_global.simulation import generated_simulator
+from pypesto_global.objective.host.load import study_of
+from pypesto_global.objective.likelihood.evaluation import Quantity
+from pypesto_global.objective.likelihood.matrix_free import MatrixFreeModel
+from pypesto_global.objective.likelihood.prepared import take_apart
+from pypesto_global.objective.likelihood.routes import Route, model_for, transparent_models
+from pypesto_global.simulation.generated import library
+from pypesto_global.simulation.generated import simulator as generated_simulator
 from pypesto_global.simulation.interface import Accuracy
 
 STEP = 1e-4
@@ -58,8 +58,8 @@ def gradients(problem, x, monkeypatch):
         yield name, found.value, found.gradient
         if name == "forward":
             hessian = found.hessian
-    subject = take_apart(problem)
-    model = MatrixFreeModel(subject, subject.parts, False)
+    prepared = take_apart(problem)
+    model = MatrixFreeModel(prepared, prepared.parts, False)
     found = model.evaluate(x, Quantity.GRADIENT, Accuracy.FULL)
     yield "matrix-free", found.value, found.gradient
     vector = np.cos(np.arange(len(x)))

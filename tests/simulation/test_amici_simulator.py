@@ -5,9 +5,9 @@ import pytest
 from helpers import nominal
 
 from pypesto_global import load_petab
-from pypesto_global.likelihood.evaluation import Quantity
-from pypesto_global.likelihood.fast_path import FastModel
-from pypesto_global.likelihood.subject import take_apart
+from pypesto_global.objective.likelihood.evaluation import Quantity
+from pypesto_global.objective.likelihood.fast_path import FastModel
+from pypesto_global.objective.likelihood.prepared import take_apart
 from pypesto_global.simulation.interface import Accuracy
 
 

@@ -8,13 +8,13 @@ import small
 from helpers import CASES, assert_generated_agrees, copy_of, edit, nominal, plain_problem, shared
 
 from pypesto_global import ESSOptimizer, InputError, fit, load_petab
-from pypesto_global.building import libraries
-from pypesto_global.codegen import library, linear_algebra, printer, statements
-from pypesto_global.codegen.equations import Equations
-from pypesto_global.codegen.sources import source_folder
-from pypesto_global.likelihood.evaluation import Quantity
-from pypesto_global.likelihood.routes import Route, model_for
-from pypesto_global.simulation import generated_simulator
+from pypesto_global.objective.likelihood.evaluation import Quantity
+from pypesto_global.objective.likelihood.routes import Route, model_for
+from pypesto_global.simulation.amici.equations import Equations
+from pypesto_global.simulation.amici.sources import source_folder
+from pypesto_global.simulation.building import libraries
+from pypesto_global.simulation.generated import library, linear_algebra, printer, statements
+from pypesto_global.simulation.generated import simulator as generated_simulator
 from pypesto_global.simulation.interface import Accuracy
 
 SMALL = (
@@ -53,7 +53,7 @@ def test_the_orders_of_convergence_are_four_and_at_least_three(tmp_path):
         level = model.simulator.tolerances[Accuracy.ROUGH]
         level.relative, level.absolute, level.max_steps = tolerance, 0.0, 10**6
         model.evaluate(nominal(problem), Quantity.GRADIENT, Accuracy.ROUGH)
-        seen = model.room.pointer.observations
+        seen = model.workspace.pointer.observations
         found.append([seen.n_steps, seen.h[0] - 0.1, seen.dh[0] + 4.5 / 100])
     steps, *errors = np.log(np.abs(found)).T
     of_states, of_sensitivities = (-np.polyfit(steps, error, 1)[0] for error in errors)

@@ -1,1 +1,1 @@
-"""What the data determine: Fisher information, profiles, bootstrap and predictions."""
+"""What follows a fit: identifiability, predictions, posteriors and model selection."""

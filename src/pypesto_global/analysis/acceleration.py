@@ -14,15 +14,15 @@ from pypesto.C import FVAL, GRAD, HESS, MODE_FUN, MODE_RES, RES, SRES
 from pypesto.objective import AggregatedObjective, ObjectiveBase
 
 from ..arrays import Array
-from ..codegen.expressions import Declined
 from ..errors import InputError, RunError
-from ..likelihood.evaluation import Quantity
-from ..likelihood.routes import Route, Trust, on_generated_code
-from ..likelihood.subject import Subject, take_apart
-from ..models.integrator_settings import checked_settings
-from ..models.load import nominal_or_middle
+from ..objective.host.load import nominal_or_middle
+from ..objective.likelihood.evaluation import Quantity
+from ..objective.likelihood.prepared import PreparedProblem, take_apart
+from ..objective.likelihood.routes import Route, Trust, on_generated_code
+from ..problem.equations.graph import Declined
+from ..simulation.amici.integrator_settings import checked_settings
+from ..simulation.amici.quiet import lean_host
 from ..simulation.interface import Accuracy
-from ..simulation.quiet import lean_host
 from .refit import trust_at
 
 _TRIAL_POINTS = 30
@@ -36,19 +36,19 @@ def accelerate(problem: pypesto.Problem, *, rtol: float = 1e-6) -> pypesto.Probl
     """
     if not isinstance(problem, pypesto.Problem):
         raise InputError("accelerate takes a pypesto.Problem, such as load_petab returns.")
-    subject, rtol = take_apart(problem), checked_settings(rtol=rtol)["rtol"]
+    prepared, rtol = take_apart(problem), checked_settings(rtol=rtol)["rtol"]
     try:
-        if not subject.amici_parts:
+        if not prepared.amici_parts:
             raise Declined("its objective is not one of AMICI's")
-        on_generated_code(subject, Route(closed_forms=False), Trust.ALL)
+        on_generated_code(prepared, Route(closed_forms=False), Trust.ALL)
     except Declined as reason:
         raise InputError(f"The problem cannot be accelerated: {reason}.") from None
-    x = _point_with_a_value(subject)
-    if trust_at(subject, x) != Trust.ALL:
+    x = _point_with_a_value(prepared)
+    if trust_at(prepared, x) != Trust.ALL:
         raise RunError("The problem cannot be accelerated: the generated code fails its check.")
-    full = np.array(subject.get_full_vector(x), dtype=float)
-    parts = [AcceleratedObjective(subject, own, rtol, full) for own in subject.likelihoods]
-    parts += copy.deepcopy(subject.prior_objectives)
+    full = np.array(prepared.get_full_vector(x), dtype=float)
+    parts = [AcceleratedObjective(prepared, own, rtol, full) for own in prepared.likelihoods]
+    parts += copy.deepcopy(prepared.prior_objectives)
     return pypesto.Problem(
         parts[0] if len(parts) == 1 else AggregatedObjective(parts, x_names=list(problem.x_names)),
         problem.lb_full.copy(),
@@ -66,20 +66,22 @@ def accelerate(problem: pypesto.Problem, *, rtol: float = 1e-6) -> pypesto.Probl
     )
 
 
-def _point_with_a_value(subject: Subject) -> Array:
-    lower, upper = subject.bounds
-    points = [*subject.x_guesses, (lower + upper) / 2]
-    if subject.study:
+def _point_with_a_value(prepared: PreparedProblem) -> Array:
+    lower, upper = prepared.bounds
+    points = [*prepared.x_guesses, (lower + upper) / 2]
+    if prepared.study:
         points.insert(
-            0, np.clip(nominal_or_middle(subject.study)[subject.x_free_indices], lower, upper)
+            0, np.clip(nominal_or_middle(prepared.study)[prepared.x_free_indices], lower, upper)
         )
     if np.isfinite(upper - lower).all():
-        points += list(np.random.default_rng(0).uniform(lower, upper, (_TRIAL_POINTS, subject.dim)))
+        points += list(
+            np.random.default_rng(0).uniform(lower, upper, (_TRIAL_POINTS, prepared.dim))
+        )
     with lean_host():
         for x in points:
-            full = np.array(subject.get_full_vector(x), dtype=float)
+            full = np.array(prepared.get_full_vector(x), dtype=float)
             if math.isfinite(
-                subject.objective.call_unprocessed(full, (0,), MODE_FUN, return_dict=False)[FVAL]
+                prepared.objective.call_unprocessed(full, (0,), MODE_FUN, return_dict=False)[FVAL]
             ):
                 return np.array(x, dtype=float)
     raise RunError("No point was found at which the objective is finite. Give one as x_guesses.")
@@ -88,16 +90,18 @@ def _point_with_a_value(subject: Subject) -> Array:
 class AcceleratedObjective(ObjectiveBase):  # type: ignore[misc]
     """One likelihood. A point at which the generated code fails goes to the original."""
 
-    def __init__(self, subject: Subject, likelihood: Any, rtol: float, full: Array) -> None:
-        super().__init__(list(subject.x_names))
+    def __init__(
+        self, prepared: PreparedProblem, likelihood: Any, rtol: float, full: Array
+    ) -> None:
+        super().__init__(list(prepared.x_names))
         self._original, self._rtol = copy.deepcopy(likelihood), rtol
         self._problem = {
-            "lb": subject.lb_full,
-            "ub": subject.ub_full,
-            "x_names": list(subject.x_names),
-            "x_scales": list(subject.x_scales),
+            "lb": prepared.lb_full,
+            "ub": prepared.ub_full,
+            "x_names": list(prepared.x_names),
+            "x_scales": list(prepared.x_scales),
         }
-        self._is_fixed = np.isin(np.arange(subject.dim_full), subject.x_fixed_indices)
+        self._is_fixed = np.isin(np.arange(prepared.dim_full), prepared.x_fixed_indices)
         self._model: Any = None
         self._has_residuals, self._cells = False, None
         with contextlib.suppress(RuntimeError, ValueError), lean_host():

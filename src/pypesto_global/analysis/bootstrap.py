@@ -15,16 +15,16 @@ import pypesto
 from pypesto.ensemble import Ensemble
 
 from ..arrays import Array
-from ..cost.setup import box_of, checked_bounds
 from ..errors import InputError, RunError
-from ..islands.world import from_root
-from ..likelihood.evaluation import Engine, Evaluation, Model, Quantity
-from ..likelihood.fast_path import CompiledModel
-from ..likelihood.objective_model import ObjectiveModel
-from ..likelihood.routes import Route, Trust, model_for, transparent_models
-from ..likelihood.subject import Subject, take_apart
-from ..likelihood.sum_model import SumModel
-from ..search.options import is_count
+from ..objective.likelihood.evaluation import Engine, Evaluation, Model, Quantity
+from ..objective.likelihood.fast_path import CompiledModel
+from ..objective.likelihood.objective_model import ObjectiveModel
+from ..objective.likelihood.prepared import PreparedProblem, take_apart
+from ..objective.likelihood.routes import Route, Trust, model_for, transparent_models
+from ..objective.likelihood.sum_model import SumModel
+from ..objective.setup import box_of, checked_bounds
+from ..optimization.islands.world import from_root
+from ..optimization.search.options import is_count
 from ..simulation.design import Design
 from ..simulation.interface import Accuracy
 from .ensemble import ensemble_of
@@ -52,7 +52,7 @@ class _Resampled:
     route, engine, data_sizes = "plain", Engine(), None
     roughest, calls_for_residuals, deadline = Accuracy.FULL, 1, math.inf
 
-    def __init__(self, problem: Subject, x: Array, trust: Trust) -> None:
+    def __init__(self, problem: PreparedProblem, x: Array, trust: Trust) -> None:
         self._problem, self._fast = problem, transparent_models(problem)
         self._model: Model = (
             SumModel(problem, self._fast) if self._fast else ObjectiveModel(problem)
@@ -152,7 +152,7 @@ def _refits(
     numbers: range,
     chi2: float | None,
     dof: int,
-    problem: Subject,
+    problem: PreparedProblem,
 ) -> list[Array]:
     model, found = _Resampled(problem, x, trust), []
     box = box_of(problem, model.steering.searched)

@@ -16,11 +16,11 @@ from scipy import stats
 
 from ..arrays import Array
 from ..errors import InputError
-from ..likelihood.routes import transparent_models
-from ..likelihood.subject import Subject, take_apart
-from ..models.priors import LOG_OF_BASE
-from ..simulation.objectives import likelihood_and_chi2
-from ..simulation.quiet import lean_host
+from ..objective.host.copies import likelihood_and_chi2
+from ..objective.host.priors import LOG_OF_BASE
+from ..objective.likelihood.prepared import PreparedProblem, take_apart
+from ..objective.likelihood.routes import transparent_models
+from ..simulation.amici.quiet import lean_host
 from .fisher import identifiability
 from .information import best_point, natural_sizes
 from .scales import free_names, to_linear
@@ -119,7 +119,7 @@ def compare(
     return table.sort_values("aic", kind="stable")
 
 
-def _data(problem: Subject) -> Iterator[_Datum]:
+def _data(problem: PreparedProblem) -> Iterator[_Datum]:
     if study := problem.study:
         for m in study.measurements:
             yield m.observable, m.experiment, m.time, m.censoring or (m.value,)

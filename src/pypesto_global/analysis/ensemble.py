@@ -9,11 +9,11 @@ from pypesto.ensemble import Ensemble
 
 from ..arrays import Array
 from ..errors import InputError, RunError
-from ..likelihood.objective_model import ObjectiveModel
-from ..likelihood.subject import take_apart
-from ..search.options import is_count, is_number
-from ..simulation.quiet import lean_host
-from ..simulation.time_courses import time_courses
+from ..objective.host.time_courses import time_courses
+from ..objective.likelihood.objective_model import ObjectiveModel
+from ..objective.likelihood.prepared import take_apart
+from ..optimization.search.options import is_count, is_number
+from ..simulation.amici.quiet import lean_host
 from .fisher import identifiability
 from .scales import free_names
 

@@ -19,8 +19,8 @@ from scipy.sparse.csgraph import connected_components
 
 from ..arrays import Array
 from ..errors import InputError
-from ..likelihood.subject import take_apart
-from ..search.options import is_number
+from ..objective.likelihood.prepared import take_apart
+from ..optimization.search.options import is_number
 from .information import Information, best_point, has_limits, information_at, natural_sizes
 from .scales import free_names, linear_slopes, to_linear
 

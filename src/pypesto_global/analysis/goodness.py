@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import special
 
 from ..arrays import Array
-from ..likelihood.fast_path import FastModel
+from ..objective.likelihood.fast_path import FastModel
 
 _LEVEL = 0.01  # the chance that a model that is right gets any finding of one kind
 _LEAST_SERIES = 6  # time points in which a trend is looked for

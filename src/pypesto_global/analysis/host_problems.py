@@ -10,8 +10,8 @@ import petab.v1 as petab
 import pypesto
 
 from ..errors import InputError
-from ..models.load import load_petab, study_of
-from ..models.objective import amici_part
+from ..objective.host.load import load_petab, study_of
+from ..objective.host.objective import amici_part
 from .information import best_point
 
 

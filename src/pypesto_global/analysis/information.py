@@ -12,11 +12,11 @@ import pypesto
 
 from ..arrays import Array
 from ..errors import InputError, RunError
-from ..likelihood.evaluation import Model, Quantity
-from ..likelihood.fast_path import FastModel
-from ..likelihood.objective_model import ObjectiveModel
-from ..likelihood.routes import transparent_models
-from ..likelihood.subject import Subject, take_apart
+from ..objective.likelihood.evaluation import Model, Quantity
+from ..objective.likelihood.fast_path import FastModel
+from ..objective.likelihood.objective_model import ObjectiveModel
+from ..objective.likelihood.prepared import PreparedProblem, take_apart
+from ..objective.likelihood.routes import transparent_models
 from ..simulation.interface import Accuracy, SimulationFailed
 
 
@@ -56,7 +56,9 @@ def information_at(problem: pypesto.Problem, x: Array) -> Information:
     """That of a sum is the sum of its parts', each found by the best means that it offers."""
     problem = take_apart(problem)
     is_whole = problem.parts or (len(problem.likelihoods) == 1 and not problem.prior_objectives)
-    likelihoods = [problem] if is_whole else [Subject(problem, own) for own in problem.likelihoods]
+    likelihoods = (
+        [problem] if is_whole else [PreparedProblem(problem, own) for own in problem.likelihoods]
+    )
     parts = [_of_likelihood(likelihood, x) for likelihood in likelihoods]
     curvature, full = np.zeros(problem.dim_full), np.array(problem.get_full_vector(x))
     for prior in (prior for summand in problem.prior_objectives for prior in summand.prior_list):
@@ -82,12 +84,12 @@ def information_at(problem: pypesto.Problem, x: Array) -> Information:
     )
 
 
-def _of_likelihood(problem: Subject, x: Array) -> Information:
+def _of_likelihood(problem: PreparedProblem, x: Array) -> Information:
     if fast := transparent_models(problem):
         if agrees_with_objective(fast[0], x):
             return _from_sensitivities(problem, fast[0], x)
         if problem.parts and fast[0].priors:
-            problem = Subject(problem, problem.amici)
+            problem = PreparedProblem(problem, problem.amici)
     model = ObjectiveModel(problem)
     if model.has_residuals:
         return _from_residuals(problem, model, x)

@@ -16,20 +16,20 @@ import pypesto
 from scipy import stats
 
 from ..arrays import Array, Indices
-from ..cost.self_check import FALLBACKS
 from ..errors import InputError, RunError
-from ..islands.world import from_root, is_root
-from ..likelihood.added_rows import as_limits, limit_extension, stored_table
-from ..likelihood.limits import Limits
-from ..likelihood.routes import Trust
-from ..likelihood.subject import Subject, take_apart
-from ..models.builder import typed
-from ..models.censoring import PER_LOG
-from ..reading.extension import Extension, TableSource, extended
-from ..reading.study import Study
-from ..simulation.diagnosis import diagnose
-from ..simulation.measurements import simulated_rows
-from ..simulation.quiet import lean_host
+from ..objective.checking.self_check import FALLBACKS
+from ..objective.host.builder import typed
+from ..objective.host.censoring import PER_LOG
+from ..objective.host.diagnosis import diagnose
+from ..objective.host.measurements import simulated_rows
+from ..objective.likelihood.added_rows import as_limits, limit_extension, stored_table
+from ..objective.likelihood.limits import Limits
+from ..objective.likelihood.prepared import PreparedProblem, take_apart
+from ..objective.likelihood.routes import Trust
+from ..optimization.islands.world import from_root, is_root
+from ..problem.reading.extension import Extension, TableSource, extended
+from ..problem.reading.study import Study
+from ..simulation.amici.quiet import lean_host
 from ..waiting import progress_bar
 from .fisher import identifiability
 from .host_problems import as_loaded
@@ -166,15 +166,17 @@ class _Asked:
         """Among the limits."""
         return np.arange(len(self.limits.lower))[-len(self.extensions[-1].rows) :]
 
-    def profile(self, problem: Subject) -> PredictionProfile:
+    def profile(self, problem: PreparedProblem) -> PredictionProfile:
         return PredictionProfile(problem, self.limits, self.x, self.rise, self.trust)
 
-    def alone(self, problem: Subject, row: int) -> _Asked:
+    def alone(self, problem: PreparedProblem, row: int) -> _Asked:
         extensions = [*self.extensions[:-1], self.extensions[-1].only(row - self.rows[0])]
         return replace(self, extensions=extensions, limits=as_limits(problem, extensions))
 
 
-def _ends(asked: _Asked, fits: list[Array], rows: Indices, problem: Subject) -> list[Ends | None]:
+def _ends(
+    asked: _Asked, fits: list[Array], rows: Indices, problem: PreparedProblem
+) -> list[Ends | None]:
     """None for a row at whose ends AMICI disagrees."""
     found: list[Ends | None] = []
     with lean_host():
@@ -187,7 +189,7 @@ def _ends(asked: _Asked, fits: list[Array], rows: Indices, problem: Subject) -> 
     return found
 
 
-def _ends_alone(problem: Subject, asked: _Asked, fits: list[Array], row: int) -> Ends:
+def _ends_alone(problem: PreparedProblem, asked: _Asked, fits: list[Array], row: int) -> Ends:
     """Without the other rows, whose simulations may be the ones that fail; then on AMICI."""
     asked = asked.alone(problem, row)
     for trust in (asked.trust, Trust.NO_GENERATED_CODE):
@@ -198,7 +200,7 @@ def _ends_alone(problem: Subject, asked: _Asked, fits: list[Array], row: int) ->
 
 
 def _intervals(
-    problem: Subject, asked: _Asked, optima: list[Array], sharing: Sharing, progress: bool
+    problem: PreparedProblem, asked: _Asked, optima: list[Array], sharing: Sharing, progress: bool
 ) -> list[Ends]:
     with lean_host():
         fits = from_root(lambda: asked.profile(problem).other_fits(optima))

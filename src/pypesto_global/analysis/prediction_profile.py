@@ -18,19 +18,19 @@ import numpy as np
 import pypesto
 
 from ..arrays import Array
-from ..cost.budget import Budget
-from ..cost.cost import Cost
-from ..cost.record import NOWHERE
-from ..cost.setup import box_of
-from ..descent.base import DescentSettings
-from ..descent.gauss_newton import Tether
-from ..descent.limits import descend_aside, meet_limits
-from ..descent.solvers import choose, descend
 from ..errors import RunError
-from ..likelihood.evaluation import Quantity
-from ..likelihood.fast_path import FastModel
-from ..likelihood.limits import Limits
-from ..likelihood.routes import Route, Trust, model_for
+from ..objective.accounting.budget import Budget
+from ..objective.accounting.record import NOWHERE
+from ..objective.cost import Cost
+from ..objective.likelihood.evaluation import Quantity
+from ..objective.likelihood.fast_path import FastModel
+from ..objective.likelihood.limits import Limits
+from ..objective.likelihood.routes import Route, Trust, model_for
+from ..objective.setup import box_of
+from ..optimization.descent.base import DescentSettings
+from ..optimization.descent.gauss_newton import Regularizer
+from ..optimization.descent.limits import descend_aside, meet_limits
+from ..optimization.descent.solvers import choose, descend
 from ..simulation.interface import Accuracy, SimulationFailed
 from .profile_walk import crossing
 from .scales import free_names
@@ -94,7 +94,7 @@ class PredictionProfile:
                 choose(aside, "auto"),
                 settings,
                 True,
-                tether=Tether(z, 1e-3, index),
+                regularizer=Regularizer(z, 1e-3, index),
                 rival=self._best,
             )
             if end.merit < self._best + self._rise:

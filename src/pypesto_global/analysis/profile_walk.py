@@ -16,13 +16,13 @@ import pypesto.profile
 from pypesto.result import OptimizerResult
 
 from ..arrays import Array
-from ..cost.record import NOWHERE
-from ..cost.setup import box_of
-from ..likelihood.evaluation import Quantity
-from ..likelihood.routes import Route, Trust, model_for
-from ..likelihood.subject import Subject
+from ..objective.accounting.record import NOWHERE
+from ..objective.likelihood.evaluation import Quantity
+from ..objective.likelihood.prepared import PreparedProblem
+from ..objective.likelihood.routes import Route, Trust, model_for
+from ..objective.setup import box_of
+from ..simulation.amici.quiet import lean_host
 from ..simulation.interface import Accuracy
-from ..simulation.quiet import lean_host
 from .refit import refit
 
 RISE = 1.92  # of pyPESTO's objective, at the end of an interval
@@ -32,7 +32,7 @@ _FAILED = 1e6  # what pyPESTO is told where no simulation works, to end the walk
 class _Steps(pypesto.optimize.Optimizer):
     def __init__(
         self,
-        problem: Subject,
+        problem: PreparedProblem,
         column: int,
         fval: float,
         rise: float,
@@ -103,7 +103,7 @@ class _Steps(pypesto.optimize.Optimizer):
 
 
 def walk(
-    problem: Subject,
+    problem: PreparedProblem,
     *,
     column: int,
     x: Array,

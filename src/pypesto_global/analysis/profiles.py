@@ -17,13 +17,13 @@ from pypesto.result import OptimizerResult, ProfilerResult
 from tqdm import tqdm
 
 from ..arrays import Array
-from ..cost.setup import box_of, checked_bounds
-from ..driver import checkpoint as checkpoints
 from ..errors import InputError, did_you_mean
-from ..islands.world import from_root, is_root
-from ..likelihood.added_rows import stored_limits
-from ..likelihood.routes import Route, Trust, model_for
-from ..likelihood.subject import take_apart
+from ..objective.likelihood.added_rows import stored_limits
+from ..objective.likelihood.prepared import take_apart
+from ..objective.likelihood.routes import Route, Trust, model_for
+from ..objective.setup import box_of, checked_bounds
+from ..optimization.driver import checkpoint as checkpoints
+from ..optimization.islands.world import from_root, is_root
 from ..waiting import progress_bar
 from .fisher import identifiability, open_lower_ends
 from .information import best_point

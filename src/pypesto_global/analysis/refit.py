@@ -7,18 +7,18 @@ import logging
 import pypesto
 
 from ..arrays import Array
-from ..cost.box import Box
-from ..cost.budget import Budget
-from ..cost.cost import Cost
-from ..cost.record import RunRecord
-from ..cost.self_check import FALLBACKS, Disagreement
-from ..cost.setup import cost_for
-from ..descent.base import DescentSettings
-from ..descent.limits import meet_limits
-from ..descent.solvers import choose, descend
-from ..likelihood.evaluation import Model
-from ..likelihood.routes import Route, Trust
-from ..simulation.quiet import lean_host
+from ..objective.accounting.budget import Budget
+from ..objective.accounting.record import RunRecord
+from ..objective.checking.self_check import FALLBACKS, Disagreement
+from ..objective.cost import Cost
+from ..objective.domain.box import Box
+from ..objective.likelihood.evaluation import Model
+from ..objective.likelihood.routes import Route, Trust
+from ..objective.setup import cost_for
+from ..optimization.descent.base import DescentSettings
+from ..optimization.descent.limits import meet_limits
+from ..optimization.descent.solvers import choose, descend
+from ..simulation.amici.quiet import lean_host
 
 logger = logging.getLogger(__name__)
 

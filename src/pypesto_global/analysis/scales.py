@@ -6,7 +6,7 @@ import numpy as np
 import pypesto
 
 from ..arrays import Array
-from ..models.priors import LOG_OF_BASE
+from ..objective.host.priors import LOG_OF_BASE
 
 
 def free_names(problem: pypesto.Problem) -> list[str]:

@@ -7,18 +7,18 @@ import logging
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from ..cost.threads import run_on_threads
 from ..errors import InputError
-from ..islands.team import team_for
-from ..likelihood.fast_path import CompiledModel
-from ..likelihood.routes import Route, Trust, model_for
-from ..likelihood.subject import Subject
-from ..optimizers.engine import checked_workers, run_independently
-from ..search.options import is_count, is_number
-from ..simulation.quiet import lean_host
+from ..objective.likelihood.fast_path import CompiledModel
+from ..objective.likelihood.prepared import PreparedProblem
+from ..objective.likelihood.routes import Route, Trust, model_for
+from ..optimization.islands.group import group_for
+from ..optimization.optimizers.engine import checked_workers, run_independently
+from ..optimization.search.options import is_count, is_number
+from ..simulation.amici.quiet import lean_host
+from ..threads import run_on_threads
 
 logger = logging.getLogger(__name__)
-Task = Callable[[Subject], Any]
+Task = Callable[[PreparedProblem], Any]
 
 
 def checked_cores(cores: int | str | None) -> int | str | None:
@@ -33,7 +33,7 @@ def checked_run(max_time: float | None, seed: int | None, cores: int | str) -> i
         raise InputError(f"seed must be a whole number from 0, not {seed!r}.")
     if max_time is not None and not (is_number(max_time) and max_time > 0):
         raise InputError(f"max_time must be a positive number of seconds, not {max_time!r}.")
-    return team_for(1).cores_each(checked_cores(cores))
+    return group_for(1).cores_each(checked_cores(cores))
 
 
 class Sharing:
@@ -42,34 +42,34 @@ class Sharing:
 
     def run(
         self,
-        subject: Subject,
+        prepared: PreparedProblem,
         trust: Trust,
         tasks: Sequence[Task],
         on_result: Callable[[int, Any], None] | None = None,
     ) -> list[Any]:
-        """Each task is called with the subject, or on a thread with a copy of its own."""
-        team = team_for(self.workers)
-        cores = min(team.cores_each(self._cores), len(tasks))
-        if cores > 1 and team.size == 1 and _is_safe_on_threads(subject, trust):
+        """Each task is called with the prepared, or on a thread with a copy of its own."""
+        worker_group = group_for(self.workers)
+        cores = min(worker_group.cores_each(self._cores), len(tasks))
+        if cores > 1 and worker_group.size == 1 and _is_safe_on_threads(prepared, trust):
             with lean_host("pypesto.profile"):
-                work = [functools.partial(_on_own_copy, task, subject) for task in tasks]
+                work = [functools.partial(_on_own_copy, task, prepared) for task in tasks]
                 return run_on_threads(work, cores, on_result)
         if cores > 1 and self._cores != "all":
             reason = (
                 "the workers share the tasks"
-                if team.size > 1
+                if worker_group.size > 1
                 else "only generated code runs on threads"
             )
             logger.warning("The option cores has no effect: %s.", reason)
         return run_independently(
-            [functools.partial(t, subject) for t in tasks], self.workers, on_result
+            [functools.partial(t, prepared) for t in tasks], self.workers, on_result
         )
 
 
-def _is_safe_on_threads(subject: Subject, trust: Trust) -> bool:
-    model = model_for(subject, Route(), trust)
+def _is_safe_on_threads(prepared: PreparedProblem, trust: Trust) -> bool:
+    model = model_for(prepared, Route(), trust)
     return isinstance(model, CompiledModel) and not model.python_priors
 
 
-def _on_own_copy(task: Task, subject: Subject) -> Any:
-    return task(subject.for_thread())
+def _on_own_copy(task: Task, prepared: PreparedProblem) -> Any:
+    return task(prepared.for_thread())

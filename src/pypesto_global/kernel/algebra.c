@@ -56,16 +56,16 @@ WIDE static void small_tridiagonal(int n, double *matrix, double *diagonal, doub
 }
 
 void tridiagonalize(const Lapack *lapack, int n, double *matrix, double *diagonal, double *beside,
-                    double *room) {
+                    double *workspace) {
     beside[0] = 0;
     if (n < LAPACK_FROM) {
-        small_tridiagonal(n, matrix, diagonal, beside, room);
+        small_tridiagonal(n, matrix, diagonal, beside, workspace);
         return;
     }
-    double *tau = room;
-    int size = (TRIDIAGONAL_ROOM - 1) * n;
+    double *tau = workspace;
+    int size = (TRIDIAGONAL_WORKSPACE - 1) * n;
     int info;
-    lapack->dsytrd("U", &n, matrix, &n, diagonal, beside + 1, tau, room + n, &size, &info);
+    lapack->dsytrd("U", &n, matrix, &n, diagonal, beside + 1, tau, workspace + n, &size, &info);
     /* Its reflections are I - tau v v', where v ends with a 1 that is not stored. */
     for (int k = 1; k < n; k++) {
         double *v = matrix + (size_t)k * n;

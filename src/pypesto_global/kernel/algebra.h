@@ -14,9 +14,9 @@ typedef struct {
 /* The lower triangle of B'B. Both have rows of length `stride`, a multiple of four. */
 void gram_matrix(const Lapack *lapack, const double *block, int n_rows, int stride, double *gram);
 
-enum { TRIDIAGONAL_ROOM = 34 }; /* vectors */
+enum { TRIDIAGONAL_WORKSPACE = 34 }; /* vectors */
 
 /* Reads the lower triangle of `matrix`. Its row k then keeps the vector v of the reflection
  * I - v v' that cleared it, and beside[k] is the cell left of diagonal[k]. */
 void tridiagonalize(const Lapack *lapack, int n, double *matrix, double *diagonal, double *beside,
-                    double *room);
+                    double *workspace);

@@ -32,13 +32,13 @@ void slopes_by_logits(const Unbounding *map, const double *v, const double *x, c
 
 /* Returns whether there is a gradient. A loose simulation may fail where a tight one does not. */
 static int evaluate_at(const Target *target, const double *x) {
-    Room *room = target->room;
-    const Columns *columns = room->likelihood->columns;
-    for (int i = 0; i < columns->n_searched; i++) room->full[columns->parameter[i]] = x[i];
+    Workspace *workspace = target->workspace;
+    const Columns *columns = workspace->likelihood->columns;
+    for (int i = 0; i < columns->n_searched; i++) workspace->full[columns->parameter[i]] = x[i];
     for (Accuracy accuracy = target->accuracy; accuracy <= FULL; accuracy++) {
-        if (evaluate(room, target->simulator, 0, accuracy, target->wanted, target->evaluation))
+        if (evaluate(workspace, target->simulator, 0, accuracy, target->wanted, target->evaluation))
             return 1;
-        if (room->status == NO_MEMORY) break;
+        if (workspace->status == NO_MEMORY) break;
     }
     return 0;
 }
@@ -46,7 +46,7 @@ static int evaluate_at(const Target *target, const double *x) {
 int64_t log_density_of(uint64_t n, const double *w, double *gradient, double *value,
                        void *context) {
     const Target *target = context;
-    if (target->room->status == NO_MEMORY) return 1;
+    if (target->workspace->status == NO_MEMORY) return 1;
     double *v = target->spare;
     double *x = v + n;
     double *by_v = x + n;
@@ -57,7 +57,7 @@ int64_t log_density_of(uint64_t n, const double *w, double *gradient, double *va
     *value -= target->evaluation->value;
     if (!isfinite(*value)) return 1;
     /* Any gradient leaves the posterior right, since the value decides what is accepted. */
-    slopes_by_logits(target->map, v, x, has_slopes ? target->room->gradient : NULL, by_v);
+    slopes_by_logits(target->map, v, x, has_slopes ? target->workspace->gradient : NULL, by_v);
     clear(n, gradient);
     for (size_t i = 0; i < n; i++) add_multiple(n, by_v[i], target->root + i * n, gradient);
     return 0;

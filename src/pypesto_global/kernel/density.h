@@ -21,7 +21,7 @@ void slopes_by_logits(const Unbounding *map, const double *v, const double *x, c
 /* The same on generated code, in the axes w of v = origin + root w. One thread may use it. */
 typedef struct {
     const Unbounding *map;
-    Room *room;
+    Workspace *workspace;
     const Simulator *simulator;
     Accuracy accuracy;
     Derivatives wanted;
@@ -32,7 +32,7 @@ typedef struct {
 } Target;
 
 /* These two have the form that nutpie calls. A positive status marks a point of zero density.
- * nutpie cannot recover from any other, so after a failed allocation the room keeps that status,
- * and all points are refused until the caller has seen it. */
+ * nutpie cannot recover from any other, so after a failed allocation the workspace keeps that
+ * status, and all points are refused until the caller has seen it. */
 int64_t log_density_of(uint64_t n, const double *w, double *gradient, double *value, void *target);
 int64_t keep_position(uint64_t n, uint64_t n_kept, const double *w, double *kept, void *target);

@@ -9,17 +9,17 @@ static double now(void) {
     return time.tv_sec + 1e-9 * time.tv_nsec;
 }
 
-static void move_to_asked(const Descent *d, Room *room, double *per_z) {
-    const Likelihood *l = room->likelihood;
+static void move_to_asked(const Descent *d, Workspace *workspace, double *per_z) {
+    const Likelihood *l = workspace->likelihood;
     const Bounds *bounds = d->within->bounds;
     for (int i = 0; i < bounds->n; i++) {
         const int p = l->columns->parameter[i];
-        room->full[p] = d->asked[i];
+        workspace->full[p] = d->asked[i];
         per_z[i] = 1;
         if (!bounds->is_log[i]) continue;
-        room->full[p] =
+        workspace->full[p] =
             clip(pow(10, d->asked[i]), l->parameters->lower[p], l->parameters->upper[p]);
-        per_z[i] = M_LN10 * room->full[p];
+        per_z[i] = M_LN10 * workspace->full[p];
     }
 }
 
@@ -30,7 +30,8 @@ static void note_iterate(const Evaluation *best, int n_free, Course *course) {
     copy(n_free, best->point, row + 2);
 }
 
-Stage descend(Descent *d, Room *room, const Simulator *simulator, Pause pause, Course *course) {
+Stage descend(Descent *d, Workspace *workspace, const Simulator *simulator, Pause pause,
+              Course *course) {
     const double end = now() + pause.seconds;
     course->n_plain = 0;
     course->n_sensitive = 0;
@@ -39,21 +40,22 @@ Stage descend(Descent *d, Room *room, const Simulator *simulator, Pause pause, C
     while (course->n_plain + course->n_sensitive + 1 <= pause.evaluations) {
         Evaluation *into = d->slots + d->slot;
         const Derivatives wanted = d->slot == 0 ? WITH_HESSIAN : VALUE_ONLY;
-        move_to_asked(d, room, course->per_z);
-        room->ceiling = d->ceiling;
-        const int has_slopes = evaluate(room, simulator, 1, d->progress.accuracy, wanted, into);
-        room->ceiling = 0;
-        if (room->status == CANCELLED || room->status == NO_MEMORY) break;
-        d->has_given_up = room->status == GIVEN_UP;
+        move_to_asked(d, workspace, course->per_z);
+        workspace->ceiling = d->ceiling;
+        const int has_slopes =
+            evaluate(workspace, simulator, 1, d->progress.accuracy, wanted, into);
+        workspace->ceiling = 0;
+        if (workspace->status == CANCELLED || workspace->status == NO_MEMORY) break;
+        d->has_given_up = workspace->status == GIVEN_UP;
         course->n_plain += wanted == VALUE_ONLY;
         course->n_sensitive += wanted != VALUE_ONLY;
         course->n_failed += into->value == INFINITY && !d->has_given_up;
 
-        Slopes slopes = has_slopes ? slopes_of(room, into) : (Slopes){0};
+        Slopes slopes = has_slopes ? slopes_of(workspace, into) : (Slopes){0};
         slopes.per_z = course->per_z;
         const Stage stage = tell(d, has_slopes ? &slopes : NULL);
         if (d->progress.iteration > course->n_iterates) {
-            note_iterate(d->slots + d->best, room->likelihood->parameters->n_free, course);
+            note_iterate(d->slots + d->best, workspace->likelihood->parameters->n_free, course);
             course->has_met_target = d->slots[d->best].value <= pause.target;
         }
         if (stage >= CONVERGED || course->has_met_target || now() >= end) return stage;

@@ -18,9 +18,9 @@ typedef struct {
     int has_met_target;
     int n_iterates;
     double *iterates; /* up to MAX_ITERATIONS rows: the value, its unit, and all free parameters */
-    double *per_z;    /* room for one vector */
+    double *per_z;    /* space for one vector */
 } Course;
 
-/* A simulation that is cancelled or has no memory pauses it too; the room's status tells. */
-Stage descend(Descent *descent, Room *room, const Simulator *simulator, Pause pause,
+/* A simulation that is cancelled or has no memory pauses it too; the workspace's status tells. */
+Stage descend(Descent *descent, Workspace *workspace, const Simulator *simulator, Pause pause,
               Course *course);

@@ -1,1 +1,1 @@
-"""From parameters to observables and their sensitivities."""
+"""From parameters to outputs and their sensitivities, by generated C or by AMICI."""

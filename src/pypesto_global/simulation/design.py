@@ -10,10 +10,10 @@ import numpy as np
 from amici.sim.sundials.petab.v1 import fill_in_parameters
 
 from ..arrays import Array, Indices
-from ..codegen.sources import is_in_dynamics, source_folder
-from ..lowering.outputs import Channel, Outputs, outputs_of
-from ..models.calculator import PetabCalculator, censored_rows
-from ..models.censoring import PER_LOG
+from ..objective.host.calculator import PetabCalculator, censored_rows
+from ..objective.host.censoring import PER_LOG
+from ..problem.lowering.outputs import Channel, Outputs, outputs_of
+from .amici.sources import is_in_dynamics, source_folder
 
 _LOG_OF_BASE = {0: 0.0, 1: 1.0, 2: np.log(10.0)}  # by AMICI's parameter scale; 0 is linear
 

@@ -10,12 +10,12 @@ from ..arrays import Indices
 from ..kernel.binding import lib, structure
 from .design import Design
 from .interface import Demand
-from .runs import Run, plan_runs
+from .runs import SimulationRun, plan_runs
 
 
 class Layout:
     def __init__(self, design: Design, demand: Demand, reaches_states: np.ndarray) -> None:
-        families: dict[object, list[Run]] = {}
+        families: dict[object, list[SimulationRun]] = {}
         for run in plan_runs(design, demand):
             key = run.dynamics if len(run.edata.fixed_parameters_pre_equilibration) else run
             families.setdefault(key, []).append(run)

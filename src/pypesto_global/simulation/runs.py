@@ -25,7 +25,7 @@ _SETUP = (
 )
 
 
-class Run:
+class SimulationRun:
     """One call of the integrator. Runs with equal `dynamics` differ only after time zero."""
 
     def __init__(self, condition: Condition, needed: np.ndarray, dynamics: object) -> None:
@@ -33,7 +33,7 @@ class Run:
         self.source, self.constants = condition.source.copy(), condition.constants.copy()
         self.needed = needed.copy()
 
-    def absorb(self, other: Run) -> bool:
+    def absorb(self, other: SimulationRun) -> bool:
         both, new = self.needed & other.needed, other.needed & ~self.needed
         differ = (self.source != other.source) | (self.constants != other.constants)
         if differ[both].any():
@@ -44,8 +44,8 @@ class Run:
         return True
 
 
-def plan_runs(design: Design, demand: Demand) -> list[Run]:
-    groups: dict[object, list[Run]] = {}
+def plan_runs(design: Design, demand: Demand) -> list[SimulationRun]:
+    groups: dict[object, list[SimulationRun]] = {}
     for condition, needed in zip(design.conditions, demand.needed, strict=True):
         if not len(condition.rows):
             continue
@@ -54,7 +54,7 @@ def plan_runs(design: Design, demand: Demand) -> list[Run]:
             values[demand.is_dynamic].tobytes()
             for values in (condition.source, condition.constants)
         )
-        run = Run(condition, needed, (*setup, *dynamic))
+        run = SimulationRun(condition, needed, (*setup, *dynamic))
         for index, value in demand.neutral.items():
             neutral = run.source == index
             run.source[neutral], run.constants[neutral] = -1, value

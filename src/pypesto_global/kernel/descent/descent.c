@@ -1,7 +1,7 @@
 /* The iterations, and when they end.
  *
  * Most poor optima of an ODE model are plateaus: a rate has become so fast, or a constant so small,
- * that it no longer acts, and no gradient leads back. A tether draws such parameters along the
+ * that it no longer acts, and no gradient leads back. A regularizer draws such parameters along the
  * plateau until they act again, while the data hold the others in place. It is a Gaussian prior
  * whose weight follows the misfit, so it needs no scale of its own. */
 
@@ -12,7 +12,7 @@ static const double TOLERANCES[] = {3e-2, 1e-3, 1e-3}; /* per accuracy */
 #define CRAWL 0.2                                      /* a gain in two iterations */
 #define CONTENDER 2.0       /* the gap within which a descent goes on at a higher accuracy */
 #define HOPELESS 50.0       /* It is dropped if this many more windows would not close its gap. */
-#define SETTLED 3e-3        /* a tethered gain, as a share of the spring's constant */
+#define SETTLED 3e-3        /* a regularized gain, as a share of the spring's constant */
 #define ROWS_PER_UNIT 150.0 /* With more data, optima lie many units apart. */
 
 static void take_parts(Descent *d) {
@@ -32,7 +32,7 @@ static void take_parts(Descent *d) {
     it->spare[1] = take(arena, n);
     it->trials.step = take(arena, n);
     it->trials.corrected = take(arena, n);
-    it->for_model = take(arena, quadratic_room(n));
+    it->for_model = take(arena, quadratic_workspace(n));
 }
 
 Descent *new_descent(const Bounds *bounds, const Lapack *lapack) {
@@ -88,7 +88,7 @@ static int to_unit_box(Descent *d, const Slopes *slopes) {
     return isfinite(check);
 }
 
-static int begin_tethered(Descent *d) {
+static int begin_regularized(Descent *d) {
     Iteration *it = d->within;
     const size_t n = it->bounds->n;
     it->start_value = d->slots[0].value;
@@ -193,6 +193,6 @@ Stage tell(Descent *d, const Slopes *slopes) {
     d->best = 0;
     it->trials.has_failed = 0;
     copy(it->bounds->n, d->z, it->best_z);
-    const int asks = it->rules.anchor ? begin_tethered(d) : begin_free(d);
+    const int asks = it->rules.anchor ? begin_regularized(d) : begin_free(d);
     return asks ? ASKING : end_iteration(d);
 }

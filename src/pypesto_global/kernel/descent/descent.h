@@ -36,7 +36,7 @@ typedef struct {
     int iterations;   /* the most that it may take */
     int is_near;      /* whether it starts near its optimum */
     int doubles;      /* whether Jacobians are so dear that a good step is tried longer */
-    /* A tether ties each parameter to an anchor by a spring, for a few iterations. */
+    /* A regularizer ties each parameter to an anchor by a spring, for a few iterations. */
     const double *anchor;  /* or NULL */
     const double *springs; /* their constants in the unit box, over the misfit */
     double strength;       /* that of most springs */

@@ -3,10 +3,10 @@
 
 #define TO_BOUND 0.995
 
-/* The vectors of a model's `room`, once it is made. */
+/* The vectors of a model's `workspace`, once it is made. */
 enum { INVERSES, SPARE, PROJECTED, REFLECTED, DOWNHILL };
 
-static double *vector(const Quadratic *q, int which) { return q->room + (size_t)which * q->n; }
+static double *vector(const Quadratic *q, int which) { return q->workspace + (size_t)which * q->n; }
 
 INLINE void reflect(const Quadratic *q, int k, double *x) {
     const double *v = q->reflections + (size_t)k * q->n;
@@ -41,11 +41,11 @@ static void solve_tridiagonal(const Quadratic *q, double damping, const double *
     }
 }
 
-size_t quadratic_room(int n) { return (size_t)n * (n + 6 + TRIDIAGONAL_ROOM); }
+size_t quadratic_workspace(int n) { return (size_t)n * (n + 6 + TRIDIAGONAL_WORKSPACE); }
 
 Quadratic quadratic_model(const Lapack *lapack, int n, const double *u, const double *gradient,
-                          const double *hessian, double *room) {
-    Arena arena = {room, 0};
+                          const double *hessian, double *workspace) {
+    Arena arena = {workspace, 0};
     Quadratic q = {.n = n, .gradient = gradient, .hessian = hessian, .least_damping = 1e-300};
     q.scaling = take(&arena, n);
     q.lowest = take(&arena, n);
@@ -54,7 +54,7 @@ Quadratic quadratic_model(const Lapack *lapack, int n, const double *u, const do
     q.beside = take(&arena, n);
     q.slopes = take(&arena, n);
     q.reflections = take(&arena, (size_t)n * n);
-    q.room = take(&arena, (size_t)n * TRIDIAGONAL_ROOM);
+    q.workspace = take(&arena, (size_t)n * TRIDIAGONAL_WORKSPACE);
     for (size_t i = 0; i < (size_t)n; i++) {
         double *row = q.reflections + i * n;
         q.scaling[i] = sqrt(fmax(gradient[i] > 0 ? u[i] : 1 - u[i], 1e-16));
@@ -64,7 +64,7 @@ Quadratic quadratic_model(const Lapack *lapack, int n, const double *u, const do
         row[i] += fabs(gradient[i]);
         q.least_damping += 1e-15 * row[i];
     }
-    tridiagonalize(lapack, n, q.reflections, q.diagonal, q.beside, q.room);
+    tridiagonalize(lapack, n, q.reflections, q.diagonal, q.beside, q.workspace);
     to_axes(&q, gradient, q.slopes);
     return q;
 }
@@ -106,8 +106,9 @@ typedef struct {
 static Collision first_bound(const Quadratic *q, const double *start, const double *direction) {
     Collision first = {INFINITY, 0};
     for (int i = 0; i < q->n; i++) {
-        const double room = direction[i] > 0 ? q->highest[i] - start[i] : start[i] - q->lowest[i];
-        const double share = room / (fabs(direction[i]) + 1e-300);
+        const double to_bound =
+            direction[i] > 0 ? q->highest[i] - start[i] : start[i] - q->lowest[i];
+        const double share = to_bound / (fabs(direction[i]) + 1e-300);
         if (share < first.share) first = (Collision){share, i};
     }
     return first;

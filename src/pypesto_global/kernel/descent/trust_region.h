@@ -23,13 +23,13 @@ typedef struct {
     double *slopes; /* the scaled gradient, in the axes of that form */
     double least_damping;
     double damping; /* of the last step */
-    double *room;
+    double *workspace;
 } Quadratic;
 
-/* How many numbers `quadratic_model` needs as its room. */
-size_t quadratic_room(int n);
+/* How many numbers `quadratic_model` needs as its workspace. */
+size_t quadratic_workspace(int n);
 Quadratic quadratic_model(const Lapack *lapack, int n, const double *u, const double *gradient,
-                          const double *hessian, double *room);
+                          const double *hessian, double *workspace);
 double greatest_gain(const Quadratic *q);
 double predicted_gain(const Quadratic *q, const double *step);
 double scaled_length(const Quadratic *q, const double *step);

@@ -9,11 +9,11 @@
 
 #include "abreast.h"
 
-#if HAS_TEAM
-#include "elimination.h"
-#include "steps.h"
+#if HAS_BATCH
+#include "elimination.inc"
+#include "steps.inc"
 
-struct Team {
+struct Batch {
     Real c[N_CONSTANTS + 1];
     Real x[N_STATES];
     Real f[N_STATES];
@@ -22,7 +22,7 @@ struct Team {
     Step step;
 };
 
-Team *new_team(void) { return calloc(1, sizeof(Team)); }
+Batch *new_batch(void) { return calloc(1, sizeof(Batch)); }
 
 static inline void into_lane(int count, const double *from, Real *to, int lane) {
     for (int k = 0; k < count; k++) to[k][lane] = from[k];
@@ -32,24 +32,24 @@ static inline void from_lane(int count, const Real *from, double *to, int lane) 
     for (int k = 0; k < count; k++) to[k] = from[k][lane];
 }
 
-void factor_abreast(Team *team, int count, const Matrix *matrices) {
+void factor_abreast(Batch *batch, int count, const Matrix *matrices) {
     Real shift = {0};
     for (int lane = 0; lane < count; lane++) {
-        into_lane(N_JACOBIAN, matrices[lane].by_state, team->by_state, lane);
+        into_lane(N_JACOBIAN, matrices[lane].by_state, batch->by_state, lane);
         shift[lane] = matrices[lane].shift;
     }
-    factor(team->by_state, shift, team->step.lu);
+    factor(batch->by_state, shift, batch->step.lu);
     for (int lane = 0; lane < count; lane++)
-        from_lane(N_FACTORS, team->step.lu, matrices[lane].lu, lane);
+        from_lane(N_FACTORS, batch->step.lu, matrices[lane].lu, lane);
 }
 
 #if MANY_RUNS
-static void take_in(Team *team, const Stride *stride, int lane) {
-    if (stride->c) into_lane(N_CONSTANTS, stride->c, team->c, lane);
-    into_lane(N_STATES, stride->x, team->x, lane);
-    into_lane(N_STATES, stride->f, team->f, lane);
-    into_lane(N_JACOBIAN, stride->by_state, team->by_state, lane);
-    if (HAS_TIME) into_lane(N_STATES, stride->by_time, team->by_time, lane);
+static void take_in(Batch *batch, const Stride *stride, int lane) {
+    if (stride->c) into_lane(N_CONSTANTS, stride->c, batch->c, lane);
+    into_lane(N_STATES, stride->x, batch->x, lane);
+    into_lane(N_STATES, stride->f, batch->f, lane);
+    into_lane(N_JACOBIAN, stride->by_state, batch->by_state, lane);
+    if (HAS_TIME) into_lane(N_STATES, stride->by_time, batch->by_time, lane);
 }
 
 static void hand_out(const Step *step, const Stride *stride, int lane) {
@@ -59,22 +59,23 @@ static void hand_out(const Step *step, const Stride *stride, int lane) {
     from_lane(N_STATES, step->weight, stride->weight, lane);
 }
 
-void step_abreast(Team *team, const Tolerances *tolerances, Stride *strides) {
+void step_abreast(Batch *batch, const Tolerances *tolerances, Stride *strides) {
     const Real t = LANEWISE(strides[lane].t);
-    const Origin from = {t, team->x, team->c, team->f, team->by_state, team->by_time, tolerances};
+    const Origin from = {t,         batch->x, batch->c, batch->f, batch->by_state, batch->by_time,
+                         tolerances};
     int any_checks_inside = 0;
     for (int lane = 0; lane < ABREAST; lane++)
-        if (strides[lane].x) take_in(team, strides + lane, lane);
-    const Real error = rodas(&from, LANEWISE(strides[lane].h), &team->step);
+        if (strides[lane].x) take_in(batch, strides + lane, lane);
+    const Real error = rodas(&from, LANEWISE(strides[lane].h), &batch->step);
     for (int lane = 0; lane < ABREAST; lane++) {
         Stride *stride = strides + lane;
         stride->error = error[lane];
         stride->checks_inside &= stride->error <= 1;
         any_checks_inside |= stride->checks_inside;
-        if (stride->x && stride->error <= 1) hand_out(&team->step, stride, lane);
+        if (stride->x && stride->error <= 1) hand_out(&batch->step, stride, lane);
     }
     if (!any_checks_inside) return;
-    const Real inside = interpolation_error(&team->step, team->c);
+    const Real inside = interpolation_error(&batch->step, batch->c);
     for (int lane = 0; lane < ABREAST; lane++)
         if (strides[lane].checks_inside) strides[lane].error = larger(error[lane], inside[lane]);
 }

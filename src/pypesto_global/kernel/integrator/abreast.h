@@ -4,12 +4,12 @@
 /* Whether abreast.c has any work: the runs of a problem with many, or the factors of a large model.
  */
 #if MANY_RUNS || !defined(IS_UNROLLED)
-#define HAS_TEAM 1
+#define HAS_BATCH 1
 #else
-#define HAS_TEAM 0
+#define HAS_BATCH 0
 #endif
 
-typedef struct Team Team;
+typedef struct Batch Batch;
 
 typedef struct {
     const double *by_state;
@@ -35,8 +35,8 @@ typedef struct {
 } Stride;
 
 /* NULL if there is no memory. One `free` releases it. */
-Team *new_team(void);
-void factor_abreast(Team *team, int count, const Matrix *matrices);
+Batch *new_batch(void);
+void factor_abreast(Batch *batch, int count, const Matrix *matrices);
 
 /* There is a stride for each lane. One with no `x` is idle. */
-void step_abreast(Team *team, const Tolerances *tolerances, Stride *strides);
+void step_abreast(Batch *batch, const Tolerances *tolerances, Stride *strides);

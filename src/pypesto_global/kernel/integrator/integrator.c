@@ -8,18 +8,18 @@
 #include "model.h"
 
 #include "abreast.h"
-#include "elimination.h"
-#include "steps.h"
-#include "flow.h"
-#include "tape.h"
-#include "depletion.h"
-#include "sensitivities.h"
-#include "events.h"
-#include "observing.h"
-#include "advancing.h"
-#include "steady_state.h"
-#include "adjoint.h"
-#include "runs.h"
+#include "elimination.inc"
+#include "steps.inc"
+#include "flow.inc"
+#include "tape.inc"
+#include "depletion.inc"
+#include "sensitivities.inc"
+#include "events.inc"
+#include "observing.inc"
+#include "advancing.inc"
+#include "steady_state.inc"
+#include "adjoint.inc"
+#include "runs.inc"
 
 #ifdef __SSE2__
 #include <xmmintrin.h>
@@ -34,7 +34,7 @@ typedef struct {
     int next_run;
     int n_runners;
     Runner runners[MOST_RUNNERS];
-    Team *team;
+    Batch *batch;
     Rest rest;
     Sweep sweep;
 } Simulation;
@@ -51,8 +51,8 @@ static int forward_lanes(const Simulation *s, int run) {
 static Status record_again(Runner *runner, long window) {
     rewind_tape(&runner->tape, window);
     Status status = begin_run(runner, NULL);
-    while (status == FINISHED && !runner->passage.is_over) {
-        step_alone(runner->flow, &runner->passage.attempt);
+    while (status == FINISHED && !runner->integration.is_over) {
+        step_alone(runner->flow, &runner->integration.attempt);
         status = continue_run(runner);
     }
     return status;
@@ -79,7 +79,7 @@ static Status sweep_back(Simulation *s, Runner *runner) {
 static Status keep_busy(Simulation *s, Runner *runner) {
     const Experiments *e = s->experiments;
     Flow *flow = runner->flow;
-    while (runner->passage.is_over) {
+    while (runner->integration.is_over) {
         Status status = flow->tape ? sweep_back(s, runner) : FINISHED;
         flow->tape = NULL;
         if (status != FINISHED || s->next_run == e->layout->n_runs) return status;
@@ -100,21 +100,22 @@ static int take_steps(Simulation *s) {
     Runner *last = NULL;
     int n_busy = 0;
     for (Runner *runner = s->runners; runner < s->runners + s->n_runners; runner++) {
-        if (runner->passage.is_over) continue;
+        if (runner->integration.is_over) continue;
         last = runner;
         n_busy++;
     }
-    if (n_busy == 1) step_alone(last->flow, &last->passage.attempt);
+    if (n_busy == 1) step_alone(last->flow, &last->integration.attempt);
 #if MANY_RUNS
     if (n_busy < 2) return n_busy;
     Stride strides[ABREAST] = {{0}};
     for (int k = 0; k < s->n_runners; k++) {
         Runner *runner = s->runners + k;
-        if (!runner->passage.is_over)
-            strides[k] = stride_of(runner->flow, &runner->passage.attempt);
+        if (!runner->integration.is_over)
+            strides[k] = stride_of(runner->flow, &runner->integration.attempt);
     }
-    step_abreast(s->team, s->task->tolerances, strides);
-    for (int k = 0; k < s->n_runners; k++) s->runners[k].passage.attempt.error = strides[k].error;
+    step_abreast(s->batch, s->task->tolerances, strides);
+    for (int k = 0; k < s->n_runners; k++)
+        s->runners[k].integration.attempt.error = strides[k].error;
 #endif
     return n_busy;
 }
@@ -122,7 +123,7 @@ static int take_steps(Simulation *s) {
 static Status run_all(Simulation *s) {
     do {
         for (Runner *runner = s->runners; runner < s->runners + s->n_runners; runner++) {
-            Status status = runner->passage.is_over ? FINISHED : continue_run(runner);
+            Status status = runner->integration.is_over ? FINISHED : continue_run(runner);
             if (status == FINISHED) status = keep_busy(s, runner);
             s->into->failed_run = runner->at.run;
             if (status != FINISHED) return status;
@@ -139,7 +140,7 @@ static double *new_window(const Experiments *e) {
 static int allocate_sweep(Simulation *s, int n_vectors) {
     Sweep *sweep = &s->sweep;
     sweep->layout = s->experiments->layout;
-    sweep->flow = new_flow(s->task, s->team, n_vectors);
+    sweep->flow = new_flow(s->task, s->batch, n_vectors);
     sweep->by_parameter = malloc((n_vectors * (size_t)N_PARAMETERS + 1) * sizeof(Lanes));
     sweep->stages = malloc(STEPS_AT_ONCE * sizeof(Stages));
     s->rest.cells = new_window(s->experiments);
@@ -155,16 +156,16 @@ static int allocate(Simulation *s) {
         if (goes_backward(s, run))
             backward = larger(backward, adjoint_vectors(e->layout, s->task, run));
     }
-#if HAS_TEAM
-    s->team = new_team();
-    if (!s->team) return 0;
+#if HAS_BATCH
+    s->batch = new_batch();
+    if (!s->batch) return 0;
 #endif
     for (Runner *runner = s->runners; runner < s->runners + s->n_runners; runner++) {
-        runner->flow = new_flow(s->task, s->team, forward);
+        runner->flow = new_flow(s->task, s->batch, forward);
         runner->tape.window_size = e->tape_size;
         runner->tape.cells = backward ? new_window(e) : NULL;
         runner->at = (Cursor){.experiments = e, .into = s->into};
-        runner->passage.is_over = 1;
+        runner->integration.is_over = 1;
         if (!runner->flow || (backward && !runner->tape.cells)) return 0;
     }
     s->rest.slopes = malloc((forward * (size_t)N_STATES + 1) * sizeof(Lanes));
@@ -176,7 +177,7 @@ static void release(Simulation *s) {
         free(s->runners[k].flow);
         free(s->runners[k].tape.cells);
     }
-    free(s->team);
+    free(s->batch);
     free(s->rest.slopes);
     free(s->rest.cells);
     free(s->sweep.flow);

@@ -5,7 +5,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "powers.h"
+#include "powers.inc"
 
 /* The sensitivities to this many parameters share a register. */
 #ifndef LANES

@@ -3,84 +3,88 @@
 #include "scratch.h"
 
 /* Adds `factor` times the slopes of the row's deviation, by the linear values of its block. */
-INLINE void add_mean_slopes(const Room *room, int run, int i, double factor, double *into) {
-    const Likelihood *l = room->likelihood;
+INLINE void add_mean_slopes(const Workspace *workspace, int run, int i, double factor,
+                            double *into) {
+    const Likelihood *l = workspace->likelihood;
     const Columns *columns = l->columns;
-    const Observations *seen = &room->observations;
-    const double slope = factor * deviation_by_y(room, i);
-    const double by_h = slope * room->values[l->rows->scale[i]];
+    const Observations *seen = &workspace->observations;
+    const double slope = factor * deviation_by_y(workspace, i);
+    const double by_h = slope * workspace->values[l->rows->scale[i]];
     add_multiple(columns->n_simulated[run], by_h, seen->dh + cell_of(l->layout, run, i), into);
     if (columns->scale_place[i] >= 0) into[columns->scale_place[i]] += slope * seen->h[i];
     if (columns->offset_place[i] >= 0) into[columns->offset_place[i]] += slope;
 }
 
 /* The same for log(sd). */
-INLINE void add_noise_slopes(const Room *room, int run, int i, double factor, double *into) {
-    const Likelihood *l = room->likelihood;
+INLINE void add_noise_slopes(const Workspace *workspace, int run, int i, double factor,
+                             double *into) {
+    const Likelihood *l = workspace->likelihood;
     const Columns *columns = l->columns;
-    const Observations *seen = &room->observations;
+    const Observations *seen = &workspace->observations;
     if (l->layout->computes_noise[i]) {
         const double *dc = seen->dc + cell_of(l->layout, run, i);
         add_multiple(columns->n_simulated[run], factor / seen->c[i], dc, into);
     }
     if (columns->sigma_place[i] >= 0)
-        into[columns->sigma_place[i]] += factor / room->values[l->rows->sigma[i]];
+        into[columns->sigma_place[i]] += factor / workspace->values[l->rows->sigma[i]];
     if (l->rows->is_tied[i] && columns->scale_place[i] >= 0)
-        into[columns->scale_place[i]] += factor / room->values[l->rows->scale[i]];
+        into[columns->scale_place[i]] += factor / workspace->values[l->rows->scale[i]];
 }
 
-static void add_gram(Room *room, int run, const double *block, double factor) {
-    const Likelihood *l = room->likelihood;
+static void add_gram(Workspace *workspace, int run, const double *block, double factor) {
+    const Likelihood *l = workspace->likelihood;
     const int *columns = l->columns->of_block + l->columns->first[run];
     const int width = block_width(l->columns, run);
     const int stride = block_stride(l->columns, run);
     const int n_rows = l->layout->first_row[run + 1] - l->layout->first_row[run];
     const size_t size = l->columns->count;
-    gram_matrix(l->lapack, block, n_rows, stride, room->scratch->gram);
+    gram_matrix(l->lapack, block, n_rows, stride, workspace->scratch->gram);
     for (int a = 0; a < width; a++) {
         for (int b = 0; b <= a; b++) {
-            const double cell = factor * room->scratch->gram[(size_t)a * stride + b];
-            room->hessian[columns[a] * size + columns[b]] += cell;
-            if (a != b) room->hessian[columns[b] * size + columns[a]] += cell;
+            const double cell = factor * workspace->scratch->gram[(size_t)a * stride + b];
+            workspace->hessian[columns[a] * size + columns[b]] += cell;
+            if (a != b) workspace->hessian[columns[b] * size + columns[a]] += cell;
         }
     }
 }
 
 /* Where no c is simulated, log(sd) depends on two parameters at most, and needs no dense block. */
-static void add_sparse_noise(Room *room, int run, int i, double weight) {
-    const Likelihood *l = room->likelihood;
+static void add_sparse_noise(Workspace *workspace, int run, int i, double weight) {
+    const Likelihood *l = workspace->likelihood;
     const int *columns = l->columns->of_block + l->columns->first[run];
     const int tied = l->rows->is_tied[i] ? l->columns->scale_place[i] : -1;
     const int places[] = {l->columns->sigma_place[i], tied};
-    const double values[] = {room->values[l->rows->sigma[i]], room->values[l->rows->scale[i]]};
+    const double values[] = {workspace->values[l->rows->sigma[i]],
+                             workspace->values[l->rows->scale[i]]};
     for (int a = 0; a < 2; a++) {
         if (places[a] < 0) continue;
-        double *row = room->hessian + (size_t)columns[places[a]] * l->columns->count;
+        double *row = workspace->hessian + (size_t)columns[places[a]] * l->columns->count;
         for (int b = 0; b < 2; b++)
             if (places[b] >= 0) row[columns[places[b]]] += weight / (values[a] * values[b]);
     }
 }
 
-WIDE static void add_to_gradient(Room *room, int run, const double *deviations) {
-    const Likelihood *l = room->likelihood;
+WIDE static void add_to_gradient(Workspace *workspace, int run, const double *deviations) {
+    const Likelihood *l = workspace->likelihood;
     const int *columns = l->columns->of_block + l->columns->first[run];
     const int width = block_width(l->columns, run);
-    double *gradient = room->scratch->in_block[0];
+    double *gradient = workspace->scratch->in_block[0];
     clear(width, gradient);
     for (int i = l->layout->first_row[run]; i < l->layout->first_row[run + 1]; i++) {
-        const Term term = term_of(room, i, deviations[i]);
-        room->weights[i] = (term.curvature == 1 ? 1 : sqrt(term.curvature)) / room->sd[i];
+        const Term term = term_of(workspace, i, deviations[i]);
+        workspace->weights[i] = (term.curvature == 1 ? 1 : sqrt(term.curvature)) / workspace->sd[i];
         if (!term.curvature) continue;
-        add_mean_slopes(room, run, i, term.by_mean / room->sd[i], gradient);
-        add_noise_slopes(room, run, i, term.by_log_scale, gradient);
+        add_mean_slopes(workspace, run, i, term.by_mean / workspace->sd[i], gradient);
+        add_noise_slopes(workspace, run, i, term.by_log_scale, gradient);
     }
-    for (int k = 0; k < width; k++) room->gradient[columns[k]] += gradient[k];
+    for (int k = 0; k < width; k++) workspace->gradient[columns[k]] += gradient[k];
 }
 
 /* Returns where the next block begins. */
-WIDE static double *add_to_hessian(Room *room, int run, double noise_weight, double *block) {
-    const Likelihood *l = room->likelihood;
-    const Scratch *scratch = room->scratch;
+WIDE static double *add_to_hessian(Workspace *workspace, int run, double noise_weight,
+                                   double *block) {
+    const Likelihood *l = workspace->likelihood;
+    const Scratch *scratch = workspace->scratch;
     const int first = l->layout->first_row[run];
     const int n_rows = l->layout->first_row[run + 1] - first;
     const size_t stride = block_stride(l->columns, run);
@@ -88,92 +92,94 @@ WIDE static double *add_to_hessian(Room *room, int run, double noise_weight, dou
     if (scratch->has_noise_slopes) clear(n_rows * stride, scratch->noise);
     for (int n = 0; n < n_rows; n++) {
         const int i = first + n;
-        if (!room->weights[i]) continue;
-        add_mean_slopes(room, run, i, room->weights[i], block + n * stride);
+        if (!workspace->weights[i]) continue;
+        add_mean_slopes(workspace, run, i, workspace->weights[i], block + n * stride);
         if (scratch->has_noise_slopes)
-            add_noise_slopes(room, run, i, 1, scratch->noise + n * stride);
+            add_noise_slopes(workspace, run, i, 1, scratch->noise + n * stride);
         else
-            add_sparse_noise(room, run, i, noise_weight);
+            add_sparse_noise(workspace, run, i, noise_weight);
     }
-    add_gram(room, run, block, 1);
-    if (scratch->has_noise_slopes) add_gram(room, run, scratch->noise, noise_weight);
+    add_gram(workspace, run, block, 1);
+    if (scratch->has_noise_slopes) add_gram(workspace, run, scratch->noise, noise_weight);
     return block + n_rows * stride;
 }
 
 /* Far from a fit, the curvature in log(sd) grows with the squared residuals. */
-double curvature_of_noise(const Room *room, const double *deviations) {
-    const Rows *rows = room->likelihood->rows;
+double curvature_of_noise(const Workspace *workspace, const double *deviations) {
+    const Rows *rows = workspace->likelihood->rows;
     double misfit = 0;
     for (int i = 0; i < rows->count; i++) {
-        const double r = deviations[i] / room->sd[i];
+        const double r = deviations[i] / workspace->sd[i];
         if (rows->kind[i] == NORMAL) misfit += r * r;
         if (rows->kind[i] == LAPLACE) misfit += fabs(r);
     }
-    return 2 * fmax(1, misfit / room->scratch->n_data);
+    return 2 * fmax(1, misfit / workspace->scratch->n_data);
 }
 
-void set_stretch(Room *room) {
-    const Likelihood *l = room->likelihood;
+void set_stretch(Workspace *workspace) {
+    const Likelihood *l = workspace->likelihood;
     for (int a = 0; a < l->columns->count; a++) {
         const int p = l->columns->parameter[a];
         const double log_of_base = l->parameters->log_of_base[p];
-        room->scratch->stretch[a] = log_of_base ? log_of_base * room->values[p] : 1;
+        workspace->scratch->stretch[a] = log_of_base ? log_of_base * workspace->values[p] : 1;
     }
 }
 
 /* From the linear values to the parameters' own scales, and with the priors. */
-int finish_derivatives(Room *room, int with_hessian) {
-    const Likelihood *l = room->likelihood;
+int finish_derivatives(Workspace *workspace, int with_hessian) {
+    const Likelihood *l = workspace->likelihood;
     const size_t size = l->columns->count;
-    const double *stretch = room->scratch->stretch;
+    const double *stretch = workspace->scratch->stretch;
     double check = 0;
-    set_stretch(room);
+    set_stretch(workspace);
     for (size_t a = 0; a < size; a++) {
-        room->gradient[a] *= stretch[a];
-        check += room->gradient[a];
+        workspace->gradient[a] *= stretch[a];
+        check += workspace->gradient[a];
         if (!with_hessian) continue;
-        for (size_t b = 0; b < size; b++) room->hessian[a * size + b] *= stretch[a] * stretch[b];
-        check += room->hessian[a * size + a];
+        for (size_t b = 0; b < size; b++)
+            workspace->hessian[a * size + b] *= stretch[a] * stretch[b];
+        check += workspace->hessian[a * size + a];
     }
     for (const Prior *prior = l->priors; prior < l->priors + l->n_priors; prior++) {
         if (prior->column < 0) continue;
-        const PriorTerm term = prior_term(prior, room->full[prior->parameter]);
-        room->gradient[prior->column] += term.slope;
-        if (with_hessian) room->hessian[prior->column * (size + 1)] += fmax(term.curvature, 0);
+        const PriorTerm term = prior_term(prior, workspace->full[prior->parameter]);
+        workspace->gradient[prior->column] += term.slope;
+        if (with_hessian) workspace->hessian[prior->column * (size + 1)] += fmax(term.curvature, 0);
         check += term.slope;
     }
     return isfinite(check);
 }
 
-int differentiate(Room *room, const Evaluation *at, int with_hessian) {
-    const Likelihood *l = room->likelihood;
+int differentiate(Workspace *workspace, const Evaluation *at, int with_hessian) {
+    const Likelihood *l = workspace->likelihood;
     const size_t size = l->columns->count;
-    clear(size, room->gradient);
-    for (int run = 0; run < l->layout->n_runs; run++) add_to_gradient(room, run, at->deviations);
+    clear(size, workspace->gradient);
+    for (int run = 0; run < l->layout->n_runs; run++)
+        add_to_gradient(workspace, run, at->deviations);
     if (with_hessian) {
-        const double noise_weight = curvature_of_noise(room, at->deviations);
-        double *block = room->scratch->jacobian;
-        clear(size * size, room->hessian);
+        const double noise_weight = curvature_of_noise(workspace, at->deviations);
+        double *block = workspace->scratch->jacobian;
+        clear(size * size, workspace->hessian);
         for (int run = 0; run < l->layout->n_runs; run++)
-            block = add_to_hessian(room, run, noise_weight, block);
+            block = add_to_hessian(workspace, run, noise_weight, block);
     }
-    if (!finish_derivatives(room, with_hessian)) return 0;
-    if (with_hessian) project_out(room);
+    if (!finish_derivatives(workspace, with_hessian)) return 0;
+    if (with_hessian) project_out(workspace);
     return 1;
 }
 
-void dense_slopes(Room *room, double *mean, double *noise) {
-    const Likelihood *l = room->likelihood;
-    const Scratch *scratch = room->scratch;
-    set_stretch(room);
+void dense_slopes(Workspace *workspace, double *mean, double *noise) {
+    const Likelihood *l = workspace->likelihood;
+    const Scratch *scratch = workspace->scratch;
+    set_stretch(workspace);
     for (int run = 0; run < l->layout->n_runs; run++) {
         const int *columns = l->columns->of_block + l->columns->first[run];
         const int width = block_width(l->columns, run);
         for (int i = l->layout->first_row[run]; i < l->layout->first_row[run + 1]; i++) {
             clear(width, scratch->in_block[0]);
             clear(width, scratch->in_block[1]);
-            add_mean_slopes(room, run, i, 1, scratch->in_block[0]);
-            add_noise_slopes(room, run, i, 1, scratch->in_block[1]);
+            add_mean_slopes(workspace, run, i, 1, scratch->in_block[0]);
+            add_noise_slopes(workspace, run, i, 1, scratch->in_block[1]);
             for (int k = 0; k < width; k++) {
                 const size_t cell = (size_t)i * l->columns->count + columns[k];
                 mean[cell] = scratch->in_block[0][k] * scratch->stretch[columns[k]];

@@ -75,7 +75,7 @@ typedef struct {
     int n_priors;
     const Prior *priors;
     const Lapack *lapack;
-    int is_matrix_free; /* whether a room has no space for Jacobians and Hessians */
+    int is_matrix_free; /* whether a workspace has no space for Jacobians and Hessians */
 } Likelihood;
 
 typedef struct Scratch Scratch;
@@ -87,10 +87,11 @@ typedef struct {
     Status status;             /* of the last simulation */
     double *full;              /* the point, on the parameters' scales; the caller sets it */
     double *values;            /* the same, linear */
-    /* With these, the caller may distort the fit for a while. With a knee, a deviation is that of
-     * asinh(y / knee), which keeps a slope where y is too small by many decades. */
-    const double *knees;    /* per row, 0 for none; or NULL */
-    const double *emphasis; /* per row, a factor of its deviation; or NULL */
+    /* With these, the caller may distort the fit for a while. With a log_threshold, a deviation is
+     * that of asinh(y / log_threshold), which keeps a slope where y is too small by many decades.
+     */
+    const double *log_thresholds; /* per row, 0 for none; or NULL */
+    const double *emphasis;       /* per row, a factor of its deviation; or NULL */
     /* A simulation is given up once its rows, under `weights`, have this misfit. 0 is no limit. */
     double ceiling;
     double *y;
@@ -100,33 +101,34 @@ typedef struct {
     double *gradient;
     double *hessian; /* a row has a cell for each column */
     Scratch *scratch;
-} Room;
+} Workspace;
 
 /* NULL if there is no memory. */
-Room *new_room(const Likelihood *likelihood);
-void free_room(Room *room);
+Workspace *new_workspace(const Likelihood *likelihood);
+void free_workspace(Workspace *workspace);
 
 /* An evaluation is these steps in order, with a simulation of `values` after the first. */
-void set_values(Room *room);
-void score(Room *room, int solves, Accuracy accuracy, Evaluation *into);
-int differentiate(Room *room, const Evaluation *at, int with_hessian); /* whether all is finite */
+void set_values(Workspace *workspace);
+void score(Workspace *workspace, int solves, Accuracy accuracy, Evaluation *into);
+int differentiate(Workspace *workspace, const Evaluation *at,
+                  int with_hessian); /* whether all is finite */
 
 /* BY_ADJOINTS gives the gradient alone, at a cost that does not grow with the parameters. */
 typedef enum { VALUE_ONLY, WITH_GRADIENT, WITH_HESSIAN, BY_ADJOINTS } Derivatives;
 
 /* All of them, on generated code. Returns whether the derivatives are there. */
-int evaluate(Room *room, const Simulator *simulator, int solves, Accuracy accuracy,
+int evaluate(Workspace *workspace, const Simulator *simulator, int solves, Accuracy accuracy,
              Derivatives wanted, Evaluation *into);
 
 /* After an evaluation: its Hessian times a vector, at the cost of a gradient and a half. What was
  * solved in closed form stands still. The simulator has one column for all parameters. Returns
  * whether all is finite. */
-int hessian_product(Room *room, const Simulator *simulator, Accuracy accuracy, const Evaluation *at,
-                    const double *vector, double *into);
+int hessian_product(Workspace *workspace, const Simulator *simulator, Accuracy accuracy,
+                    const Evaluation *at, const double *vector, double *into);
 
 /* After a simulation with sensitivities: the slopes of the deviations and of log(sd), by rows. */
-void dense_slopes(Room *room, double *mean, double *noise);
+void dense_slopes(Workspace *workspace, double *mean, double *noise);
 
 /* After `differentiate` with the Hessian: the weighted Jacobian by the searched parameters. */
-void dense_jacobian(Room *room, double *into);
-Slopes slopes_of(Room *room, const Evaluation *at);
+void dense_jacobian(Workspace *workspace, double *into);
+Slopes slopes_of(Workspace *workspace, const Evaluation *at);

@@ -18,26 +18,26 @@ INLINE void gather(const Projection *p, const double *vector, double *into) {
 }
 
 /* From a gradient by all columns to the one by the searched parameters. */
-INLINE void reduce(const Room *room, const double *vector, double *into) {
-    const Projection *p = &room->scratch->projection;
+INLINE void reduce(const Workspace *workspace, const double *vector, double *into) {
+    const Projection *p = &workspace->scratch->projection;
     gather(p, vector, p->solved);
-    for (int j = 0; j < room->likelihood->columns->n_searched; j++)
+    for (int j = 0; j < workspace->likelihood->columns->n_searched; j++)
         into[j] = vector[j] - dot(p->count, p->follow + j * p->count, p->solved);
 }
 
-static void factor_means(const Room *room, Projection *p) {
-    const Likelihood *l = room->likelihood;
+static void factor_means(const Workspace *workspace, Projection *p) {
+    const Likelihood *l = workspace->likelihood;
     p->count = 0;
     for (int column = l->columns->n_searched; column < l->columns->count; column++) {
         const int index = l->columns->parameter[column];
-        const double value = room->values[index];
+        const double value = workspace->values[index];
         if (value > l->parameters->linear_lower[index]
             && value < l->parameters->linear_upper[index])
             p->column[p->count++] = column;
     }
     for (int a = 0; a < p->count; a++) {
         double *row = p->cholesky + a * p->count;
-        const double *cells = room->hessian + (size_t)p->column[a] * l->columns->count;
+        const double *cells = workspace->hessian + (size_t)p->column[a] * l->columns->count;
         for (int b = 0; b < a; b++) {
             const double *above = p->cholesky + b * p->count;
             row[b] = (cells[p->column[b]] - dot(b, row, above)) * above[b];
@@ -47,30 +47,30 @@ static void factor_means(const Room *room, Projection *p) {
     }
 }
 
-WIDE static void take_schur_complement(Room *room, const Projection *p) {
-    const size_t size = room->likelihood->columns->count;
-    for (int j = 0; j < room->likelihood->columns->n_searched; j++) {
+WIDE static void take_schur_complement(Workspace *workspace, const Projection *p) {
+    const size_t size = workspace->likelihood->columns->count;
+    for (int j = 0; j < workspace->likelihood->columns->n_searched; j++) {
         double *row = p->follow + j * p->count;
-        gather(p, room->hessian + j * size, row);
+        gather(p, workspace->hessian + j * size, row);
         for (int k = 0; k <= j; k++) {
-            room->hessian[j * size + k] -= dot(p->count, row, p->follow + k * p->count);
-            room->hessian[k * size + j] = room->hessian[j * size + k];
+            workspace->hessian[j * size + k] -= dot(p->count, row, p->follow + k * p->count);
+            workspace->hessian[k * size + j] = workspace->hessian[j * size + k];
         }
     }
 }
 
-void project_out(Room *room) {
-    Projection *p = &room->scratch->projection;
-    factor_means(room, p);
+void project_out(Workspace *workspace) {
+    Projection *p = &workspace->scratch->projection;
+    factor_means(workspace, p);
     if (!p->count) return;
-    take_schur_complement(room, p);
-    reduce(room, room->gradient, room->gradient);
+    take_schur_complement(workspace, p);
+    reduce(workspace, workspace->gradient, workspace->gradient);
 }
 
 /* From a step of the searched parameters to that of all columns. */
-INLINE void extend(const Room *room, const double *step, double *move) {
-    const Columns *columns = room->likelihood->columns;
-    const Projection *p = &room->scratch->projection;
+INLINE void extend(const Workspace *workspace, const double *step, double *move) {
+    const Columns *columns = workspace->likelihood->columns;
+    const Projection *p = &workspace->scratch->projection;
     clear(columns->count, move);
     copy(columns->n_searched, step, move);
     clear(p->count, p->solved);
@@ -83,16 +83,16 @@ INLINE void extend(const Room *room, const double *step, double *move) {
     }
 }
 
-WIDE static void bend_by_blocks(const Room *room, const double *base, const double *trial,
+WIDE static void bend_by_blocks(const Workspace *workspace, const double *base, const double *trial,
                                 const double *step, double *into) {
-    const Likelihood *l = room->likelihood;
-    const Scratch *scratch = room->scratch;
+    const Likelihood *l = workspace->likelihood;
+    const Scratch *scratch = workspace->scratch;
     double *move = scratch->in_columns[0];
     double *pull = scratch->in_columns[1];
     double *own = scratch->in_block[0];
     double *sum = scratch->in_block[1];
     const double *row = scratch->jacobian;
-    extend(room, step, move);
+    extend(workspace, step, move);
     clear(l->columns->count, pull);
     for (int run = 0; run < l->layout->n_runs; run++) {
         const int *columns = l->columns->of_block + l->columns->first[run];
@@ -102,36 +102,36 @@ WIDE static void bend_by_blocks(const Room *room, const double *base, const doub
         clear(stride, sum);
         for (int k = 0; k < width; k++) own[k] = move[columns[k]] * scratch->stretch[columns[k]];
         for (int i = l->layout->first_row[run]; i < l->layout->first_row[run + 1]; i++) {
-            const double moved = room->weights[i] * (trial[i] - base[i]);
+            const double moved = workspace->weights[i] * (trial[i] - base[i]);
             add_multiple(stride, moved - dot(stride, row, own), row, sum);
             row += stride;
         }
         for (int k = 0; k < width; k++) pull[columns[k]] += sum[k] * scratch->stretch[columns[k]];
     }
-    reduce(room, pull, into);
+    reduce(workspace, pull, into);
 }
 
-static void bend(void *room, const Evaluation *base, const Evaluation *trial, const double *step,
-                 double *into) {
-    bend_by_blocks(room, base->deviations, trial->deviations, step, into);
+static void bend(void *workspace, const Evaluation *base, const Evaluation *trial,
+                 const double *step, double *into) {
+    bend_by_blocks(workspace, base->deviations, trial->deviations, step, into);
 }
 
-Slopes slopes_of(Room *room, const Evaluation *at) {
+Slopes slopes_of(Workspace *workspace, const Evaluation *at) {
     Slopes slopes = {
-        .gradient = room->gradient,
-        .hessian = room->hessian,
-        .stride = room->likelihood->columns->count,
+        .gradient = workspace->gradient,
+        .hessian = workspace->hessian,
+        .stride = workspace->likelihood->columns->count,
         .bend = bend,
-        .context = room,
+        .context = workspace,
     };
     for (int i = 0; i < at->n_rows; i++)
-        slopes.misfit += square(room->weights[i] * at->deviations[i]);
+        slopes.misfit += square(workspace->weights[i] * at->deviations[i]);
     return slopes;
 }
 
-void dense_jacobian(Room *room, double *into) {
-    const Likelihood *l = room->likelihood;
-    const Scratch *scratch = room->scratch;
+void dense_jacobian(Workspace *workspace, double *into) {
+    const Likelihood *l = workspace->likelihood;
+    const Scratch *scratch = workspace->scratch;
     const double *row = scratch->jacobian;
     double *whole = scratch->in_columns[0];
     for (int run = 0; run < l->layout->n_runs; run++) {
@@ -140,7 +140,7 @@ void dense_jacobian(Room *room, double *into) {
         for (int i = l->layout->first_row[run]; i < l->layout->first_row[run + 1]; i++) {
             for (int k = 0; k < block_width(l->columns, run); k++)
                 whole[columns[k]] = row[k] * scratch->stretch[columns[k]];
-            reduce(room, whole, into + (size_t)i * l->columns->n_searched);
+            reduce(workspace, whole, into + (size_t)i * l->columns->n_searched);
             row += block_stride(l->columns, run);
         }
     }

@@ -48,9 +48,9 @@ INLINE size_t cell_of(const Layout *layout, int run, int i) {
 }
 
 /* Without its value. */
-INLINE Term term_of(const Room *room, int i, double deviation) {
-    const Rows *rows = room->likelihood->rows;
-    const double sd = room->sd[i];
+INLINE Term term_of(const Workspace *workspace, int i, double deviation) {
+    const Rows *rows = workspace->likelihood->rows;
+    const double sd = workspace->sd[i];
     const double r = deviation / sd;
     switch (rows->kind[i]) {
     case NORMAL: return (Term){0, r, 1 - r * r, 1};
@@ -61,24 +61,25 @@ INLINE Term term_of(const Room *room, int i, double deviation) {
     return censored_term(rows->low[i] / sd - r, rows->high[i] / sd - r, is_laplace);
 }
 
-INLINE double emphasis_of(const Room *room, int i) {
-    return room->emphasis ? room->emphasis[i] : 1;
+INLINE double emphasis_of(const Workspace *workspace, int i) {
+    return workspace->emphasis ? workspace->emphasis[i] : 1;
 }
 
-INLINE double deviation_by_y(const Room *room, int i) {
-    const Rows *rows = room->likelihood->rows;
-    const double knee = room->knees ? room->knees[i] : 0;
-    const double e = emphasis_of(room, i);
-    if (knee) return e * hypot(rows->data[i], knee) / hypot(room->y[i], knee);
-    return e * (rows->per_log[i] ? rows->per_log[i] / room->y[i] : 1);
+INLINE double deviation_by_y(const Workspace *workspace, int i) {
+    const Rows *rows = workspace->likelihood->rows;
+    const double log_threshold = workspace->log_thresholds ? workspace->log_thresholds[i] : 0;
+    const double e = emphasis_of(workspace, i);
+    if (log_threshold)
+        return e * hypot(rows->data[i], log_threshold) / hypot(workspace->y[i], log_threshold);
+    return e * (rows->per_log[i] ? rows->per_log[i] / workspace->y[i] : 1);
 }
 
-Task task_of(const Room *room, const Simulator *simulator, Accuracy accuracy);
-void set_stretch(Room *room);
-double curvature_of_noise(const Room *room, const double *deviations);
-int finish_derivatives(Room *room, int with_hessian);
-void solve_means(Room *room, int is_first_pass);
-void solve_sigmas(Room *room, const double *deviations);
-int adjoint_gradient(Room *room, const Simulator *simulator, Accuracy accuracy,
+Task task_of(const Workspace *workspace, const Simulator *simulator, Accuracy accuracy);
+void set_stretch(Workspace *workspace);
+double curvature_of_noise(const Workspace *workspace, const double *deviations);
+int finish_derivatives(Workspace *workspace, int with_hessian);
+void solve_means(Workspace *workspace, int is_first_pass);
+void solve_sigmas(Workspace *workspace, const double *deviations);
+int adjoint_gradient(Workspace *workspace, const Simulator *simulator, Accuracy accuracy,
                      const Evaluation *at);
-void project_out(Room *room);
+void project_out(Workspace *workspace);

@@ -1,0 +1,279 @@
+"""One call from a fit to draws from its posterior."""
+
+from __future__ import annotations
+
+import logging
+import math
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pypesto
+from pypesto.result import McmcPtResult
+from scipy.special import expit
+
+from ...arrays import Array
+from ...errors import InputError, RunError
+from ...objective.likelihood.prepared import take_apart
+from ...objective.setup import checked_bounds
+from ...optimization.driver import signals
+from ...optimization.search.options import is_count
+from ...simulation.amici.quiet import lean_host
+from ...simulation.interface import Accuracy
+from ...waiting import say
+from ..information import best_point, has_limits
+from ..refit import trust_at
+from ..scales import free_names, to_linear
+from ..sharing import checked_run
+from .chains import Chain, library, run_round
+from .density import PosteriorDensity
+from .diagnostics import EFFECTIVE_DRAWS, R_HAT, Sample, sample_of
+from .modes import MOST_MODES, Mode, find_modes
+
+logger = logging.getLogger(__name__)
+MOST_DRAWS = 20_000  # per chain, unless the user sets a budget
+_WARM_UP, _TUNING, _SHORTEST_ROUND = 150, 80, 300
+_FOR_MODES = 0.2  # the most of a limited time that goes into finding the modes
+_CHECKED = 40  # draws at which the user's own objective is compared
+_HARMLESS = 0.02  # the spread of errors in the log-density; about the shift of a mean, in sds
+_QUANTILES = (5, 25, 50, 75, 95)
+
+
+@dataclass
+class Posterior:
+    table: pd.DataFrame  # on the linear scale
+    has_converged: bool
+    notes: list[str]  # The first is the verdict.
+    seed: int
+
+
+def sample(
+    problem: pypesto.Problem,
+    result: pypesto.Result,
+    *,
+    draws: int | None = None,
+    chains: int | None = None,
+    seed: int | None = None,
+    max_time: float | None = None,
+    cores: int | str = 1,
+    progress: bool = False,
+) -> pypesto.Result:
+    """Fill `result.sample_result` with draws from the posterior, and return the result.
+
+    It runs until the chains have converged, or for `draws` per chain, or for `max_time` seconds.
+    Its `message` says whether they have. Ctrl-C ends it early, and keeps the draws so far.
+    """
+    posterior_of(problem, result, draws, chains, seed, max_time, cores, progress)
+    return result
+
+
+def posterior_of(
+    problem: pypesto.Problem,
+    result: pypesto.Result,
+    draws: int | None,
+    n_chains: int | None,
+    seed: int | None,
+    max_time: float | None,
+    cores: int | str,
+    progress: bool,
+) -> Posterior:
+    for name, value in (("draws", draws), ("chains", n_chains)):
+        if value is not None and not is_count(value):
+            raise InputError(f"{name} must be a whole number from 1, not {value!r}.")
+    n_cores = checked_run(max_time, seed, cores)
+    prepared = take_apart(problem)
+    x = best_point(prepared, result)
+    if not prepared.dim or (np.subtract(*checked_bounds(prepared)) == 0).any():
+        raise InputError("Sampling needs free parameters, and a range for each. Fix those without.")
+    library("nutpie")
+    seed = int(np.random.randint(2**31) if seed is None else seed)
+    rng, cpu = np.random.default_rng(seed), time.process_time()
+    with signals.deferred() as caught, lean_host():
+        density = PosteriorDensity(prepared, trust := trust_at(prepared, x))
+        began = time.monotonic()  # after any build
+
+        def has_time(share: float = 1.0) -> bool:
+            return not caught.number and time.monotonic() - began < share * (max_time or math.inf)
+
+        modes = find_modes(density, result, trust, rng, lambda: has_time(_FOR_MODES))
+        _choose_accuracy(density, modes[0], rng)
+        count = int(n_chains or max(4, 2 * min(len(modes), MOST_MODES)))
+        used = modes[: min(count, MOST_MODES)]
+        chains = [
+            Chain(density, used[n % len(used)], n % len(used), own)
+            for n, own in enumerate(rng.spawn(count))
+        ]
+        limit = draws or (math.inf if max_time else MOST_DRAWS)
+        rounds = _Rounds(
+            density, used, chains, n_cores if density.is_safe_on_threads else 1, has_time, rng
+        )
+        found = rounds.run(limit, draws is None, progress)
+        error = _error_at(density, found.draws.reshape(-1, prepared.dim), rng)
+    notes = _notes(density, found, len(modes), rounds, error)
+    notes += ["The limits of the fit are not part of the posterior."] * has_limits(result)
+    has_converged = found.has_converged and error <= 5 * _HARMLESS
+    points = density.to_x(found.draws)
+    result.sample_result = _as_pypestos(
+        density, found, points, " ".join(notes), time.process_time() - cpu
+    )
+    if not (has_converged or progress):
+        logger.warning(notes[0])
+    return Posterior(_table(density, found, points), has_converged, notes, seed)
+
+
+@dataclass
+class _Rounds:
+    density: PosteriorDensity
+    modes: list[Mode]
+    chains: list[Chain]
+    cores: int
+    has_time: Any
+    rng: np.random.Generator
+    seconds: float = 0.0  # that the chains have run
+    is_in_warm_up: bool = True
+    n_homes: int = 0  # the modes from which a chain of the sample set out
+
+    def _round(self, n_tuning: int, n_draws: int) -> None:
+        began = time.monotonic()
+        run_round(self.chains, n_tuning, n_draws, self.cores, self.has_time)
+        self.seconds += time.monotonic() - began
+
+    def _warm_up(self) -> Sample:
+        """It stands only if nothing follows, and then never as converged."""
+        self._round(_WARM_UP, _WARM_UP)
+        for chain in self.chains:
+            if len(chain.draws) < len(chain.tuning_draws):  # The time ran out.
+                chain.draws[:0], chain.heights[:0] = zip(*chain.tuning_draws, strict=True)
+        if not (begun := [chain for chain in self.chains if len(chain.draws) > 1]):
+            raise RunError("The sampling ended before its first draw. Give it more time.")
+        found = sample_of(begun, self.density, self.modes[:1], self.rng)
+        found.r_hat[:], self.n_homes = math.inf, len({chain.home for chain in begun})
+        return found
+
+    def run(self, limit: float, ends_when_converged: bool, progress: bool) -> Sample:
+        chains, found, size = self.chains, self._warm_up(), _SHORTEST_ROUND
+        for chain in chains:
+            chain.forget()
+        while (done := len(chains[0].draws)) < limit and self.has_time():
+            self._round(_TUNING, int(min(size, limit - done)))
+            if min(len(chain.draws) for chain in chains) > done:
+                found = sample_of(chains, self.density, self.modes, self.rng)
+                self.is_in_warm_up = False
+            if progress:
+                say(
+                    f"  {found.draws.shape[1]} draws per chain: R-hat "
+                    f"{found.r_hat.max():.3f}, {found.ess.min():.0f} effective"
+                )
+            if ends_when_converged and found.has_converged:
+                break
+            size = min(max(size, len(chains[0].draws) // 2), 2000)
+        return found
+
+
+def _choose_accuracy(density: PosteriorDensity, mode: Mode, rng: np.random.Generator) -> None:
+    points = rng.multivariate_normal(mode.centre, mode.covariance, _CHECKED, method="cholesky")
+    points = points[np.argsort([-density.value(v) for v in points])[: _CHECKED // 4]]
+    if _error_at(density, points, rng) > _HARMLESS / 2:
+        density.accuracy = Accuracy.FULL
+
+
+def _error_at(density: PosteriorDensity, points: Array, rng: np.random.Generator) -> float:
+    """A constant error changes nothing, so this is the errors' standard deviation."""
+    errors = [
+        density.model.verify(density.to_x(v)).value + density.value(v) - density.log_factor(v)
+        for v in rng.permutation(points)[:_CHECKED]
+    ]
+    finite = [error for error in errors if math.isfinite(error)]
+    return float(np.std(finite)) if len(finite) >= 0.9 * len(errors) else math.inf
+
+
+def _duration(seconds: float) -> str:
+    for unit, size in (("hours", 3600), ("minutes", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:.0f} {unit}"
+    return f"{max(seconds, 2):.0f} seconds"
+
+
+def _notes(
+    density: PosteriorDensity, found: Sample, n_modes: int, rounds: _Rounds, error: float
+) -> list[str]:
+    n_used, n_divergent = rounds.n_homes, sum(chain.n_divergent for chain in rounds.chains)
+    n_chains, n_draws, _ = found.draws.shape
+    figures = (
+        f"{n_chains} chains of {n_draws} draws have R-hat up to {found.r_hat.max():.3f}, and at "
+        f"least {found.ess.min():.0f} effective draws"
+    )
+    if rounds.is_in_warm_up:
+        figures = f"the {n_chains} chains are still in their warm-up, with no R-hat and few draws"
+    if found.has_converged:
+        notes = [f"Converged: {figures}."]
+    else:
+        notes = [
+            f"NOT CONVERGED, so do not rely on these draws: {figures}, where below {R_HAT} "
+            f"and {EFFECTIVE_DRAWS} are needed. At this pace, that takes "
+            f"{_duration(rounds.seconds * found.lengthening)} or more, where the chains had "
+            f"{_duration(rounds.seconds)}."
+        ]
+    if error > _HARMLESS:
+        notes.insert(
+            int(error <= 5 * _HARMLESS),
+            f"The sampled log-density differs from your objective by {error:.2g} at the "
+            "draws, which may shift them by as many standard deviations. Tighten rtol.",
+        )
+    if found.weights:
+        shares = ", ".join(f"{weight:.3f}" for weight in found.weights)
+        notes.append(
+            f"No chain moves between the {len(found.weights)} modes, so bridge sampling "
+            f"gave their weights: {shares}, each within about {found.weight_error:.3f}."
+        )
+    if n_modes > n_used or (n_modes > 1 and not found.has_converged):
+        notes.append(
+            f"There are {n_modes} optima of similar mass, of which {n_used} had chains. "
+            "Their weights may be wrong."
+        )
+    if n_divergent > 0.01 * found.heights.size:
+        notes.append(
+            f"{n_divergent} trajectories diverged, so a narrow region may be underrepresented."
+        )
+    for scale in dict.fromkeys(density.implied.values()):
+        names = ", ".join(name for name, own in density.implied.items() if own == scale)
+        notes.append(
+            "With no prior given, these are uniform between their bounds on the "
+            f"{scale.replace('lin', 'linear')} scale: {names}."
+        )
+    return notes
+
+
+def _table(density: PosteriorDensity, found: Sample, points: Array) -> pd.DataFrame:
+    prepared = density.prepared
+    values, names = to_linear(prepared, points.reshape(-1, prepared.dim)), free_names(prepared)
+    columns = {"mean": values.mean(0), "sd": values.std(0, ddof=1)}
+    columns |= {f"q{q:02}": np.percentile(values, q, axis=0) for q in _QUANTILES}
+    places = expit(found.draws.reshape(-1, prepared.dim))
+    near = 0.1 * np.ptp(np.percentile(places, (5, 95), axis=0), axis=0)
+    sides = zip((places < near).mean(0) > 0.02, (places > 1 - near).mean(0) > 0.02, strict=True)
+    held = [("no", "lower", "upper", "both")[int(low) + 2 * int(high)] for low, high in sides]
+    columns |= {"ess": found.ess, "r_hat": found.r_hat, "held_by_bound": held}
+    return pd.DataFrame(columns, pd.Index(names, name="parameterId"))
+
+
+def _as_pypestos(
+    density: PosteriorDensity, found: Sample, points: Array, message: str, seconds: float
+) -> McmcPtResult:
+    prepared, of_priors = density.prepared, np.zeros(found.heights.shape)
+    for prior in prepared.priors:
+        if prior["index"] in prepared.x_free_indices:
+            column = points[..., list(prepared.x_free_indices).index(prior["index"])]
+            of_priors -= np.vectorize(prior["density_fun"], otypes=[float])(column)
+    return McmcPtResult(
+        trace_x=points,
+        trace_neglogpost=density.log_factor(found.draws) - found.heights,
+        trace_neglogprior=of_priors,
+        betas=np.ones(len(points)),
+        burn_in=0,
+        time=seconds,
+        effective_sample_size=float(found.ess.min()),
+        message=message,
+    )

@@ -1,1 +1,0 @@
-"""From a model's equations to C and index tables."""

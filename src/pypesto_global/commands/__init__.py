@@ -1,0 +1,1 @@
+"""A file per command, the result folder and the report."""

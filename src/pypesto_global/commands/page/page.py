@@ -1,0 +1,168 @@
+"""The report of a fit."""
+
+from __future__ import annotations
+
+from html import escape
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pypesto
+
+from ...analysis.fisher import Identifiability
+from ...analysis.goodness import goodness, residual_table
+from ...analysis.information import best_point
+from ...analysis.profile_walk import RISE
+from ...analysis.scales import free_names, to_linear
+from ...objective.host.load import study_of
+from ...objective.likelihood.routes import transparent_models
+from ...simulation.interface import SimulationFailed
+from . import data_figures, posterior_figures, search_figures
+from .markup import answered, document, figures, paragraphs, table_of
+from .panels import inputs_of, panels_for
+from .verdict import (
+    fit_sentences,
+    goodness_answer,
+    is_best_answer,
+    parameter_sentences,
+    search_sentence,
+)
+
+_FIT = "Dots are data and lines the best fit. The shade holds 95 % of the noise around it."
+_PATHS = "Below each are the other parameters that move most along it, in units of their ranges."
+_PREDICTIVE = "Dashed lines hold 95 % of the posterior's predictions, without the noise."
+_BANDS = (
+    "Dashed lines span the predictions of the good points from the search and the profiles. These "
+    "are not a posterior sample, and the true uncertainty can be wider."
+)
+
+
+def page(
+    problem: pypesto.Problem,
+    result: pypesto.Result,
+    summary: dict[str, Any],
+    fisher: Identifiability | None,
+    profiles: pd.DataFrame | None,
+    bands: pd.DataFrame | None,
+    gaps: list[str],
+) -> str:
+    x, sections = best_point(problem, result), {"Verdict": ""}
+    answers = [answered("Is this the best fit?", is_best_answer(summary), fit_sentences(summary))]
+    posterior = summary.get("posterior")
+    about_bands = _PREDICTIVE if posterior and posterior["converged"] else _BANDS
+    if len(models := transparent_models(problem)) == 1:
+        try:
+            rows = residual_table(models[0], x)
+        except SimulationFailed as error:
+            gaps = [*gaps, f"The data cannot be drawn: {error}."]
+        else:
+            study = study_of(problem)
+            sections["Data and fit"] = paragraphs(
+                _FIT, *[about_bands] * (bands is not None)
+            ) + figures(
+                lambda: data_figures.fits(
+                    problem,
+                    x,
+                    panels_for(rows, inputs_of(models[0], study, summary["parameters"]), study),
+                    bands,
+                )
+            )
+            noise = fisher.noise if fisher else "estimated"
+            is_counted = fisher and fisher.dof is not None
+            used = rows["residual"].count() - fisher.dof if fisher and is_counted else problem.dim
+            found = goodness(rows, used, noise)
+            answers.append(answered("Does it describe the data?", *goodness_answer(found, noise)))
+            listed = "" if found.findings.empty else table_of(found.findings[:30], False)
+            sections["Residuals"] = listed + figures(lambda: data_figures.residuals(rows))
+    if sentences := parameter_sentences(fisher, profiles):
+        answers.append(answered("Which parameters are determined?", "", sentences))
+    if posterior:
+        answer = "Yes" if posterior["converged"] else "No"
+        answers.append(answered("Can the posterior be relied on?", answer, posterior["notes"][:1]))
+    sections["Verdict"] = "".join(answers) + paragraphs(*gaps)
+    if summary.get("limits"):
+        sections["Limits"] = table_of(pd.DataFrame(summary["limits"]), False)
+    sections["Convergence and optima"] = _search_section(result, summary)
+    if fisher and problem.dim:
+        sections["Parameters"] = (
+            paragraphs(*fisher.notes())
+            + table_of(_parameter_table(problem, fisher))
+            + figures(lambda: search_figures.intervals(problem, fisher))
+        )
+        sections["Correlations"] = figures(lambda: search_figures.correlations(fisher))
+    else:
+        sections["Parameters"] = table_of(
+            pd.Series(summary["parameters"])[free_names(problem)].to_frame("value")
+        )
+    if profiles is not None:
+        sections["Profiles"] = (
+            paragraphs("The 95 % interval is where a profile lies above the dashed line.", _PATHS)
+            + table_of(profiles.replace({"verdict": {"identifiable": "determined"}}))
+            + figures(
+                lambda: search_figures.profiles(problem, result, fisher._rise if fisher else RISE)
+            )
+        )
+    if posterior:
+        sections["Posterior"] = _posterior_section(problem, result, posterior)
+    versions = ", ".join(f"{name} {version}" for name, version in summary["versions"].items())
+    sections["Repeat the run"] = f"<pre>{escape(summary['command'])}</pre>" + paragraphs(
+        f"Seed {summary['seed']}. A run without islands repeats exactly on any number of "
+        "cores, unless the clock ended it.",
+        search_sentence(summary),
+        *filter(None, [_simulator_sentence(summary), summary.get("self_check")]),
+        versions,
+    )
+    path = Path(summary.get("problem") or "a problem")
+    return document(f"Fit of {path.parent.name if path.stem == 'problem' else path.stem}", sections)
+
+
+def _posterior_section(
+    problem: pypesto.Problem, result: pypesto.Result, facts: dict[str, Any]
+) -> str:
+    table, draws = (
+        pd.DataFrame.from_dict(facts["parameters"], orient="index"),
+        result.sample_result.trace_x,
+    )
+    drawings = (
+        lambda: posterior_figures.marginals(problem, result, draws),
+        lambda: posterior_figures.pairs(problem, draws),
+        lambda: posterior_figures.traces(problem, draws, table["ess"].to_numpy()),
+    )
+    lines = ["The line on a marginal is the profile likelihood."] * bool(result.profile_result.list)
+    return paragraphs(*facts["notes"], *lines) + table_of(table) + "".join(map(figures, drawings))
+
+
+def _simulator_sentence(summary: dict[str, Any]) -> str:
+    if summary.get("simulator_reason"):
+        return f"The search ran on AMICI's simulator: {summary['simulator_reason']}."
+    return "A generated simulator steered the search; all values are AMICI's." * bool(
+        summary.get("simulator")
+    )
+
+
+def _parameter_table(problem: pypesto.Problem, fisher: Identifiability) -> pd.DataFrame:
+    table = fisher.to_dataframe()[["value", "std_error", "lower", "upper", "verdict"]]
+    bounds = {
+        "lower bound": to_linear(problem, problem.lb),
+        "upper bound": to_linear(problem, problem.ub),
+    }
+    return table.rename(
+        columns={"std_error": "standard error", "lower": "from", "upper": "to"}
+    ).assign(**bounds)
+
+
+def _search_section(result: pypesto.Result, summary: dict[str, Any]) -> str:
+    optima = pd.DataFrame(summary["optima"][:10])
+    optima.columns = pd.Index(["value", "descents that ended here", "independent ones"])
+    optima["value"] = optima["value"].map("{:.8g}".format)
+    html = '<div class="figures">' + figures(lambda: search_figures.convergence(summary))
+    html += figures(lambda: search_figures.waterfall(result)) + "</div>"
+    html += paragraphs(
+        "Only descents that converged are listed, and not those that were ended early."
+    ) + table_of(optima, False)
+    if summary["islands"]:
+        islands = pd.DataFrame(summary["islands"]).drop(columns="settings", errors="ignore")
+        if "reconfigurations" in islands:
+            islands["reconfigurations"] = islands["reconfigurations"].str.len()
+        html += table_of(islands.rename(index="island {}".format))
+    return html

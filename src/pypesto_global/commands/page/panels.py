@@ -1,0 +1,230 @@
+"""Decides which data share a panel, and what they are drawn against."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...objective.likelihood.fast_path import FastModel
+from ...problem.reading.reader import PLOT_COLUMNS
+from ...problem.reading.study import Study
+from .canvas import COLOURS
+
+_LEAST_DOSES = 3
+_MOST_CATEGORIES = 20
+_SYMBOLS = {"mu": "μ", "alpha": "α", "beta": "β", "gamma": "γ", "cdot": "·", "times": "×"}  # noqa: RUF001
+
+
+@dataclass
+class Panel:
+    title: str
+    kind: str  # "time", "dose", "category" or "scatter"
+    series: list[tuple[str, pd.DataFrame]]  # by legend entry; the rows have the column x
+    x_label: str = ""
+    y_label: str = ""
+    log_x: bool = False
+    log_y: bool = False
+    offsets: list[tuple[float, float]] = field(default_factory=list)  # per series
+
+    @property
+    def rows(self) -> pd.DataFrame:
+        return pd.concat([rows.assign(series=label) for label, rows in self.series])
+
+
+def inputs_of(model: FastModel, study: Study | None, values: dict[str, float]) -> pd.DataFrame:
+    """What each condition sets, as numbers. `values` are the fitted parameters."""
+    if study is None:
+        names = model.design.model.get_fixed_parameter_ids()
+        settings = {
+            c.id: dict(zip(names, c.edata.fixed_parameters, strict=False))
+            for c in model.design.conditions
+        }
+        return pd.DataFrame(list(settings.values()), index=list(settings))
+    settings = {}
+    for name, experiment in study.experiments.items():
+        settings[name] = {}
+        for period in experiment.periods:
+            # A name that only a pre-equilibration sets is no dose.
+            prefix = "before: " * (period.time == -math.inf and study.version == 1)
+            for target, value in period.changes.items():
+                number = value if value.is_number else values.get(str(value), math.nan)
+                settings[name][prefix + target] = float(number)
+    return pd.DataFrame(list(settings.values()), index=list(settings))
+
+
+def panels_for(rows: pd.DataFrame, inputs: pd.DataFrame, study: Study | None) -> list[Panel]:
+    rows = rows.assign(dataset="", own_scale="")
+    if study:
+        table = study.tables["measurement"].iloc[rows["number"]]
+        for ours, theirs in (("dataset", "datasetId"), ("own_scale", "observableParameters")):
+            if theirs in table:
+                rows[ours] = table[theirs].to_numpy()
+        if "visualization" in study.tables and (given := list(_specified(rows, inputs, study))):
+            return given
+    panels = list(_automatic(rows, inputs))
+    titles, labels = (_display_names(study, kind) for kind in ("observable", "condition"))
+    for panel in panels:
+        panel.title = titles.get(panel.title, panel.title)
+        panel.series = [(labels.get(label, label), own) for label, own in panel.series]
+    return panels
+
+
+def _display_names(study: Study | None, kind: str) -> dict[str, str]:
+    """Those that tell their rows apart."""
+    if study is None or f"{kind}Name" not in study.tables.get(kind, ()):
+        return {}
+    table = study.tables[kind][[f"{kind}Id", f"{kind}Name"]].drop_duplicates()
+    table = table.drop_duplicates(f"{kind}Name", keep=False)
+    return {key: _plain(name) for key, name in table.to_numpy() if name}
+
+
+def _plain(label: str) -> str:
+    """Such tables are written for matplotlib's formulas, which the page does not run."""
+
+    def without_markup(formula: re.Match[str]) -> str:
+        text = re.sub(r"\\(\w+) ?", lambda word: _SYMBOLS.get(word[1], ""), formula[1])
+        return re.sub(r"[{}_^]", "", text)
+
+    return re.sub(r"\$([^$]*)\$", without_markup, label)
+
+
+def _offset(text: str) -> float:
+    return float(np.nan_to_num(pd.to_numeric(text.replace(",", "."), errors="coerce")))
+
+
+def _specified(rows: pd.DataFrame, inputs: pd.DataFrame, study: Study) -> Iterator[Panel]:
+    table = study.tables["visualization"].reindex(
+        columns=[*PLOT_COLUMNS[0], *PLOT_COLUMNS[1]], fill_value=""
+    )
+    for name, lines in table.groupby("plotId", sort=False):
+        first = lines.iloc[0]
+        against = first["xValues"] or "time"
+        kind = {"barplot": "category", "scatterplot": "scatter"}.get(
+            first["plotTypeSimulation"].lower()
+        )
+        kind = kind or (
+            "time" if against == "time" else "dose" if against in inputs else "category"
+        )
+        panel = Panel(
+            _plain(first["plotName"]) or str(name),
+            kind,
+            [],
+            _plain(first["xLabel"]),
+            _plain(first["yLabel"]),
+        )
+        panel.x_label = panel.x_label or against * (kind in ("time", "dose"))
+        for line in lines.itertuples():
+            own = rows[(rows["dataset"] == line.datasetId) | (not line.datasetId)]
+            own = own[(own["observable"] == line.yValues) | (not line.yValues)]
+            by = (
+                ["observable", "condition"]
+                if kind == "time" or against == "condition"
+                else ["observable"]
+            )
+            for keys, part in (groups := own.groupby(by, sort=False)):
+                label = _plain(line.legendEntry) or line.datasetId or line.yValues
+                label = label if len(groups) == 1 else f"{label} {keys[-1]}".strip()
+                dose = inputs.get(line.xValues or against)
+                x = (
+                    part["time"]
+                    if kind == "time"
+                    else label
+                    if kind != "dose" or dose is None
+                    else part["condition"].map(dose)
+                )
+                panel.series.append((label, part.assign(x=x)))
+                panel.offsets.append((_offset(line.xOffset), _offset(line.yOffset)))
+        if panel.series:
+            if not first["plotName"] and panel.rows["observable"].nunique() == 1:
+                panel.title = f"{panel.rows['observable'].iloc[0]} ({name})"
+            is_logged = bool((panel.rows["per_log"] > 0).all())
+            if kind == "time" and not np.isfinite(panel.rows["time"]).any():
+                panel.kind, panel.series = (
+                    "category",
+                    [(n, own.assign(x=n)) for n, own in panel.series],
+                )
+            panel.log_x = first["xScale"].lower().startswith(("log", "order"))
+            panel.log_y = (
+                first["yScale"].lower().startswith("log") if first["yScale"] else is_logged
+            )
+            yield panel
+
+
+def _automatic(rows: pd.DataFrame, inputs: pd.DataFrame) -> Iterator[Panel]:
+    """A series of doses or of times, whichever is longer; what is left stands side by side."""
+    left = []
+    for name, own in rows.groupby("observable", sort=False):
+        n_times = own.groupby(["condition", "own_scale"])["time"].transform("nunique")
+        n_conditions = own.groupby(["time", "own_scale"])["condition"].transform("nunique")
+        is_single = own.groupby("condition")["time"].transform("nunique") == 1
+        is_dosed = (
+            is_single
+            | ((n_times < _LEAST_DOSES) & (n_conditions >= _LEAST_DOSES))
+            | np.isinf(own["time"])
+        )
+        series = [
+            (str(c), part.assign(x=part["time"]))
+            for c, part in own[~is_dosed].groupby("condition", sort=False)
+        ]
+        found = [Panel(str(name), "time", some, "time") for some in _in_parts(series, 6)]
+        for _, part in own[is_dosed].groupby("own_scale", sort=False):
+            if dosed := _dose_response(str(name), part, inputs):
+                found += dosed
+            else:
+                left.append(part)
+        for panel in found:
+            panel.log_y = bool(own["per_log"].iloc[0])
+        yield from found
+    rest = pd.concat([rows[:0], *left])
+    is_alone = rest.groupby("observable")["condition"].transform("nunique") == 1
+    groups = [
+        (str(name), own, "condition")
+        for name, own in rest[~is_alone].groupby("observable", sort=False)
+    ]
+    groups += [
+        (str(keys[0]), own, "observable")
+        for keys, own in rest[is_alone].groupby(["condition", "per_log"], sort=False)
+    ]
+    for title, own, by in groups:
+        labels = own[by] + (own["time"].map(" at {:g}".format) if own["time"].nunique() > 1 else "")
+        series = [
+            (str(label), part.assign(x=label)) for label, part in own.groupby(labels, sort=False)
+        ]
+        for some in _in_parts(series, _MOST_CATEGORIES):
+            yield Panel(title, "category", some, log_y=bool(own["per_log"].iloc[0]))
+
+
+def _in_parts(series: list[Any], most: int) -> list[list[Any]]:
+    size = math.ceil(len(series) / math.ceil(len(series) / most)) if series else 1
+    return [series[first : first + size] for first in range(0, len(series), size)]
+
+
+def _dose_response(name: str, rows: pd.DataFrame, inputs: pd.DataFrame) -> list[Panel]:
+    own = inputs.loc[rows["condition"].unique()]
+    counts = own.dropna(axis=1).nunique()
+    if not len(counts) or counts.max() < _LEAST_DOSES:
+        return []
+    dose = counts.idxmax()
+    others = [c for c in own if c != dose and 1 < own[c].nunique(dropna=False) < counts.max()]
+    labels = rows["condition"].map(
+        {c: "".join(f", {o} = {own.at[c, o]:g}" for o in others) for c in own.index}
+    )
+    labels = rows["time"].map(lambda t: "steady state" if t == math.inf else f"time {t:g}") + labels
+    series = [
+        (str(label), part.assign(x=part["condition"].map(own[dose])))
+        for label, part in rows.groupby(labels, sort=False)
+    ]
+    if max(part["x"].nunique() for _, part in series) < _LEAST_DOSES:
+        return []
+    positive = own[dose][own[dose] > 0]
+    is_wide = bool(own[dose].min() >= 0 and positive.max() >= 30 * positive.min())
+    return [
+        Panel(name, "dose", some, str(dose), log_x=is_wide)
+        for some in _in_parts(series, len(COLOURS))
+    ]

@@ -1,0 +1,65 @@
+"""What makes a result folder stand alone: the simulations, the fitted problem and its model."""
+
+from __future__ import annotations
+
+import functools
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pypesto
+import yaml
+
+from ...analysis.scales import to_linear
+from ...arrays import Array
+from ...files import write_petab_table, write_whole
+from ...objective.host.load import study_of
+from ...objective.host.measurements import simulated_rows, states_at
+from ...objective.host.objective import amici_part
+from ...objective.likelihood.added_rows import stored_table
+from ...problem.lowering.fitted_sbml import fitted_sbml
+from . import folder as folders
+
+_YAML, _MODEL = "problem.yaml", "model.xml"
+
+
+def export(folder: Path, problem: pypesto.Problem, result: pypesto.Result) -> None:
+    if (study := study_of(problem)) is None:
+        return
+    part, full = amici_part(problem.objective), result.optimize_result[0].x
+    write_problem(folder, problem, full)
+    table = study.tables["measurement"].assign(measurement=simulated_rows(part, full)[0])
+    write_petab_table(
+        folder / folders.SIMULATIONS, table.rename(columns={"measurement": "simulation"})
+    )
+    values = dict(zip(problem.x_names, to_linear(problem, full).tolist(), strict=True))
+    model = fitted_sbml(study, values, functools.partial(states_at, part, full))
+    write_whole(folder / folders.FITTED_MODEL, model)
+    if (limits := stored_table(result)) is not None:
+        write_petab_table(folder / folders.LIMITS, limits)
+
+
+def write_problem(result_folder: Path, problem: pypesto.Problem, full: Array) -> None:
+    """The YAML file comes last, so that it names only files that are there."""
+    folder = result_folder / folders.FITTED
+    if (study := study_of(problem)) is None:
+        (folder / _YAML).unlink(missing_ok=True)
+        return
+    folder.mkdir(exist_ok=True)
+    tables = study.tables | {"parameter": folders.parameter_table(problem, full).reset_index()}
+    if study.version == 1 and "condition" not in tables:
+        named = tables["measurement"].filter(like="ConditionId").stack()
+        tables["condition"] = pd.DataFrame({"conditionId": named[named != ""].unique()})
+    for kind, table in tables.items():
+        write_petab_table(folder / f"{kind}s.tsv", table)
+    write_whole(folder / _MODEL, study.model.annotated)
+    files: dict[str, Any] = {f"{kind}_files": [f"{kind}s.tsv"] for kind in tables}
+    if study.version == 1:
+        index = {"format_version": 1, "parameter_file": files.pop("parameter_files")[0]}
+        index["problems"] = [{"sbml_files": [_MODEL]} | files]
+    else:
+        named = set(tables["measurement"].get("modelId", ())) - {""}
+        model = {min(named, default="model"): {"location": _MODEL, "language": "sbml"}}
+        files.pop("visualization_files", None)
+        index = {"format_version": "2.0.0", "model_files": model} | files
+    write_whole(folder / _YAML, yaml.safe_dump(index, sort_keys=False))

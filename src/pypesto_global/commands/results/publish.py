@@ -1,0 +1,102 @@
+"""Analyses a stored fit and writes its report. Nothing that fails here may cost the fit."""
+
+from __future__ import annotations
+
+import logging
+import textwrap
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pypesto
+
+from ...analysis.ensemble import ensemble_of, prediction_bands, search_ensemble
+from ...analysis.fisher import Identifiability, decided_by, identifiability, open_lower_ends
+from ...analysis.scales import free_names
+from ...errors import RunError
+from ...files import write_table, write_whole
+from ...objective.likelihood.prepared import take_apart
+from ...objective.likelihood.routes import Route, model_for
+from ..page.page import page
+from ..page.verdict import fit_sentences
+from . import folder as folders
+from .export import export
+
+logger = logging.getLogger(__name__)
+
+
+def publish(
+    folder: Path,
+    problem: pypesto.Problem,
+    result: pypesto.Result,
+    summary: dict[str, Any],
+    with_bands: bool = False,
+) -> str:
+    """Returns the account of the fit for a terminal."""
+    problem, gaps = take_apart(problem), list[str]()
+
+    def attempt(what: str, compute: Any) -> Any:
+        try:
+            return compute()
+        except Exception as error:
+            gaps.append(f"{what} could not be made: {error}")
+            logger.warning(gaps[-1])
+            return None
+
+    attempt("The fitted problem", lambda: export(folder, problem, result))
+    fisher = attempt("The Fisher intervals", lambda: _affordable_fisher(problem, result))
+    profiles, bands = None, None
+    if summary.get("profiles") and result.profile_result.list:
+        profiles = attempt("The table of profiles", lambda: _profile_table(problem, summary))
+    if fisher:
+        fisher = decided_by(fisher, profiles)
+        intervals = fisher.to_dataframe().replace({"at_bound": {"": "no"}})
+        attempt(
+            "The table of intervals",
+            lambda: write_table(folder / folders.INTERVALS, intervals),
+        )
+    if summary.get("posterior", {}).get("converged"):
+        draws = result.sample_result.trace_x.reshape(-1, problem.dim)
+        members = ensemble_of(problem, draws[:: 1 + len(draws) // 200])
+        bands = attempt("The bands", lambda: prediction_bands(problem, members, coverage=0.95))
+    elif with_bands or profiles is not None:
+        bands = attempt(
+            "The bands",
+            lambda: prediction_bands(problem, search_ensemble(problem, result, max_size=60)),
+        )
+    html = attempt(
+        "The report", lambda: page(problem, result, summary, fisher, profiles, bands, gaps)
+    )
+    if html:
+        attempt("The report", lambda: write_whole(folder / folders.REPORT, html))
+    values = pd.Series(summary["parameters"])[free_names(problem)]
+    table = repr(fisher) if fisher else values.to_string(float_format="{:.5g}".format)
+    sentences = [textwrap.fill(sentence, 100) for sentence in fit_sentences(summary)]
+    return "\n".join([table, "", *sentences, f"The result is in {folder}."])
+
+
+def _affordable_fisher(problem: pypesto.Problem, result: pypesto.Result) -> Identifiability:
+    if _takes_adjoints(problem, result):
+        raise RunError("forward sensitivities are too dear here. identifiability() computes them.")
+    return identifiability(problem, result)
+
+
+def _takes_adjoints(problem: pypesto.Problem, result: pypesto.Result) -> bool:
+    routes = [start.route for start in result.optimize_result.list if "route" in start]
+    # The first release did not store the route.
+    return (routes[0] if routes else model_for(problem, Route()).route) == "adjoint"
+
+
+def _profile_table(problem: pypesto.Problem, summary: dict[str, Any]) -> pd.DataFrame:
+    table = pd.DataFrame.from_dict(summary["profiles"], orient="index")
+    ends = (
+        table[["lower", "upper"]]
+        .astype(float)
+        .fillna(
+            {
+                "lower": pd.Series(open_lower_ends(problem), free_names(problem)),
+                "upper": float("inf"),
+            }
+        )
+    )
+    return table.assign(**ends)

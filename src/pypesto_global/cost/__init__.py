@@ -1,1 +1,0 @@
-"""Any objective as a search sees it: box, budget, constraints, counts and batches."""

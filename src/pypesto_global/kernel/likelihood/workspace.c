@@ -1,0 +1,85 @@
+#include "scratch.h"
+
+static void take_parts(Workspace *workspace) {
+    const Likelihood *l = workspace->likelihood;
+    Scratch *scratch = workspace->scratch;
+    Arena *arena = &scratch->arena;
+    const size_t n_rows = l->rows->count;
+    const size_t n_values = l->parameters->count + 2;
+    const size_t n_columns = l->columns->count;
+    const size_t n_means = n_columns - l->columns->n_searched;
+    const size_t n_cells = l->layout->first_cell[l->layout->n_runs];
+    size_t all_blocks = 0;
+    size_t largest_block = 0;
+    size_t widest = 0;
+    for (int run = 0; run < l->layout->n_runs && !l->is_matrix_free; run++) {
+        const size_t stride = block_stride(l->columns, run);
+        const size_t block = stride * (l->layout->first_row[run + 1] - l->layout->first_row[run]);
+        all_blocks += block;
+        if (block > largest_block) largest_block = block;
+        if (stride > widest) widest = stride;
+    }
+    workspace->observations.h = take(arena, n_rows);
+    workspace->observations.c = take(arena, n_rows);
+    workspace->observations.dh = take(arena, n_cells);
+    workspace->observations.dc = take(arena, n_cells * scratch->has_noise_slopes);
+    workspace->full = take(arena, n_values);
+    workspace->values = take(arena, n_values);
+    workspace->y = take(arena, n_rows);
+    workspace->sd = take(arena, n_rows);
+    workspace->weights = take(arena, n_rows);
+    workspace->gradient = take(arena, n_columns);
+    workspace->hessian = take(arena, l->is_matrix_free ? 0 : n_columns * n_columns);
+    scratch->target = take(arena, n_rows);
+    scratch->sums = take(arena, n_values * N_SUMS);
+    scratch->jacobian = take(arena, all_blocks);
+    scratch->noise = take(arena, largest_block * scratch->has_noise_slopes);
+    scratch->gram = take(arena, widest * widest);
+    scratch->stretch = take(arena, n_columns);
+    scratch->by_value = take(arena, n_values);
+    scratch->direction = take(arena, n_values);
+    for (int k = 0; k < 2; k++) {
+        scratch->in_block[k] = take(arena, widest);
+        scratch->in_columns[k] = take(arena, n_columns);
+        scratch->in_rows[k] = take(arena, n_rows);
+    }
+    scratch->projection.column = (int *)take(arena, n_means);
+    scratch->projection.cholesky = take(arena, n_means * n_means);
+    scratch->projection.follow = take(arena, (l->columns->n_searched + 1) * n_means);
+    scratch->projection.solved = take(arena, n_means);
+}
+
+static void prepare_data(const Rows *rows, Scratch *scratch) {
+    for (int i = 0; i < rows->count; i++) {
+        scratch->n_data += rows->kind[i] != LIMIT;
+        if (rows->kind[i] != NORMAL && rows->kind[i] != LAPLACE) continue;
+        scratch->target[i] = rows->data[i];
+        scratch->constant += rows->kind[i] == NORMAL ? 0.5 * log(2 * M_PI) : M_LN2;
+        if (!rows->per_log[i]) continue;
+        scratch->target[i] = log(rows->data[i]) * rows->per_log[i];
+        scratch->constant += log(rows->data[i] / rows->per_log[i]);
+    }
+}
+
+Workspace *new_workspace(const Likelihood *likelihood) {
+    Workspace *workspace = calloc(1, sizeof(Workspace) + sizeof(Scratch));
+    if (!workspace) return NULL;
+    workspace->likelihood = likelihood;
+    workspace->scratch = (Scratch *)(workspace + 1);
+    for (int i = 0; i < likelihood->rows->count; i++)
+        workspace->scratch->has_noise_slopes |= likelihood->layout->computes_noise[i];
+    take_parts(workspace);
+    if (!fill_arena(&workspace->scratch->arena)) {
+        free(workspace);
+        return NULL;
+    }
+    take_parts(workspace);
+    workspace->values[likelihood->parameters->count] = 1;
+    prepare_data(likelihood->rows, workspace->scratch);
+    return workspace;
+}
+
+void free_workspace(Workspace *workspace) {
+    free(workspace->scratch->arena.memory);
+    free(workspace);
+}

@@ -1,1 +1,0 @@
-"""From a checked problem to a pyPESTO problem on AMICI."""

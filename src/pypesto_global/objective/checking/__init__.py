@@ -1,0 +1,1 @@
+"""Has the user's own objective confirm what the shortcuts claim."""

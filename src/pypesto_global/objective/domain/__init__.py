@@ -1,0 +1,1 @@
+"""Where a search may go: bounds and constraints."""

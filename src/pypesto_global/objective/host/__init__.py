@@ -1,0 +1,1 @@
+"""The objective that users get: pyPESTO's, on AMICI."""

@@ -1,0 +1,70 @@
+"""The likelihood of a measurement that is only known to lie in a range."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...arrays import Array, Indices
+from ...kernel.binding import lib
+from ...problem.lowering.outputs import Channel
+
+PER_LOG = {"lin": 0.0, "log": 1.0, "log10": 1 / np.log(10.0)}
+
+
+class Terms(NamedTuple):
+    """Per row, -log of the probability, and its derivatives."""
+
+    value: Array
+    by_mean: Array  # in units of the noise scale
+    by_log_scale: Array
+    curvature: Array  # by the mean, in the same units
+
+
+def censored_terms(low: Array, high: Array, is_laplace: np.ndarray) -> Terms:
+    """`low` and `high` are the ends of the ranges, less the mean, over the noise scale."""
+    terms = map(lib.censored_term, low.tolist(), high.tolist(), is_laplace.tolist())
+    return Terms(*np.array([[getattr(term, name) for name in Terms._fields] for term in terms]).T)
+
+
+@dataclass(frozen=True)
+class CensoredRows:
+    """Those of one experiment. AMICI sees them as missing."""
+
+    times: tuple[float, ...]  # all of the experiment
+    at: Indices
+    channel: Indices
+    ends: Array  # two rows, on the scale of the noise
+    per_log: Array  # 0 where that is linear
+    is_laplace: np.ndarray
+
+    @classmethod
+    def of(
+        cls, times: list[float], rows: list[tuple[tuple[int, int], tuple[float, float], Channel]]
+    ) -> CensoredRows:
+        cells, given, channels = zip(*rows, strict=True)
+        per_log, ends = np.array([PER_LOG[c.transformation] for c in channels]), np.transpose(given)
+        with np.errstate(all="ignore"):
+            ends = np.where(per_log > 0, np.log(np.maximum(ends, 0.0)) * per_log, ends)
+        is_laplace = np.array([channel.distribution == "laplace" for channel in channels])
+        at, channel = np.transpose(cells)
+        return cls(tuple(times), at, channel, ends, per_log, is_laplace)
+
+    def score(self, rdata: Any, sensitive: bool) -> tuple[float, Array | None, Array | None]:
+        """The value, and its gradient and Gauss-Newton Hessian by AMICI's parameters."""
+        y, sigma = rdata.y[self.at, self.channel], rdata.sigmay[self.at, self.channel]
+        with np.errstate(all="ignore"):
+            mean = np.where(self.per_log > 0, np.log(y) * self.per_log, y)
+            terms = censored_terms(
+                (self.ends[0] - mean) / sigma, (self.ends[1] - mean) / sigma, self.is_laplace
+            )
+            value = float(terms.value.sum()) if (sigma > 0).all() else np.nan
+            if not sensitive:
+                return value, None, None
+            slope = np.where(self.per_log > 0, self.per_log / y, 1.0) / sigma
+            means = rdata.sy[self.at, :, self.channel] * slope[:, None]
+            scales = rdata.ssigmay[self.at, :, self.channel] / sigma[:, None]
+        gradient = terms.by_mean @ means + terms.by_log_scale @ scales
+        return value, gradient, means.T @ (means * terms.curvature[:, None])

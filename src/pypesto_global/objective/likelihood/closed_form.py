@@ -1,0 +1,79 @@
+"""Which scale, offset and noise parameters the kernel solves in closed form, and by which one."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...arrays import Array
+from ...kernel.binding import lib, structure
+from ...simulation.design import Design
+from .inner_parameters import InnerParameters
+
+_MEANS = {
+    "alone": lib.ALONE,
+    "paired": lib.PAIRED,
+    "log": lib.LOGGED,
+    "tied": lib.TIED,
+    "offset": lib.OFFSET,
+}
+_KINDS = _MEANS | {"normal": lib.SIGMA, "laplace": lib.LAPLACE_SIGMA}
+
+
+class ClosedForms:
+    def __init__(
+        self, design: Design, inner: InnerParameters, allowed: set[int], lower: Array
+    ) -> None:
+        """`lower` is linear, for the full parameter vector."""
+        kinds, partners = _classify(design, inner, allowed, lower)
+        sigmas = kinds["normal"] + kinds["laplace"]
+        self.of_mean = np.array(
+            [p for name in _MEANS for p in kinds[name]] + partners, dtype=np.intp
+        )
+        self.members = np.array([*self.of_mean, *sigmas], dtype=np.intp)
+        kind, partner = np.zeros((2, len(lower) + 2), dtype=int)
+        for name, number in _KINDS.items():
+            kind[kinds[name]] = number
+        partner[kinds["paired"]] = partners
+        is_coupled = bool(kinds["tied"]) or any(
+            len(used := set(inner.sigma[(inner.scale == p) | (inner.offset == p)])) > 1
+            and not used.isdisjoint(sigmas)
+            for p in self.of_mean
+        )
+        self.structure = structure(
+            "ClosedForms",
+            count=len(self.members),
+            index=self.members,
+            kind=kind,
+            partner=partner,
+            is_coupled=is_coupled,
+        )
+
+
+def _classify(
+    design: Design, inner: InnerParameters, allowed: set[int], lower: Array
+) -> tuple[dict[str, list[int]], list[int]]:
+    """The parameters by their formula, and the offset of each paired scale."""
+    kinds: dict[str, list[int]] = {name: [] for name in _KINDS}
+    partners = []
+    linear, normal = design.transformation == "lin", ~design.is_laplace
+    plain, no_offset = linear & normal & ~inner.tied, inner.offset == inner.zero
+    for p in sorted(allowed.intersection(inner.scale)):
+        rows = inner.scale == p
+        offset = int(inner.offset[rows][0])
+        if plain[rows].all():
+            is_pair = offset in allowed and np.array_equal(inner.offset == offset, rows)
+            kinds["paired" if is_pair else "alone"].append(p)
+            partners += [offset] * is_pair
+        elif (normal & no_offset)[rows].all() and lower[p] > 0:
+            if (~linear & ~inner.tied)[rows].all():
+                kinds["log"].append(p)
+            elif (linear & inner.tied)[rows].all():
+                kinds["tied"].append(p)
+    has_solved_scale = np.isin(inner.scale, kinds["alone"] + kinds["paired"])
+    for p in allowed.intersection(inner.offset):
+        if (plain & ~has_solved_scale)[inner.offset == p].all():
+            kinds["offset"].append(p)
+    for p in allowed.intersection(inner.sigma):
+        if len(set(normal[inner.sigma == p])) == 1:
+            kinds["normal" if normal[inner.sigma == p][0] else "laplace"].append(p)
+    return kinds, partners

@@ -1,0 +1,122 @@
+"""The user's problem, taken apart once. The layers above ask this, and not its objective."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pypesto
+from pypesto.objective import AggregatedObjective, NegLogParameterPriors
+from pypesto.problem import HierarchicalProblem
+
+from ...arrays import Array
+from ...simulation.design import Design, Unsupported
+from ..host.load import integrator_of, study_of
+from ..host.objective import amici_parts, is_plain_likelihood, summands
+from ..host.priors import support
+from .inner_parameters import InnerParameters
+from .limits import Limits
+
+
+@dataclass(frozen=True)
+class Parts:
+    """What the fast path needs of one likelihood."""
+
+    design: Design
+    inner: InnerParameters
+    priors: list[dict[str, Any]]
+    limits: Limits | None = None
+
+
+class PreparedProblem(pypesto.Problem):
+    """A shallow copy of the problem, for the length of one call, in which nobody changes it."""
+
+    def __init__(self, problem: pypesto.Problem, objective: Any = None) -> None:
+        self.original: pypesto.Problem = problem
+        if isinstance(problem, PreparedProblem):
+            self.original = problem.original
+        self.__dict__.update({name: vars(problem)[name] for name in vars(self.original)})
+        self.objective = problem.objective if objective is None else objective
+        self.is_hierarchical = isinstance(self.original, HierarchicalProblem)
+        every = summands(self.objective)
+        self.prior_objectives = [s for s in every if type(s) is NegLogParameterPriors]
+        self.likelihoods = [s for s in every if type(s) is not NegLogParameterPriors]
+        # Those of a subclass too, whose own code may add to them.
+        self.priors = [
+            p for s in every if isinstance(s, NegLogParameterPriors) for p in s.prior_list
+        ]
+        self.amici_parts = amici_parts(self.objective)
+        self.amici = self.amici_parts[0] if len(self.amici_parts) == 1 else None
+        self.study, self.integrator = study_of(self), integrator_of(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            name: value for name, value in vars(self).items() if name not in ("parts", "summands")
+        }
+
+    @cached_property
+    def parts(self) -> Parts | None:
+        """None unless the objective is AMICI's likelihood and priors, in a form that is covered."""
+        return self._take_apart(None)
+
+    def parts_under(self, limits: Limits | None) -> Parts | None:
+        return self._take_apart(limits) if limits else self.parts
+
+    def _take_apart(self, limits: Limits | None) -> Parts | None:
+        if len(self.likelihoods) != 1 or not is_plain_likelihood(self.likelihoods[0]):
+            return None
+        free = np.array(self.x_free_indices, dtype=np.intp)
+        try:
+            design = Design(
+                limits.objective if limits else self.likelihoods[0], self.fixed_values(), free
+            )
+        except Unsupported:
+            return None
+        if limits:
+            design.limit_rows_from(limits.n_data)
+        return Parts(design, InnerParameters(design, free), self.priors, limits)
+
+    @cached_property
+    def summands(self) -> list[PreparedProblem]:
+        """One for each likelihood. The priors go with the first."""
+        if len(self.likelihoods) < 2:
+            return [self]
+        first = AggregatedObjective([self.likelihoods[0], *self.prior_objectives])
+        return [PreparedProblem(self, objective) for objective in (first, *self.likelihoods[1:])]
+
+    @cached_property
+    def bounds(self) -> tuple[Array, Array]:
+        """Of the free parameters, narrowed to where no prior is zero."""
+        lower, upper = np.array(self.lb_full, dtype=float), np.array(self.ub_full, dtype=float)
+        for prior in self.priors:
+            (low, high), index = support(prior), prior["index"]
+            if low <= upper[index] and lower[index] <= high:
+                lower[index], upper[index] = max(lower[index], low), min(upper[index], high)
+        return lower[self.x_free_indices], upper[self.x_free_indices]
+
+    def fixed_values(self) -> Array:
+        """A vector of all parameters, with 0 for the free ones."""
+        full = np.zeros(self.dim_full)
+        full[self.x_fixed_indices] = self.x_fixed_vals
+        return full
+
+    def holding(self, values: dict[int, float]) -> PreparedProblem:
+        """With further parameters fixed. Unlike `fix_parameters`, it leaves the objective alone."""
+        held = PreparedProblem(self)
+        held.x_fixed_indices = [*self.x_fixed_indices, *values]
+        held.x_fixed_vals = [*self.x_fixed_vals, *values.values()]
+        held.parts = self.parts
+        return held
+
+    def for_thread(self) -> PreparedProblem:
+        """With an objective of its own, which no other thread calls."""
+        own = PreparedProblem(self, copy.deepcopy(self.objective))
+        own.parts = self.parts
+        return own
+
+
+def take_apart(problem: pypesto.Problem) -> PreparedProblem:
+    return problem if isinstance(problem, PreparedProblem) else PreparedProblem(problem)

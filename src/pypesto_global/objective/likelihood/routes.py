@@ -1,0 +1,138 @@
+"""Chooses how a problem is evaluated."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any
+
+import pypesto
+
+from ...cores import available_bytes
+from ...errors import InputError, RunError
+from ...problem.equations.graph import Declined
+from ..host.copies import ADJOINT_SIZE, for_gradient
+from .adjoint_model import AdjointModel
+from .evaluation import AMICI, GENERATED, Engine, Model
+from .fast_path import CompiledModel, FastModel
+from .limits import Limits
+from .matrix_free import MatrixFreeModel
+from .objective_model import LooseModel, ObjectiveModel
+from .prepared import Parts, PreparedProblem, take_apart
+from .sum_model import SumModel
+
+MATRIX_FREE_FROM = 2500  # parameters of the dynamics; at 1,759, B1 is solved as soon either way
+_SQUARE_MATRICES = 6
+
+
+@dataclass(frozen=True)
+class Route:
+    shortcuts: bool = True  # loose tolerances, closed forms and logarithmic coordinates
+    constraints: tuple[Any, ...] = ()
+    threads: int | None = None
+    simulator: str = "auto"
+    limits: Limits | None = None
+    closed_forms: bool = True
+    may_be_matrix_free: bool = False  # for a search that is free to choose its descent
+
+
+class Trust(IntEnum):
+    """What is left of the shortcuts, once a self-check has failed."""
+
+    ALL = 0
+    NO_GENERATED_CODE = 1
+    NO_FAST_PATH = 2
+    NO_DERIVATIVES = 3
+
+
+def model_for(problem: pypesto.Problem, route: Route, trust: Trust = Trust.ALL) -> Model:
+    prepared = take_apart(problem)
+    if not prepared.amici_parts:
+        if route.simulator == GENERATED:
+            raise InputError("simulator='generated' needs an AMICI objective.")
+        return ObjectiveModel(prepared)
+    try:
+        return on_generated_code(prepared, route, trust)
+    except Declined as reason:
+        if route.simulator == GENERATED and trust == Trust.ALL:
+            raise InputError(f"simulator='generated' cannot be used: {reason}.") from None
+        model = _on_amici(
+            prepared, route, trust, route.threads or prepared.amici_parts[0].n_threads
+        )
+        model.engine = Engine(AMICI, str(reason))
+        return model
+
+
+def on_generated_code(
+    prepared: PreparedProblem, route: Route, trust: Trust
+) -> CompiledModel | SumModel:
+    """Raises Declined."""
+    if route.simulator == AMICI:
+        raise Declined("it was asked for")
+    if not route.shortcuts:
+        raise Declined("preset='paper' uses AMICI")
+    if trust >= Trust.NO_GENERATED_CODE:
+        raise Declined("the generated simulator failed the self-check")
+    covered = [
+        (own, parts) for own in prepared.summands if (parts := own.parts_under(route.limits))
+    ]
+    if len(covered) < len(prepared.summands):
+        raise Declined("the objective is not a likelihood that the fast path covers")
+    try:
+        if len(covered) > 1:
+            return SumModel(prepared, [CompiledModel(*pair, False) for pair in covered])
+        is_wide = route.may_be_matrix_free and not route.limits and _is_too_wide(*covered[0])
+        kind = MatrixFreeModel if is_wide else CompiledModel
+        model = kind(*covered[0], route.closed_forms and not route.constraints)
+        return model if len(model.searched) else kind(*covered[0], False)
+    except RunError as error:  # no compiler, or no cache to write to
+        raise Declined(f"it could not be built ({error})") from None
+
+
+def _is_too_wide(prepared: PreparedProblem, parts: Parts) -> bool:
+    """Whether the matrices of a descent would cost more time than products, or too much memory."""
+    design, free = parts.design, set(prepared.x_free_indices)
+    dynamic = free & {index for c in design.conditions for index in c.source[design.is_dynamic]}
+    cells = _SQUARE_MATRICES * len(free) ** 2 + 2 * len(design.data) * len(dynamic)
+    return len(dynamic) >= MATRIX_FREE_FROM or 8 * cells > available_bytes() / 2
+
+
+def _on_amici(prepared: PreparedProblem, route: Route, trust: Trust, threads: int) -> Model:
+    parts = prepared.parts_under(route.limits) if trust < Trust.NO_FAST_PATH else None
+    if route.limits and not parts:
+        raise RunError("Limits need the fast path, which does not reproduce this objective.")
+    if trust >= Trust.NO_FAST_PATH:
+        plain = ObjectiveModel(
+            PreparedProblem(prepared, for_gradient(prepared.objective, prepared.dim))
+        )
+        plain.has_gradient &= trust < Trust.NO_DERIVATIVES
+        return plain
+    if len(prepared.amici_parts) > 1:
+        models = _fast_summands(prepared, route.shortcuts, threads)
+        fits = models and max(model.sensitivity_size for model in models) <= ADJOINT_SIZE
+        return SumModel(prepared, models) if fits else ObjectiveModel(prepared)
+    if parts is None:
+        return LooseModel(prepared, threads) if route.shortcuts else ObjectiveModel(prepared)
+    closed_forms = route.shortcuts and route.closed_forms and not route.constraints
+    model = FastModel(prepared, parts, route.shortcuts, closed_forms, threads)
+    is_huge = model.sensitivity_size > ADJOINT_SIZE and not route.limits
+    n_searched = len(model.searched)
+    if not n_searched or (is_huge and n_searched < prepared.dim):
+        model = FastModel(prepared, parts, route.shortcuts, False, threads)
+    return AdjointModel(prepared, model, threads) if is_huge else model
+
+
+def _fast_summands(prepared: PreparedProblem, loose: bool, threads: int) -> list[FastModel]:
+    """Empty unless all can be taken apart."""
+    covered = [(own, own.parts) for own in prepared.summands if own.parts]
+    if len(covered) < len(prepared.summands):
+        return []
+    return [FastModel(own, parts, loose, False, threads) for own, parts in covered]
+
+
+def transparent_models(problem: pypesto.Problem) -> list[FastModel]:
+    """Each likelihood of the objective row by row, at the user's tolerances and with no shortcut.
+
+    Empty if any cannot be taken apart, or is then no longer the user's own.
+    """
+    return _fast_summands(take_apart(problem), False, 1)

@@ -1,0 +1,1 @@
+"""The methods, their driver, islands, and the pyPESTO classes."""

@@ -1,0 +1,56 @@
+"""What one island is told to do, and what it reports."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from ...arrays import Array
+from ...objective.accounting.budget import Budget, StopReason
+from ...objective.accounting.record import RunRecord
+from ...objective.likelihood.evaluation import Engine
+from ...objective.likelihood.routes import Route
+from ..search.base import Search
+
+
+@dataclass(frozen=True)
+class Plan:
+    search: type[Search[Any]]
+    options: Any
+    local_solver: Any
+    route: Route
+    budget: Budget
+    seed: int
+    stream: tuple[int, ...] = ()  # Runs with one seed and different streams are independent.
+    starts: tuple[Array, ...] = ()
+    batch_workers: int = 1
+    cores: int = 1
+    given: frozenset[str] = frozenset()  # the options that the user named
+    n_optima: int = 0  # how many of the other optima to verify at the end
+    make_member: Callable[[], Any] | None = None  # what makes the search one of several islands
+    save_every: float | None = None
+    saved: dict[str, Any] | None = None
+    late: float = 0.0  # the seconds that the run had lasted when this island joined it
+    make_history: Callable[..., Any] | None = None
+
+    @property
+    def seconds_spent(self) -> float:
+        return self.saved["portable"]["seconds"] if self.saved else 0.0
+
+    @property
+    def evals_spent(self) -> int:
+        return self.saved["portable"]["record"]["n_evals"] if self.saved else 0
+
+
+@dataclass
+class Outcome:
+    record: RunRecord
+    reason: StopReason | None  # None while it runs
+    seconds: float
+    history: Any = None
+    # what it sent, received and changed
+    log: dict[str, Any] = field(default_factory=dict)
+    lost: str = ""  # why the island did not finish
+    route: str = ""
+    engine: Engine = field(default_factory=Engine)

@@ -1,0 +1,195 @@
+"""One run of a recipe on a problem. `fit`, `minimize` and the engine all go through it."""
+
+from __future__ import annotations
+
+import functools
+import logging
+import math
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pypesto
+from pypesto.result import OptimizerResult
+
+from ...errors import InputError
+from ...objective.accounting.budget import StopReason
+from ...objective.accounting.record import RunRecord, total
+from ...objective.domain.constraints import as_list
+from ...objective.likelihood.prepared import take_apart
+from ...objective.likelihood.routes import Route
+from ...objective.setup import checked_bounds
+from ..driver.plan import Outcome, Plan
+from ..driver.signals import Interruption
+from ..islands.group import WorkerGroup, run_islands
+from ..islands.neighbour import Neighbour
+from ..islands.world import is_root
+from ..search.single_descent import SingleDescent
+from . import results
+from .histories import open_history
+from .recipe import Recipe
+from .starts import starts_for
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Start:
+    """One of pyPESTO's starts."""
+
+    x0: Any = None
+    id: str | None = None
+    history_options: Any = None
+
+
+class OptimizerRun:
+    def __init__(
+        self,
+        recipe: Recipe,
+        problem: pypesto.Problem,
+        worker_group: WorkerGroup,
+        interruption: Interruption,
+        on_progress: Callable[[RunRecord, float], None] | None = None,
+    ) -> None:
+        self._recipe, self._prepared, self._worker_group = recipe, take_apart(problem), worker_group
+        self._interruption, self._on_progress = interruption, on_progress
+        checked_bounds(self._prepared)
+        self._limits, self._seed = recipe.limits(self._prepared), recipe.seed()
+
+    def solve(self, start: Start, n_optima: int = 0) -> list[OptimizerResult]:
+        """One search on all islands of the group: the best result, then the other optima."""
+        first, history = self._plan(start, 0), None
+        size = int(min(self._worker_group.size, first.budget.max_evals))
+        plans = [replace(first, options=self._recipe.options)]
+        if self._worker_group.size > 1:
+            if first.make_history and (not self._worker_group.uses_ranks or is_root()):
+                history = first.make_history(resumes=self._recipe.settings.resume)
+            plans = [
+                replace(
+                    self._plan(start, n, size > 1), starts=first.starts[n::size], make_history=None
+                )
+                for n in range(size)
+            ]
+        # Verifying the optima can take as long as the search, so the islands share that too.
+        share = min(n_optima, max(math.ceil(n_optima / len(plans)), 2))
+        islands = self._execute([replace(plan, n_optima=share) for plan in plans], start.id)
+        outcome = results.joint(islands)
+        outcome.history = outcome.history if history is None else history
+        results.require_a_value(self._prepared, outcome.record)
+        best = self._result(outcome, islands, start.id)
+        return [best, *results.other_optima(self._prepared, outcome.record, best)]
+
+    def solve_each(self, starts: list[Start]) -> list[OptimizerResult]:
+        """Each start is an island, and has a result of its own."""
+        if self._worker_group.shares_budget and self._recipe.settings.budget.max_evals < len(
+            starts
+        ):
+            raise InputError("The shared max_evals must be at least the number of starts.")
+        islands = self._execute([self._plan(s, n, True) for n, s in enumerate(starts)], None)
+        results.require_a_value(self._prepared, total([island.record for island in islands]))
+        found = []
+        for island, start in zip(islands, starts, strict=True):
+            # A history may be a file, which only one rank may close.
+            own = island if is_root() else replace(island, history=None)
+            found.append(self._result(own, [own], start.id))
+            found[-1].history = island.history
+        return found
+
+    def profile_step(self, start: Start) -> OptimizerResult:
+        """A failure gives inf, to which the profile answers with another step size."""
+        starts = starts_for(self._prepared, start.x0, False, False)
+        plan = replace(self._plan(start, 0), options=self._recipe.options, starts=starts)
+        plan = replace(plan, save_every=None, batch_workers=1, given=frozenset())
+        if plan.budget.is_open:
+            plan = replace(plan, search=SingleDescent)
+        _, islands = run_islands(
+            self._prepared, [plan], self._worker_group, self._recipe.rules, None, self._interruption
+        )
+        if islands[0].reason == StopReason.INTERRUPTED:
+            raise KeyboardInterrupt
+        return self._result(islands[0], islands, start.id)
+
+    def _plan(self, start: Start, number: int, has_neighbours: bool = False) -> Plan:
+        recipe, prepared = self._recipe, self._prepared
+        settings, budget = recipe.settings, recipe.settings.budget
+        names = [prepared.x_names[index] for index in prepared.x_free_indices]
+        if prepared.is_hierarchical and budget.max_evals > 1:
+            budget = replace(budget, max_evals=budget.max_evals - 1)  # for its inner parameters
+        history = pypesto.HistoryOptions.assert_instance(start.history_options or {})
+        if history.storage_file is not None and start.id is None:
+            raise InputError("A history that is stored in a file needs the id of the start.")
+        is_first = start.id in (None, "0")
+        return Plan(
+            recipe.search,
+            recipe.island_options(number, prepared.dim),
+            settings.local_solver,
+            Route(
+                settings.preset != "paper",
+                tuple(as_list(settings.constraints)),
+                settings.threads,
+                settings.simulator or "auto",
+                self._limits,
+                may_be_matrix_free=settings.local_solver == "auto",
+            ),
+            budget,
+            self._seed,
+            stream=(0 if is_first else zlib.crc32(str(start.id).encode()), number),
+            starts=starts_for(prepared, start.x0, settings.seed is not None, is_first),
+            batch_workers=int(settings.batch_workers or 1),
+            cores=self._worker_group.cores_each(settings.cores),
+            given=self._given(),
+            make_member=functools.partial(Neighbour, recipe.rules) if has_neighbours else None,
+            save_every=None if settings.checkpoint is None else settings.checkpoint_every or 30.0,
+            make_history=functools.partial(open_history, start.id, names, history),
+        )
+
+    def _given(self) -> frozenset[str]:
+        """The options that ask for something."""
+        idle = {"cores": (1, "all"), "threads": (1,), "batch_workers": (1,)}
+        given = self._recipe.given.items()
+        return frozenset(
+            name
+            for name, value in given
+            if value is not None and not (name in idle and value in idle[name])
+        )
+
+    def _execute(self, plans: list[Plan], start_id: str | None) -> list[Outcome]:
+        recipe = self._recipe
+        unused = recipe.rules.unused(len(plans))
+        if recipe.settings.checkpoint is None:
+            unused["checkpoint_every"] = "no checkpoint is written"
+        for name in sorted(unused.keys() & self._given()):
+            logger.warning("The option %s has no effect: %s.", name, unused[name])
+        saving = recipe.saving(start_id, self._limits)
+        plans, islands = run_islands(
+            self._prepared,
+            plans,
+            self._worker_group,
+            recipe.rules,
+            saving,
+            self._interruption,
+            self._on_progress,
+        )
+        self._seed = plans[0].seed  # A checkpoint has its own.
+        return islands
+
+    def _result(
+        self, outcome: Outcome, islands: list[Outcome], start_id: str | None
+    ) -> OptimizerResult:
+        recipe, prepared = self._recipe, self._prepared
+        fields = {
+            "id": start_id,
+            "optimizer": recipe.description,
+            "method": recipe.name,
+            "seed": self._seed,
+        }
+        result = results.result_of(prepared, outcome, islands, recipe, **fields)
+        if self._limits and result.fval < math.inf:
+            results.add_limits(result, self._limits)
+        has_budget_left = (
+            result.n_fval < recipe.settings.budget.max_evals and result.fval < math.inf
+        )
+        if prepared.is_hierarchical and has_budget_left:
+            results.add_inner_parameters(prepared, result)
+        return result

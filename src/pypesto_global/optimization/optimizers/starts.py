@@ -1,0 +1,77 @@
+"""Which start points a run takes in, and who asked for the run."""
+
+from __future__ import annotations
+
+import logging
+import sys
+from collections.abc import Iterator
+from types import FrameType
+from typing import Any
+
+import numpy as np
+import pypesto
+import pypesto.optimize
+from pypesto.optimize.task import OptimizerTask
+from pypesto.profile.walk_along_profile import walk_along_profile
+
+from ...arrays import Array
+from ...errors import InputError
+
+logger = logging.getLogger(__name__)
+
+
+def _callers() -> Iterator[FrameType]:
+    frame: FrameType | None = sys._getframe(1)
+    while frame:
+        yield frame
+        frame = frame.f_back
+
+
+def is_profile_step() -> bool:
+    return any(frame.f_code is walk_along_profile.__code__ for frame in _callers())
+
+
+def was_drawn_by_pypesto(problem: pypesto.Problem) -> bool:
+    """Whether x0 comes from one of pyPESTO's samplers, which ignore our seed.
+
+    pyPESTO passes a drawn start just like a chosen one, so only the call stack can tell.
+    """
+    method: Any = None
+    for frame in _callers():
+        if frame.f_code is pypesto.optimize.minimize.__code__:
+            method = frame.f_locals["startpoint_method"]
+            break
+        if frame.f_code is OptimizerTask.execute.__code__:
+            method = problem.startpoint_method
+    method = getattr(method, "function", method)
+    return str(getattr(method, "__module__", "")).startswith("pypesto.")
+
+
+def starts_for(
+    problem: pypesto.Problem, x0: Any, ignore_drawn: bool, all_guesses: bool
+) -> tuple[Array, ...]:
+    guesses = [np.array(guess, dtype=float) for guess in problem.x_guesses]
+    starts = []
+    if x0 is not None:
+        x0 = np.array(x0, dtype=float)
+        if x0.shape == (problem.dim_full,):
+            x0 = x0[problem.x_free_indices]
+        if x0.shape != (problem.dim,):
+            raise InputError(f"x0 has the shape {x0.shape}, but {problem.dim} parameters are free.")
+        others = [guess for guess in guesses if not np.array_equal(guess, x0, equal_nan=True)]
+        if len(others) < len(guesses) or not (ignore_drawn and was_drawn_by_pypesto(problem)):
+            starts.append(x0)
+        guesses = others
+    starts += guesses if all_guesses else []
+    return tuple(_inside(problem, start) for start in starts)
+
+
+def _inside(problem: pypesto.Problem, start: Array) -> Array:
+    inside = np.clip(
+        np.where(np.isnan(start), (problem.lb + problem.ub) / 2, start), problem.lb, problem.ub
+    )
+    moved = ~np.isclose(inside, start)
+    if moved.any():
+        names = np.array(problem.x_names)[problem.x_free_indices][moved]
+        logger.warning("A start was moved into the bounds of %s.", ", ".join(names))
+    return inside

@@ -1,0 +1,229 @@
+"""The default search: short searches that know nothing of each other, one after another.
+
+No move leads out of some funnels, so a fresh search is worth more than a long one. And only
+independent searches are evidence: where many end at the same value, a better one is hard to find.
+Those that the user asks for are short. A run goes on beyond them only if they disagree or there is
+a budget to spend, and then they grow.
+
+Two kinds of search are no evidence: the one from the user's starts, and the *follow-ups* that go
+on from the best optimum of all, or from another island's.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import functools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Array
+from ...objective.accounting.budget import SEARCHES, Stop
+from ...objective.likelihood.fast_path import CompiledModel
+from .agreement import agreement_margin
+from .base import Search
+from .basin_hopping import BasinHopping
+from .ess import OF_DESCENTS, ESSOptions
+from .segments import SearchThreads, Segment, SegmentRunner, State, absorb, first_state
+from .short_search import ShortSearch
+
+PATIENCE, PATIENCE_PER_PARAMETER = 12, 0.25  # moves without a gain, of the first searches
+_AFFORDABLE, _AFFORDABLE_WALK = 20_000, 60_000  # moves, times the size of the model
+_WITHOUT_RESIDUALS = 5  # There, the generations of eSS need time to converge.
+# These three count searches of a run that asks for ten, and stretch with one that asks for more.
+SHORT_SEARCHES = 6
+DOUBLING = 8  # searches
+FIRST_WALK = 20  # From this search on, every other one is a walk, and so is each follow-up.
+FOLLOW_UP_EVERY = 4
+_OF_GENERATIONS = [
+    field.name
+    for field in dataclasses.fields(ESSOptions)
+    if field.name not in (*OF_DESCENTS, "adaptive")
+]
+
+
+class IteratedDescent(Search[ESSOptions]):
+    _GIVEN = (*Search._GIVEN, "_short", "_runner", "_search_threads", "_runs_apart", "_size")
+    has_independent_searches = True
+
+    def prepare(self) -> None:
+        self.entropy = -1  # from which each search draws its own stream
+        self.number = 0  # of the next independent search to end
+        self.kind = ""  # of the present search, or empty between two
+        self.unit = 1.0
+        self.is_follow_up_due = False
+        self.apart: State = {}  # the present search, where it runs in segments
+        self._short = ShortSearch(self.land, self.options, np.random.default_rng(0))
+        self._runs_apart = self.land.is_in_kernel
+        model = self.land.cost.model
+        self._size = model.size if isinstance(model, CompiledModel) else 0.0
+        self._runner: SegmentRunner | None = None
+        self._search_threads: SearchThreads | None = None
+
+    def step(self) -> None:
+        if not self.kind:
+            self._begin_next()
+        if self._runs_apart:
+            cost = self.land.cost
+            self.apart = cost.replay_log.remember(self._take_segment)
+            cost.replay_log.remember(cost.verifier.verify_if_due)
+            self._short.restore(self.apart["search"])
+        else:
+            self._short.step()
+        if self.note(self._short.best, self._short.best_value):
+            self.unit = self._short.unit or self.unit
+        if self._short.is_over:
+            self._end_present()
+
+    def _new_search(self, options: ESSOptions, number: int, is_independent: bool) -> ShortSearch:
+        """Threads call it too, so it reads nothing that changes during the run."""
+        stream = np.random.default_rng([self.entropy, number, is_independent])
+        age = number * min(SEARCHES / self.land.wanted_searches, 1.0)
+        is_turn = number % 2 == 0 or not is_independent
+        walks = self._runs_apart and age >= FIRST_WALK and is_turn
+        search = (BasinHopping if walks else ShortSearch)(self.land, options, stream)
+        growth = 2 ** min(max(age - SHORT_SEARCHES, 0) / DOUBLING, 20)
+        patience = self._first_patience() * growth
+        if walks:  # It needs hundreds of moves, and gets them sooner where they are cheap.
+            patience = max(min(patience * growth, _AFFORDABLE_WALK / self._size), patience)
+        search.patience = options.search_length * patience
+        return search
+
+    def _first_patience(self) -> float:
+        """Where moves are cheap, longer searches cost nothing that a user notices."""
+        dim = self.land.dim
+        patience = PATIENCE + PATIENCE_PER_PARAMETER * dim
+        if self._size:
+            return min(patience, dim / 15 + _AFFORDABLE / self._size)
+        return patience if self.land.has_residuals else _WITHOUT_RESIDUALS * patience
+
+    def _draw_entropy(self) -> None:
+        if self.entropy < 0:
+            self.entropy = int(self.rng.integers(2**62))
+
+    @contextlib.contextmanager
+    def running_ahead(self) -> Iterator[None]:
+        if self._runs_apart and self.land.cores > 1:
+            self._draw_entropy()
+            self._search_threads = self._new_search_threads(None)
+        with self._search_threads.cores if self._search_threads else contextlib.nullcontext():
+            yield
+
+    def _begin_next(self) -> None:
+        has_starts = self.entropy < 0 and len(self.starts)
+        self._draw_entropy()
+        self.kind = (
+            "given" if has_starts else "follow-up" if self.is_follow_up_due else "independent"
+        )
+        self._short = self._new_search(self.options, self.number, self.kind == "independent")
+        if self.kind == "given":
+            self._short.starts, self._short.start_values = self.starts, self.start_values
+        elif self.kind == "follow-up":
+            self._short.take_over(self.best, self.best_value, self.unit)
+        self.is_follow_up_due = False
+        self.apart = first_state(self._short, not self.number) if self._runs_apart else {}
+
+    def _end_present(self) -> None:
+        short, record = self._short, self.land.cost.record
+        if self.kind == "independent":
+            end, claim = (
+                (short.elites[0], short.elite_values[0]) if short.elites else (short.best, math.inf)
+            )
+            if self.land.note_search_end(end, claim, short.unit) > claim:
+                self._forget_best()
+            self.number += 1
+            is_turn = self.number >= SHORT_SEARCHES and self.number % FOLLOW_UP_EVERY == 0
+            near = self.best_value + agreement_margin(self.unit)
+            is_rare = sum(end <= near for end, _ in record.searches) < 3
+            self.is_follow_up_due |= is_turn and is_rare and self.best_value < math.inf
+        self.kind = ""
+
+    def _forget_best(self) -> None:
+        """The user's objective has refuted a value, on which no follow-up may build."""
+        best = self.land.cost.record.best
+        self.best_value = best.merit
+        if best.x.size:
+            self.best = self.land.cost.position(best.x)
+
+    def _take_segment(self) -> State:
+        cost = self.land.cost
+        cost.meter.admit()
+        segment = None
+        if self.land.cores > 1 and self.kind == "independent":
+            self._search_threads = self._search_threads or self._new_search_threads(self.apart)
+            segment = self._search_threads.next_segment(self.number, cost.meter)
+        if segment is None or segment.cut or segment.added("n_evals") > cost.meter.evals_left:
+            segment = self._compute_segment()
+        absorb(cost, segment)
+        if segment.cut:
+            raise segment.cut
+        return segment.after
+
+    def _new_search_threads(self, under_way: State | None) -> SearchThreads:
+        """`under_way` is the state of the present search, which may have been resumed."""
+        begin = functools.partial(self._begin_on_thread, {self.number: under_way})
+        return SearchThreads(self.land, self.number, begin)
+
+    def _begin_on_thread(
+        self, begun: dict[int, State | None], number: int
+    ) -> tuple[ESSOptions, State]:
+        options = self.options
+        state = begun.get(number) or first_state(
+            self._new_search(options, number, True), not number
+        )
+        return options, state
+
+    def _compute_segment(self) -> Segment:
+        meter = self.land.cost.meter
+        self._runner = self._runner or SegmentRunner(self.land)
+        with self._search_threads.cores if self._search_threads else contextlib.nullcontext():
+            return self._runner.segment(
+                self.options, self.apart, meter.evals_left, lambda: meter.admit(0)
+            )
+
+    def close(self, keeps_early_work: bool) -> None:
+        search_threads, self._search_threads, cost = self._search_threads, None, self.land.cost
+        for segment in search_threads.close() if search_threads else ():
+            if keeps_early_work and segment.added("n_evals") <= cost.meter.evals_left:
+                with contextlib.suppress(Stop):
+                    absorb(cost, segment)
+
+    def receive(self, point: Array, value: float) -> None:
+        """It joins no search under way, which would then be no evidence."""
+        self.is_follow_up_due |= (
+            value < self.best_value - agreement_margin(self.unit) and self.number % 2 == 1
+        )
+        self.note(point, value)
+
+    def population(self) -> tuple[Array, Array]:
+        return self._short.population()
+
+    def settings(self) -> dict[str, Any]:
+        own = {name: getattr(self.options, name) for name in OF_DESCENTS}
+        return own if self.land.has_residuals else super().settings() | own
+
+    def reconfigure(self, settings: dict[str, Any]) -> None:
+        super().reconfigure(settings)
+        self._short.options = self.options
+
+    def unused_options(self) -> dict[str, str]:
+        unused: dict[str, str] = {}
+        if self.land.has_residuals:
+            reason = (
+                "the default search builds no reference set here; adaptive=False runs eSS itself"
+            )
+            unused |= dict.fromkeys(_OF_GENERATIONS, reason)
+        if self._runs_apart:
+            return unused | {"batch_workers": "the search runs in the kernel; use cores"}
+        return unused | {"cores": "only Gauss-Newton descents on generated code run on threads"}
+
+    def state(self) -> dict[str, Any]:
+        return super().state() | {"short": None if self._runs_apart else self._short.state()}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        super().restore({name: value for name, value in state.items() if name != "short"})
+        if short := state["short"] or self.apart.get("search"):
+            self._short.restore(short)

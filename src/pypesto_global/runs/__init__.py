@@ -1,1 +1,0 @@
-"""`fit` and the result folder."""

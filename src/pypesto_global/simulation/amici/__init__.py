@@ -1,0 +1,1 @@
+"""AMICI's model: its derivation, its build and its simulations."""

@@ -1,0 +1,1 @@
+"""Our own simulator: from a model's equations to compiled C."""

@@ -1,0 +1,50 @@
+from unittest.mock import patch
+
+import numpy as np
+import pypesto
+import pytest
+from helpers import problem_of
+from hypothesis import given
+from hypothesis import strategies as st
+
+from pypesto_global.objective.accounting.budget import Budget
+from pypesto_global.objective.likelihood.routes import Route
+from pypesto_global.objective.setup import cost_for
+from pypesto_global.optimization.search.base import Landscape
+from pypesto_global.optimization.search.ess import ESSOptions
+from pypesto_global.optimization.search.short_search import ShortSearch
+
+
+def search_of(problem, seed):
+    land = Landscape(cost_for(problem, Route(), Budget()), "auto", True)
+    return ShortSearch(land, ESSOptions(), np.random.default_rng(seed))
+
+
+def hidden(x):
+    """x2 acts only from 6 on. There it removes a misfit, if x0 follows it from 1 to -3."""
+    on = 1 / (1 + np.exp(-8 * (x[2] - 6.5)))
+    return np.array([5 * (x[0] - 1 + 4 * on), 5 * (x[1] - 2), 3 * (1 - on)])
+
+
+def stalled_on(residuals, seed):
+    search = search_of(problem_of(bound=10.0, objective=pypesto.Objective(res=residuals)), seed)
+    search._admit(search.descend(np.zeros(3), True))
+    assert search.best_value == pytest.approx(4.5, abs=1e-2)
+    return search
+
+
+@given(st.integers(0, 2**32))
+def test_one_sweep_of_jumps_finds_a_parameter_that_acts_only_near_its_bound(seed):
+    search = stalled_on(hidden, seed)
+    ends = [descent for descent, _ in (search._jump() for _ in range(6))]
+    assert sorted(end.merit < 0.01 for end in ends) == [False] * 5 + [True]
+    np.testing.assert_allclose(min(ends, key=lambda end: end.merit).z[:2], [-3, 2], atol=0.1)
+
+
+@given(st.integers(0, 2**32))
+def test_a_jump_that_cannot_be_simulated_goes_half_the_way(seed):
+    search = stalled_on(lambda x: hidden(x) if x[2] < 6 else np.full(3, np.nan), seed)
+    search.jumps = [5]  # the last parameter, upward
+    with patch.object(search, "descend") as descend:
+        search._jump()
+    np.testing.assert_allclose(descend.call_args.args[0], [1, 2, 4.25], atol=0.76)

@@ -1,0 +1,37 @@
+"""Says which private name is gone when AMICI changes."""
+
+import re
+
+import libsbml
+import pytest
+from amici import SbmlImporter
+from helpers import ROOT
+
+from pypesto_global.problem.reading.index import find_yaml
+from pypesto_global.simulation.amici.private import NAMES, private, view
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_amici_still_has(name):
+    assert private(name)
+
+
+@pytest.mark.parametrize(
+    "name", ["_mathml_parser", "_symbols", "_sympify", "_process_log_likelihood"]
+)
+def test_amicis_importer_still_has(name):
+    document = libsbml.readSBML(str(find_yaml("alpha_pinene").with_name("model.xml")))
+    assert hasattr(SbmlImporter(document.getModel()), name)
+
+
+def test_a_vector_is_read_in_place():
+    vector = private("DoubleVector")([1.0, 2.0])
+    numbers = view(vector)
+    numbers[1] = 5.0
+    assert list(vector) == [1.0, 5.0]
+
+
+def test_no_other_file_imports_a_private_part_of_amici():
+    pattern = re.compile(r"\bamici(\.\w+)*\._")
+    users = [file.name for file in ROOT.glob("src/**/*.py") if pattern.search(file.read_text())]
+    assert users == ["amici_private.py"]
