@@ -35,7 +35,8 @@ from peers import PEERS, plain_problem, run_peer
 from variants import lopsided
 
 from pypesto_global import load_petab, new_problem
-from pypesto_global.objective.host.load import nominal_or_middle, study_of
+from pypesto_global.objective.host.load import study_of
+from pypesto_global.objective.host.scales import nominal_or_middle
 from pypesto_global.objective.likelihood.routes import Route, model_for
 from pypesto_global.simulation.interface import Accuracy
 

@@ -30,7 +30,8 @@ from scipy import stats
 
 from pypesto_global import DOPSOptimizer, ESSOptimizer, IEACOPOptimizer, SSmOptimizer, load_petab
 from pypesto_global.objective.accounting.budget import Budget
-from pypesto_global.objective.host.load import on_scale, study_of
+from pypesto_global.objective.host.load import study_of
+from pypesto_global.objective.host.scales import on_scale
 from pypesto_global.objective.likelihood import routes
 from pypesto_global.objective.likelihood.routes import Route
 from pypesto_global.objective.setup import cost_for

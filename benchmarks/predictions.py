@@ -20,7 +20,7 @@ import pandas as pd
 import sympy as sp
 
 from pypesto_global import fit, load_petab, predict
-from pypesto_global.objective.host.load import problem_of_study, study_of
+from pypesto_global.objective.host.load import study_of
 
 SIGMA = 2.0
 

@@ -29,7 +29,8 @@ import yaml
 
 from pypesto_global import load_petab
 from pypesto_global.analysis.refit import refit
-from pypesto_global.objective.host.load import nominal_or_middle, study_of
+from pypesto_global.objective.host.load import study_of
+from pypesto_global.objective.host.scales import nominal_or_middle
 from pypesto_global.objective.likelihood.routes import Route, model_for, transparent_models
 from pypesto_global.objective.setup import box_of
 from pypesto_global.problem.reading.index import find_yaml

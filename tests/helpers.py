@@ -13,7 +13,8 @@ import pandas as pd
 import pypesto
 import pytest
 
-from pypesto_global.objective.host.load import on_scale, study_of
+from pypesto_global.objective.host.load import study_of
+from pypesto_global.objective.host.scales import on_scale
 from pypesto_global.objective.likelihood.evaluation import Quantity
 from pypesto_global.objective.likelihood.routes import Route, model_for
 from pypesto_global.optimization.driver.checkpoint import read

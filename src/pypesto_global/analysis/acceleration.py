@@ -15,7 +15,7 @@ from pypesto.objective import AggregatedObjective, ObjectiveBase
 
 from ..arrays import Array
 from ..errors import InputError, RunError
-from ..objective.host.load import nominal_or_middle
+from ..objective.host.scales import nominal_or_middle
 from ..objective.likelihood.evaluation import Quantity
 from ..objective.likelihood.prepared import PreparedProblem, take_apart
 from ..objective.likelihood.routes import Route, Trust, on_generated_code

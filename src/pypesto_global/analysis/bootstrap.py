@@ -8,6 +8,7 @@ import logging
 import math
 from collections import defaultdict
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,8 +17,8 @@ from pypesto.ensemble import Ensemble
 
 from ..arrays import Array
 from ..errors import InputError, RunError
-from ..objective.likelihood.evaluation import Engine, Evaluation, Model, Quantity
-from ..objective.likelihood.fast_path import CompiledModel
+from ..objective.likelihood.evaluation import GENERATED, Evaluation, Model, Quantity
+from ..objective.likelihood.fast_path import FastModel
 from ..objective.likelihood.objective_model import ObjectiveModel
 from ..objective.likelihood.prepared import PreparedProblem, take_apart
 from ..objective.likelihood.routes import Route, Trust, model_for, transparent_models
@@ -25,6 +26,7 @@ from ..objective.likelihood.sum_model import SumModel
 from ..objective.setup import box_of, checked_bounds
 from ..optimization.islands.world import from_root
 from ..optimization.search.options import is_count
+from ..problem.noise import drawn
 from ..simulation.design import Design
 from ..simulation.interface import Accuracy
 from .ensemble import ensemble_of
@@ -45,12 +47,11 @@ class Bootstrap:
     n_failed: int
 
 
-class _Resampled:
+class _Resampled(Model):
     """The problem's model with simulated data. It is its own reference."""
 
     has_residuals = has_gradient = is_exact = True
-    route, engine, data_sizes = "plain", Engine(), None
-    roughest, calls_for_residuals, deadline = Accuracy.FULL, 1, math.inf
+    route, roughest = "plain", Accuracy.FULL
 
     def __init__(self, problem: PreparedProblem, x: Array, trust: Trust) -> None:
         self._problem, self._fast = problem, transparent_models(problem)
@@ -65,11 +66,13 @@ class _Resampled:
         self.has_jacobian = self.has_gradient = self._model.has_jacobian
         self.n_free = problem.dim
         self._shift: Array | float = 0.0
-        self.steering: Model = self
+        self.steering: Any = self
         if len(self._fast) == 1:  # A row that may be censored rules out closed forms.
             route = Route(closed_forms=not self._fast[0].design.censored.size)
             own = model_for(problem, route, trust)
-            self.steering = own if isinstance(own, CompiledModel) else self
+            self.steering = own if own.engine.name == GENERATED else self
+            if self.steering is not self:  # Its rows may be in another order.
+                self._fast = [FastModel(problem, problem.parts, False, False)]  # type: ignore[arg-type]
         if self._fast:
             self._predictions = [fast.predict(x) for fast in self._fast]
         elif self._model.has_residuals:
@@ -88,7 +91,7 @@ class _Resampled:
             for fast, found in zip(self._fast, self._predictions, strict=True)
         ]
         self._model = SumModel(self._problem, models)
-        if isinstance(self.steering, CompiledModel):
+        if self.steering is not self:
             self.steering = self.steering.with_design(models[0].design)
 
     def value_at(self, point: Array, accuracy: Accuracy) -> float:
@@ -111,7 +114,7 @@ class _Resampled:
 
 def simulated_design(design: Design, y: Array, sd: Array, rng: np.random.Generator) -> Design:
     """With new data around `y`. A value in a range that the assay cannot resolve is censored."""
-    noise = sd * np.where(design.is_laplace, rng.laplace(size=len(y)), rng.standard_normal(len(y)))
+    noise = sd * drawn(design.distribution, rng)
     per_log, new = design.per_log, copy.copy(design)
     with np.errstate(all="ignore"):
         new.data = np.where(per_log > 0, y * np.exp(noise / per_log), y + noise)

@@ -13,6 +13,7 @@ from scipy import special
 
 from ..arrays import Array
 from ..objective.likelihood.fast_path import FastModel
+from ..problem.noise import figures_of
 
 _LEVEL = 0.01  # the chance that a model that is right gets any finding of one kind
 _LEAST_SERIES = 6  # time points in which a trend is looked for
@@ -33,7 +34,7 @@ def residual_table(model: FastModel, x: Array) -> pd.DataFrame:
     with np.errstate(all="ignore"):
         prediction = model.predict(x)
     channels = [design.observable_ids[channel] for channel in design.channels]
-    residuals = -prediction.deviations / prediction.sd / np.where(design.is_laplace, 2**0.5, 1)
+    residuals = -prediction.deviations / prediction.sd / figures_of(design.distribution, "sd")
     return pd.DataFrame(
         {
             "observable": [channel.partition(" (copy")[0] for channel in channels],
@@ -45,8 +46,7 @@ def residual_table(model: FastModel, x: Array) -> pd.DataFrame:
             "residual": np.where(np.isnan(design.data), np.nan, residuals),
             "channel": channels,
             "per_log": design.per_log,
-            "reach": prediction.sd
-            * np.where(design.is_laplace, math.log(20), special.ndtri(0.975)),
+            "reach": prediction.sd * figures_of(design.distribution, "reach"),
             "number": design.measurement_numbers,
         }
     )

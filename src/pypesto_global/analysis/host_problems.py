@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import math
-import tempfile
 
 import numpy as np
-import petab.v1 as petab
 import pypesto
 
+from ..arrays import Array
 from ..errors import InputError
-from ..objective.host.load import load_petab, study_of
+from ..objective.host.designs import host_description
+from ..objective.host.load import builders_for, problem_of, studies_of, study_of
 from ..objective.host.objective import amici_part
 from .information import best_point
+from .scales import to_linear
 
 
 def as_loaded(
@@ -21,21 +22,26 @@ def as_loaded(
     """The same problem as `load_petab` makes it, and the best fit in its order."""
     if study_of(problem):
         return problem, result
+    if studies_of(problem):
+        raise InputError("This needs a problem with one model. Give each model a YAML file.")
     part = amici_part(problem.objective)
-    tables = getattr(getattr(part, "amici_object_builder", None), "petab_problem", None)
-    if not isinstance(tables, petab.Problem):
-        raise InputError("This needs a problem from load_petab, or a PEtab 1 problem from pyPESTO.")
-    with tempfile.TemporaryDirectory() as folder:
-        loaded = load_petab(tables.to_files_generic(prefix_path=folder))
+    if not (description := part and host_description(part)):
+        raise InputError("This needs a problem from load_petab, or from pyPESTO's PEtab importer.")
+    loaded = problem_of(builders_for([description.study], {}))
+    if missing := sorted(set(loaded.x_names) - set(problem.x_names)):
+        raise InputError(f"The problem lacks parameters of its PEtab tables: {', '.join(missing)}.")
     order = [list(problem.x_names).index(name) for name in loaded.x_names]
-    full = np.array(problem.get_full_vector(best_point(problem, result)))[order]
+
+    def moved_over(x: Array) -> Array:
+        """pyPESTO may have given the parameters of a PEtab 2 problem scales of its own."""
+        x = np.array(x, dtype=float)
+        return (to_linear(problem, x) if description.study.version == 2 else x)[order]
+
+    full = moved_over(problem.get_full_vector(best_point(problem, result)))
     fixed = [n for n, index in enumerate(order) if index in problem.x_fixed_indices]
     loaded.unfix_parameters(list(loaded.x_fixed_indices))
     loaded.fix_parameters(fixed, list(full[fixed]))
-    loaded.lb_full, loaded.ub_full = (
-        np.array(problem.lb_full)[order],
-        np.array(problem.ub_full)[order],
-    )
+    loaded.lb_full, loaded.ub_full = moved_over(problem.lb_full), moved_over(problem.ub_full)
     value, theirs = loaded.objective(full[loaded.x_free_indices]), result.optimize_result[0].fval
     if not math.isclose(value, theirs, rel_tol=1e-4, abs_tol=1e-2):
         raise InputError(

@@ -17,6 +17,7 @@ from ..objective.likelihood.fast_path import FastModel
 from ..objective.likelihood.objective_model import ObjectiveModel
 from ..objective.likelihood.prepared import PreparedProblem, take_apart
 from ..objective.likelihood.routes import transparent_models
+from ..problem.noise import figures_of
 from ..simulation.interface import Accuracy, SimulationFailed
 
 
@@ -154,14 +155,16 @@ def _from_sensitivities(problem: pypesto.Problem, model: FastModel, x: Array) ->
                 mean, noise = np.split(_differences(problem, outputs, x, 1e-3), 2)
             except SimulationFailed as error:
                 raise RunError(f"No Fisher information: near the fit, {error}.") from None
-    laplace, censored = model.design.is_laplace, model.design.censored
-    blocks, weights = [mean / prediction.sd[:, None]], np.where(laplace, 1.0, np.sqrt(2))
+    kinds, censored = model.design.distribution, model.design.censored
+    of_mean, weights = (np.sqrt(figures_of(kinds, f"{n}_information")) for n in ("mean", "scale"))
+    of_mean[censored] = 1.0
+    blocks = [mean * (of_mean / prediction.sd)[:, None]]
     if censored.size:  # The observed information of these, by the mean alone.
         blocks[0][censored] *= np.sqrt(model.censored_terms(prediction).curvature)[:, None]
         weights[censored] = 0.0
     if is_estimated := bool(noise.any()):
         blocks.append(noise * weights[:, None])
-    is_normal = not (laplace.any() or censored.size)
+    is_normal = bool(figures_of(kinds, "is_least_squares").all()) and not censored.size
     is_unweighted = is_normal and (prediction.sd == 1).all()
     kind = "estimated" if is_estimated else "residuals" if is_unweighted else "known"
     residuals = np.delete(prediction.deviations / prediction.sd, censored)

@@ -13,13 +13,10 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 import pypesto
-from scipy import stats
 
 from ..arrays import Array, Indices
 from ..errors import InputError, RunError
 from ..objective.checking.self_check import FALLBACKS
-from ..objective.host.builder import typed
-from ..objective.host.censoring import PER_LOG
 from ..objective.host.diagnosis import diagnose
 from ..objective.host.measurements import simulated_rows
 from ..objective.likelihood.added_rows import as_limits, limit_extension, stored_table
@@ -27,8 +24,10 @@ from ..objective.likelihood.limits import Limits
 from ..objective.likelihood.prepared import PreparedProblem, take_apart
 from ..objective.likelihood.routes import Trust
 from ..optimization.islands.world import from_root, is_root
+from ..problem.noise import DISTRIBUTIONS, PER_LOG, on_noise_scale
 from ..problem.reading.extension import Extension, TableSource, extended
 from ..problem.reading.study import Study
+from ..problem.reading.tables import typed
 from ..simulation.amici.quiet import lean_host
 from ..waiting import progress_bar
 from .fisher import identifiability
@@ -223,12 +222,10 @@ def _validation(
     """The 95 % band adds the noise and the prediction's `reach` in squares, on the noise scale."""
     kinds = [own.study.observables[m.observable] for m in own.study.measurements[own.first :]]
     per_log = np.array([PER_LOG[kind.transformation] for kind in kinds])
-    quantile = np.where(
-        [kind.distribution == "laplace" for kind in kinds], math.log(20), stats.norm.ppf(0.975)
-    )
+    quantile = np.array([DISTRIBUTIONS[kind.distribution].reach for kind in kinds])
     with np.errstate(all="ignore"):
         data, centre, lower, upper = (
-            np.where(per_log > 0, np.log(np.maximum(values, 0.0)) * per_log, values)
+            on_noise_scale(values, per_log)
             for values in (own.measured, y, y - reach[0], y + reach[1])
         )
         own_part = np.where(data < centre, centre - lower, upper - centre)

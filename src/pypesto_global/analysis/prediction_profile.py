@@ -12,7 +12,7 @@ import contextlib
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import pypesto
@@ -65,8 +65,7 @@ class PredictionProfile:
     def __init__(
         self, problem: pypesto.Problem, limits: Limits, x: Array, rise: float, trust: Trust
     ) -> None:
-        model = model_for(problem, Route(limits=limits, closed_forms=False), trust)
-        assert isinstance(model, FastModel)
+        model = cast(FastModel, model_for(problem, Route(limits=limits, closed_forms=False), trust))
         self._model, self._x, self._rise, self._names = model, x, rise, free_names(problem)
         self._cost = Cost(model, box_of(problem, model.searched), Budget())
         self._has_limits = bool(np.isfinite([limits.lower, limits.upper]).any())

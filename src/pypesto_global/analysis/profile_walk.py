@@ -54,7 +54,7 @@ class _Steps(pypesto.optimize.Optimizer):
 
     def _hold(self, u: Array) -> tuple[float, Array]:
         x = self.whole.outward(self.whole.lower + u * self.whole.width)
-        getattr(self._model, "plain", self._model).full[self._index] = x[self.column]
+        self._model.plain.full[self._index] = x[self.column]
         return x[self.column], np.delete(x, self.column)
 
     def _seen_by_pypesto(self, value: float) -> float:

@@ -26,7 +26,7 @@ logger = logging.getLogger(__name__)
 def refit(model: Model, box: Box, start: Array, tolerance: float) -> RunRecord:
     """The end point is the record's `verified`. `start` has all free parameters."""
     cost = Cost(model, box, Budget())
-    cost.verifier.meet_limits = meet_limits if getattr(model, "limits", None) else None
+    cost.verifier.meet_limits = meet_limits if model.limits else None
     if len(model.searched):
         settings = DescentSettings(polish=True, tolerance=tolerance)
         descend(cost, cost.position(start), choose(cost, "auto"), settings)

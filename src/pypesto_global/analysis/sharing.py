@@ -8,7 +8,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from ..errors import InputError
-from ..objective.likelihood.fast_path import CompiledModel
 from ..objective.likelihood.prepared import PreparedProblem
 from ..objective.likelihood.routes import Route, Trust, model_for
 from ..optimization.islands.group import group_for
@@ -50,7 +49,11 @@ class Sharing:
         """Each task is called with the prepared, or on a thread with a copy of its own."""
         worker_group = group_for(self.workers)
         cores = min(worker_group.cores_each(self._cores), len(tasks))
-        if cores > 1 and worker_group.size == 1 and _is_safe_on_threads(prepared, trust):
+        if (
+            cores > 1
+            and worker_group.size == 1
+            and model_for(prepared, Route(), trust).runs_in_kernel
+        ):
             with lean_host("pypesto.profile"):
                 work = [functools.partial(_on_own_copy, task, prepared) for task in tasks]
                 return run_on_threads(work, cores, on_result)
@@ -64,11 +67,6 @@ class Sharing:
         return run_independently(
             [functools.partial(t, prepared) for t in tasks], self.workers, on_result
         )
-
-
-def _is_safe_on_threads(prepared: PreparedProblem, trust: Trust) -> bool:
-    model = model_for(prepared, Route(), trust)
-    return isinstance(model, CompiledModel) and not model.python_priors
 
 
 def _on_own_copy(task: Task, prepared: PreparedProblem) -> Any:

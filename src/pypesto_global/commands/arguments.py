@@ -7,13 +7,6 @@ from pathlib import Path
 
 from ..version import __version__
 
-METHODS = {
-    "ess": "our iterated descent, the default; with --preset paper, enhanced scatter search",
-    "sacess": "cooperating islands of that search; the default with several workers",
-    "ssm": "scatter search with filtered local searches",
-    "ieacop": "evolutionary search with self-adapting local searches",
-    "dops": "particle swarms, then dynamically dimensioned search",
-}
 _PROBLEM = "a PEtab folder, a YAML file or the name of a bundled problem"
 
 
@@ -64,7 +57,7 @@ def parser() -> argparse.ArgumentParser:
     fit = command("fit", "fit a problem and write a result folder")
     fit.add_argument("problem", help=_PROBLEM)
     fit.add_argument(
-        "--method", type=str.lower, choices=METHODS, help="default: ess, or sacess in parallel"
+        "--method", metavar="M", help="one that `list` names; default: ess, or sacess in parallel"
     )
     fit.add_argument(
         "--max-time", type=float, metavar="S", help="wall seconds; default: until searches agree"

@@ -1,8 +1,9 @@
-"""Simulates a problem at its nominal values, and compares the gradient with differences."""
+"""`check`: simulates a problem at its nominal values, and checks its gradient."""
 
 from __future__ import annotations
 
 import math
+from argparse import Namespace
 from typing import Any
 
 import numpy as np
@@ -12,21 +13,26 @@ from pypesto.C import FVAL, MODE_FUN
 from ..analysis.information import natural_sizes
 from ..analysis.scales import free_names
 from ..arrays import Array
+from ..differences import slope_agrees
 from ..errors import RunError
-from ..objective.checking.differences import slope_agrees
+from ..objective.host.calculator import WrongGradient
 from ..objective.host.copies import for_gradient, likelihood_and_chi2, tightened
 from ..objective.host.diagnosis import diagnose
-from ..objective.host.load import nominal_or_middle, on_scale, study_of
+from ..objective.host.load import studies_of
 from ..objective.host.objective import summands
+from ..objective.host.scales import nominal_or_middle, on_scale
+from ..optimization.fit import load
+from ..simulation.amici.integrator_settings import KEYWORDS
 from ..simulation.amici.quiet import lean_host
 from ..waiting import waiting
+from .results.summary import strict_json
 
 _MAX_COMPARED = 200  # Beyond this, a tenth as many parameters are compared, evenly spaced.
 
 
 def check(problem: pypesto.Problem, with_gradient: bool) -> dict[str, Any]:
-    study, names, notes = study_of(problem), np.array(free_names(problem)), []
-    assert study is not None
+    studies, names, notes = studies_of(problem), np.array(free_names(problem)), []
+    study = studies[0]  # All have the whole parameter table.
     full = nominal_or_middle(study)
     x = full[problem.x_free_indices]
     if (unset := np.isnan(on_scale(study, "nominal")[problem.x_free_indices])).any():
@@ -46,19 +52,23 @@ def check(problem: pypesto.Problem, with_gradient: bool) -> dict[str, Any]:
                 )
                 raise RunError(f"The files are valid, but at the nominal values {reason}")
         with waiting("comparing the gradient with differences"):
-            gradient = compare_gradient(problem, x) if with_gradient else None
+            try:
+                gradient = compare_gradient(problem, x) if with_gradient else None
+            except WrongGradient as refusal:
+                gradient = {"failed": True, "n_compared": 0, "disagree": []}
+                notes.append(str(refusal))
     return {
         "fval": sum(
             prior.call_unprocessed(full, (0,), MODE_FUN, True)[FVAL]
-            for prior in summands(problem.objective)[1:]
+            for prior in summands(problem.objective)[len(studies) :]
         )
         - llh,
         "llh": llh,
         "chi2": chi2,
         "petab_version": study.version,
         "n_estimated": problem.dim,
-        "n_conditions": len(study.experiments),
-        "n_measurements": len(study.measurements),
+        "n_conditions": sum(len(own.experiments) for own in studies),
+        "n_measurements": sum(len(own.measurements) for own in studies),
         "gradient": gradient,
         "notes": notes,
     }
@@ -91,3 +101,31 @@ def compare_gradient(problem: pypesto.Problem, x: Array) -> dict[str, Any]:
         n_compared += verdict is not None
         disagree += [names[index]] * (verdict is False)
     return {"failed": False, "n_compared": n_compared, "disagree": disagree}
+
+
+def run(arguments: Namespace) -> str:
+    integrator = {name: getattr(arguments, name) for name in KEYWORDS}
+    facts = check(load(arguments.problem, integrator), not arguments.no_gradient)
+    if arguments.json:
+        return strict_json(facts).rstrip()
+    lines = [
+        f"A valid PEtab {facts['petab_version']} problem: {facts['n_estimated']} "
+        "estimated parameters, "
+        f"{facts['n_conditions']} conditions, {facts['n_measurements']} measurements.",
+        *(f"{name:5} {facts[name]:.10g}" for name in ("fval", "llh", "chi2")),
+    ]
+    if (gradient := facts["gradient"]) and gradient["failed"]:
+        lines.append(
+            "The gradient fails at AMICI's default settings. A fit uses other ones, or differences."
+        )
+    elif gradient and gradient["disagree"]:
+        lines.append(
+            "The gradient disagrees with finite differences for: "
+            f"{', '.join(gradient['disagree'])}."
+        )
+    elif gradient:
+        lines.append(
+            "The gradient agrees with finite differences for the "
+            f"{gradient['n_compared']} parameters compared."
+        )
+    return "\n".join(lines + facts["notes"])

@@ -1,40 +1,42 @@
-"""One call from a problem to its best fit."""
+"""`fit`: from a problem to its best fit, and to a result folder with its report."""
 
 from __future__ import annotations
 
-import math
-import os
-from dataclasses import replace
+import itertools
+import shlex
+from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 import pypesto
 
-from ..errors import InputError, RunError, did_you_mean
-from ..objective.accounting.record import RunRecord
-from ..objective.host.load import early_model_of, problem_of_study
-from ..objective.likelihood.added_rows import table_from_text
+from ..errors import InputError, RunError
 from ..objective.likelihood.prepared import take_apart
-from ..optimization.driver import checkpoint as checkpoints
 from ..optimization.driver import signals
-from ..optimization.islands.group import group_for
-from ..optimization.islands.world import from_root, is_root, world
-from ..optimization.optimizers.base import own_group, recipe_of
-from ..optimization.optimizers.engine import checked_workers
-from ..optimization.optimizers.methods import OPTIMIZERS
-from ..optimization.optimizers.run import OptimizerRun, Start
-from ..optimization.progress import ProgressLine
-from ..problem.reading.reader import read_study
-from ..simulation.amici.integrator_settings import KEYWORDS, checked_settings
-from ..waiting import waiting
+from ..optimization.fit import Fit, Source
+from ..optimization.islands.world import from_root, world
+from ..problem.reading.index import find_yaml
+from ..simulation.amici.integrator_settings import KEYWORDS
 from .results import folder as folders
 from .results.interim import Interim, store
 from .results.publish import publish
 from .results.summary import summarize
 
-Source = str | os.PathLike[str]
-_OPTIMA = 20  # that are verified and listed
+_OPTIONS = (
+    "max_time",
+    "max_evals",
+    "target",
+    "seed",
+    "preset",
+    "simulator",
+    "limits",
+    "threads",
+    "cores",
+    "searches",
+    "checkpoint_every",
+    *KEYWORDS,
+)
 
 
 def fit(
@@ -55,157 +57,59 @@ def fit(
     result and the report, and `resume` continues the run in it. Ctrl-C ends the run early and
     returns the best fit so far.
     """
-    run = Fit(method, workers, out, resume, overwrite, options)
+    folder = None if out is None else Path(out).expanduser()
     if isinstance(problem, pypesto.Problem) and (given := options.keys() & set(KEYWORDS)):
         raise InputError(f"Give {min(given)} to load_petab, or set it on the problem's solver.")
-    return run.execute(run.load(problem), progress, None)[0]
-
-
-def load(
-    problem: pypesto.Problem | Source, integrator: dict[str, Any], may_be_early: bool = False
-) -> pypesto.Problem:
-    if isinstance(problem, pypesto.Problem):
-        return problem
-    if not isinstance(problem, str | os.PathLike):
-        raise InputError(f"Expected a pypesto.Problem or a path, not {type(problem).__name__}.")
-    integrator = checked_settings(**integrator)
-    with waiting("reading the problem"):
-        study = from_root(lambda: read_study(problem))  # Only one rank needs the files.
-        return problem_of_study(study, integrator, may_be_early)
-
-
-class Fit:
-    """A fit whose options have been checked."""
-
-    def __init__(
-        self,
-        method: str | None,
-        workers: int | None,
-        out: Source | None,
-        resume: bool,
-        overwrite: bool,
-        options: dict[str, Any],
-    ) -> None:
-        self.folder = None if out is None else Path(out).expanduser()
-        self._resume, self._overwrite = resume, overwrite
-        workers, self.options = checked_workers(workers), dict(options)
-        self.integrator = checked_settings(
-            **{name: self.options.pop(name, None) for name in KEYWORDS}
-        )
-        if resume and overwrite:
-            raise InputError("Choose either resume or overwrite.")
-        if self.folder and "checkpoint" in options:
-            raise InputError("The result folder has its own checkpoint. Give out or checkpoint.")
-        path: Any = self.folder / folders.CHECKPOINT if self.folder else options.get("checkpoint")
-        if resume and path is None:
-            raise InputError("resume=True needs out, the folder of the run to continue.")
-        self._stored_seed: Any = None
-        method = method.lower() if isinstance(method, str) else method
-        if resume:
-            saved = from_root(lambda: _settings_in(Path(path)))
-            self._stored_seed = saved["seed"]
-            method, workers = method or saved["name"], workers or saved["workers"]
-            if {"max_time", "max_evals", "max_iter", "searches"} & options.keys():
-                saved["budget"] = {k: v for k, v in saved["budget"].items() if k == "target"}
-            self.integrator = saved["integrator"] | self.integrator
-            inherited = saved["keywords"] if method == saved["name"] else {}
-            if "limits" in inherited:
-                inherited["limits"] = table_from_text(inherited["limits"])
-            self.options = inherited | saved["budget"] | self.options
-        self.method = method or ("sacess" if (workers or 1) > 1 or world() else "ess")
-        if not isinstance(self.method, str) or self.method not in OPTIMIZERS:
-            raise InputError(
-                f"There is no method '{method}'.{did_you_mean(str(method), OPTIMIZERS)} "
-                f"The methods are: {', '.join(OPTIMIZERS)}."
-            )
-        keywords: dict[str, Any] = self.options | {"checkpoint": path, "resume": resume}
-        self._recipe = recipe_of(OPTIMIZERS[self.method](**keywords))
-        self.worker_group = group_for(workers or own_group(self._recipe).size)
-
-    def load(self, problem: pypesto.Problem | Source) -> pypesto.Problem:
-        """It may return while AMICI still compiles, where threads can search meanwhile."""
-        settings = self._recipe.settings
-        is_alone = self.worker_group.size == 1 and not (
-            self.worker_group.uses_ranks or self._resume
-        )
-        has_threads = self.worker_group.cores_each(settings.cores) > 1
-        is_untimed = settings.budget.max_time == math.inf  # The build must not use up the budget.
-        return load(
-            problem,
-            self.integrator,
-            is_alone and has_threads and is_untimed and settings.limits is None,
-        )
-
-    def move_to(self, folder: Path) -> None:
-        self._recipe = self._recipe.with_settings(checkpoint=folder / folders.CHECKPOINT)
-        self.folder = folder
-
-    def execute(
-        self, problem: pypesto.Problem, progress: bool, describe: Any
-    ) -> tuple[pypesto.Result, str]:
-        """The result, and what to tell the user. `describe` gives the command for a seed."""
-        try:
-            return self._execute(problem, progress, describe)
-        finally:
-            if early := early_model_of(problem):
-                early.build.cancel()
-
-    def _execute(
-        self, problem: pypesto.Problem, progress: bool, describe: Any
-    ) -> tuple[pypesto.Result, str]:
-        result, problem, text = pypesto.Result(problem), take_apart(problem), ""
-        limits = self._recipe.limits(problem, alone=False)  # Bad ones leave a folder alone.
-        if (folder := self.folder) and not self._resume:
-            from_root(lambda: folders.claim(folder, self._overwrite))
-        line = ProgressLine(self._recipe.settings.budget, progress and is_root())
-        describe = describe or self._python_call
-        seed = from_root(self._seed)
-        recipe = replace(self._recipe.with_settings(seed=seed), has_result_folder=bool(folder))
-        fields = {
-            "method": self.method,
-            "seed": seed,
-            "limits": limits.table if limits else "",
-        }
-        interim = Interim(folder, problem, recipe, describe(seed), fields) if folder else None
-
-        def report(record: RunRecord, seconds: float) -> None:
-            line.show(record, seconds)
-            if interim:
-                interim.offer(record, seconds)
-
+    with Fit(
+        method, workers, options | _saving(folder, resume, overwrite, options), progress
+    ) as own:
+        loaded = problem if isinstance(problem, pypesto.Problem) else own.load(problem)
+        if folder:
+            return _fit_into(folder, own, loaded, overwrite, _python_call(own, folder))[0]
+        own.recipe.limits(loaded := take_apart(loaded), alone=False)  # Only one rank needs them.
         with signals.deferred() as caught:
-            with line:
-                found = OptimizerRun(recipe, problem, self.worker_group, caught, report).solve(
-                    Start(id="0"), _OPTIMA
-                )
-            result.optimize_result.append(found, sort=False)
-            if folder:
-                command = describe(seed)
-                text = from_root(lambda: _write(folder, problem, result, command))
-        return result, text
-
-    def _seed(self) -> int:
-        is_stored = self._stored_seed is not None and self.options.get("seed") is None
-        return int(self._stored_seed) if is_stored else self._recipe.seed()
-
-    def _python_call(self, seed: int) -> str:
-        given = (
-            {"method": self.method, "workers": self.worker_group.size}
-            | self.options
-            | {"seed": seed}
-        )
-        if isinstance(given.get("limits"), pd.DataFrame):
-            given["limits"] = str(self.folder / folders.LIMITS) if self.folder else None
-        return f"fit(problem, {', '.join(f'{key}={value!r}' for key, value in given.items())})"
+            return own.solve(loaded, caught)
 
 
-def _settings_in(path: Path) -> dict[str, Any]:
-    saved = checkpoints.read(path)
-    if "islands" not in saved:
-        raise InputError(f"{path} is not the checkpoint of a fit.")
-    return {key: saved[key] for key in ("name", "workers", "budget", "keywords", "seed")} | {
-        "integrator": saved.get("integrator", {})
-    }
+def run(arguments: Namespace) -> str:
+    options = {name: value for name in _OPTIONS if (value := getattr(arguments, name)) is not None}
+    reuses = arguments.resume or arguments.overwrite
+    out = arguments.out or from_root(lambda: _default_folder(arguments.problem, reuses))
+    options |= _saving(out := out.expanduser(), arguments.resume, arguments.overwrite, options)
+    with Fit(arguments.method, arguments.workers, options, progress=True) as own:
+        problem = own.load(arguments.problem)
+        if not (arguments.out or reuses):  # Only now, so that bad input leaves no folder behind.
+            out = from_root(lambda: _new_folder(arguments.problem))
+        return _fit_into(out, own, problem, arguments.overwrite, _command(own, arguments, out))[1]
+
+
+def _saving(
+    folder: Path | None, resume: bool, overwrite: bool, options: dict[str, Any]
+) -> dict[str, Any]:
+    if resume and overwrite:
+        raise InputError("Choose either resume or overwrite.")
+    if folder and "checkpoint" in options:
+        raise InputError("The result folder has its own checkpoint. Give out or checkpoint.")
+    path = folder / folders.CHECKPOINT if folder else options.get("checkpoint")
+    if resume and path is None:
+        raise InputError("resume=True needs out, the folder of the run to continue.")
+    return {"checkpoint": path, "resume": resume}
+
+
+def _fit_into(
+    folder: Path, own: Fit, problem: pypesto.Problem, overwrite: bool, command: str
+) -> tuple[pypesto.Result, str]:
+    """The result, and what to tell the user."""
+    own.save_in_result_folder(folder / folders.CHECKPOINT)
+    problem = take_apart(problem)
+    limits = own.recipe.limits(problem, alone=False)  # Bad ones leave a folder alone.
+    if not own.recipe.settings.resume:
+        from_root(lambda: folders.claim(folder, overwrite))
+    fields = {"method": own.method, "seed": own.seed, "limits": limits.table if limits else ""}
+    interim = Interim(folder, problem, own.recipe, command, fields)
+    with signals.deferred() as caught:
+        result = own.solve(problem, caught, interim.offer)
+        return result, from_root(lambda: _write(folder, problem, result, command))
 
 
 def _write(folder: Path, problem: pypesto.Problem, result: pypesto.Result, command: str) -> str:
@@ -218,3 +122,52 @@ def _write(folder: Path, problem: pypesto.Problem, result: pypesto.Result, comma
             f"{summary['fval']:.8g}, at {summary['parameters']}."
         ) from error
     return publish(folder, problem, result, summary)
+
+
+def _python_call(own: Fit, folder: Path) -> str:
+    given = {"method": own.method, "workers": own.worker_group.size} | own.options
+    given["seed"] = own.seed
+    if isinstance(given.get("limits"), pd.DataFrame):
+        given["limits"] = str(folder / folders.LIMITS)
+    return f"fit(problem, {', '.join(f'{key}={value!r}' for key, value in given.items())})"
+
+
+def _command(own: Fit, arguments: Namespace, folder: Path) -> str:
+    given, size = {"method": own.method} | own.options | own.integrator, own.worker_group.size
+    given["seed"] = own.seed
+    if size > 1 and not world():
+        given["workers"] = size
+    if not isinstance(given.get("limits", ""), str):  # taken over from the checkpoint
+        given["limits"] = folder / folders.LIMITS
+    flags = [
+        f"--{name.replace('_', '-')}={value}"
+        for name, value in given.items()
+        if name in vars(arguments) and value != "all"
+    ]
+    launcher = ["mpiexec", "-n", str(size)] if world() else []
+    return shlex.join([*launcher, "pypesto-global", "fit", arguments.problem, *flags])
+
+
+def _numbered_folders(source: str) -> Any:
+    name = (
+        Path(source).absolute().resolve().name if Path(source).is_dir() else find_yaml(source).stem
+    )
+    return (Path(f"{name}-fit{f'-{n}' * (n > 1)}") for n in itertools.count(1))
+
+
+def _default_folder(source: str, latest: bool) -> Path:
+    taken = list(itertools.takewhile(Path.exists, _numbered_folders(source)))
+    return taken[-1] if latest and taken else next(_numbered_folders(source))
+
+
+def _new_folder(source: str) -> Path:
+    """Making it is the test, so that fits that start together get different ones."""
+    for folder in _numbered_folders(source):
+        try:
+            folder.mkdir()
+        except FileExistsError:
+            continue
+        except OSError as error:
+            raise InputError(f"{folder} cannot be made: {error.strerror}. Use --out.") from None
+        break
+    return folder

@@ -5,6 +5,7 @@ from __future__ import annotations
 import atexit
 import contextlib
 import gc
+import importlib
 import os
 import signal
 import sys
@@ -17,18 +18,19 @@ from .arguments import parser
 from .deferred import deferred_imports
 
 
-def _import_commands() -> Any:
+def _import_command(name: str) -> tuple[Any, Any]:
     """The libraries make many lasting objects, which the collector need not look at."""
     # Our own threads have the cores, and on a busy node those of BLAS only wait for each other.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.disable()
     try:
         with deferred_imports():
-            from . import commands
+            output = importlib.import_module(f"{__package__}.output")
+            command = importlib.import_module(f"{__package__}.{name}")
     finally:
         gc.freeze()
         gc.enable()
-    return commands
+    return command, output
 
 
 class _Terminated(KeyboardInterrupt):
@@ -54,15 +56,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     speaks, has_connected = True, False
     try:
         with waiting("loading pyPESTO and AMICI"):
-            commands = _import_commands()
-        speaks, has_connected = commands.prepare_output(), True
-        text = getattr(commands, f"run_{arguments.command}")(arguments)
+            command, output = _import_command(arguments.command)
+        speaks, has_connected = output.prepare_output(), True
+        text = command.run(arguments)
     except (InputError, RunError, OSError, MemoryError) as error:
         if speaks:
             print(f"error: {_explained(error)}", file=sys.stderr)
         status = 2 if isinstance(error, InputError) else 1
         if has_connected:
-            commands.end_the_job(error, status)
+            output.end_the_job(error, status)
         return status
     except KeyboardInterrupt as interruption:
         print("Interrupted.", file=sys.stderr)

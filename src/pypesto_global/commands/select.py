@@ -1,10 +1,11 @@
-"""One call from a PEtab Select problem to the ranking of its models."""
+"""`select`: from a PEtab Select problem to the ranking of its models."""
 
 from __future__ import annotations
 
 import logging
 import math
 import os
+from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
@@ -156,3 +157,12 @@ def _page(space: Space, walk: Selection, table: pd.DataFrame) -> str:
         "Ranking": table_of(shown[:500].assign(estimated=shown["estimated"].str.replace(";", " "))),
     }
     return document(f"Selection of {space.path.stem}", sections)
+
+
+def run(arguments: Namespace) -> str:
+    out = arguments.out or Path(f"{arguments.selection.stem}-selection")
+    options = {name: getattr(arguments, name) for name in ("seed", "max_time", "cores", "resume")}
+    table = select(arguments.selection, out=out, progress=True, **options)
+    shown = table.drop(columns=["model_subspace_id", "step", "estimated"])[:10]
+    text = shown.to_string(index=False, float_format="{:.8g}".format)
+    return f"{text}\n\n{table.attrs['verdict']}\nThe ranking and the best fit are in {out}."

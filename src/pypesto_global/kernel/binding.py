@@ -12,7 +12,17 @@ import numpy as np
 from ..arrays import Array
 from ._kernel import ffi, lib
 
-__all__ = ["INTEGRATOR", "ffi", "lapack", "lib", "numbers_at", "owned", "pointer_to", "structure"]
+__all__ = [
+    "INTEGRATOR",
+    "distribution",
+    "ffi",
+    "lapack",
+    "lib",
+    "numbers_at",
+    "owned",
+    "pointer_to",
+    "structure",
+]
 
 # What is compiled with each model.
 INTEGRATOR = (
@@ -43,6 +53,13 @@ def structure(name: str, **fields: Any) -> Any:
         if (kind := _field_kinds(name)[field]) in _DTYPES and not isinstance(value, ffi.CData):
             fields[field] = pointer_to(value, kind)
     return ffi.gc(ffi.new(f"{name} *", fields), lambda _: fields)
+
+
+def distribution(name: str) -> Any:
+    """The kernel's half of a distribution of the noise."""
+    if (found := lib.distribution_named(name.encode())) == ffi.NULL:
+        raise KeyError(name)
+    return found
 
 
 def owned(pointer: Any, free: Any, *needs: Any) -> Any:

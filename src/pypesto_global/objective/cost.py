@@ -19,8 +19,7 @@ from .accounting.replay_log import ReplayLog
 from .checking.verifier import Verifier
 from .domain.box import Box
 from .domain.constraints import INFEASIBLE, TOLERANCE, Constraints
-from .likelihood.evaluation import Evaluation, Model, Quantity
-from .likelihood.fast_path import CompiledModel
+from .likelihood.evaluation import GENERATED, Evaluation, Model, Quantity
 from .workers.pool import Pool
 
 
@@ -115,14 +114,14 @@ class Cost:
         else:
             now = self.meter.admit(calls)
             x, accuracy = self.box.outward(z), max(accuracy, self.roughest)
-            if isinstance(model, CompiledModel) and model.is_slow:
+            if model.is_slow:
                 call = functools.partial(model.evaluate, x, quantity, accuracy)
                 evaluation = self.meter.wait_for(call, model.cancel)
             else:
                 evaluation = model.evaluate(x, quantity, accuracy)
             if not model.is_exact:
                 self.meter.note_duration(now)
-        if isinstance(model, CompiledModel) and _has_failed(evaluation, quantity):
+        if model.engine.name == GENERATED and _has_failed(evaluation, quantity):
             evaluation = self._second_opinion(model, z, quantity, accuracy) or evaluation
         record.n_evals += calls
         if quantity >= Quantity.GRADIENT:
@@ -135,7 +134,7 @@ class Cost:
         return evaluation
 
     def _second_opinion(
-        self, model: CompiledModel, z: Array, quantity: Quantity, accuracy: Accuracy
+        self, model: Model, z: Array, quantity: Quantity, accuracy: Accuracy
     ) -> Evaluation | None:
         """AMICI fails at a hundred times the cost, so it is asked as often as it has helped."""
         record = self.record
@@ -145,8 +144,8 @@ class Cost:
         ):
             return None
         record.second_opinions += 1
-        found = model.on_amici.evaluate(self.box.outward(z), quantity, max(accuracy, self.roughest))
-        record.rescues += not _has_failed(found, quantity)
+        found = model.second_opinion(self.box.outward(z), quantity, max(accuracy, self.roughest))
+        record.rescues += bool(found and not _has_failed(found, quantity))
         return found
 
     def register(self, evaluation: Evaluation, quantity: Quantity) -> None:

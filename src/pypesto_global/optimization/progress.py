@@ -23,6 +23,7 @@ class ProgressLine:
     def __exit__(self, *error: object) -> None:
         if self._rewrites and self._next:
             print(file=sys.stderr)
+        self._next = 0.0
 
     def show(self, record: RunRecord, seconds: float) -> None:
         if not (self._enabled and record.n_evals) or seconds < self._next:

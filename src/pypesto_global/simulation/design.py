@@ -1,112 +1,96 @@
-"""The experimental design of an AMICI objective: its conditions and its data points."""
+"""What a simulator is to compute: the conditions of a problem, and a row for each data point."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
-import amici.sim.sundials as sundials
 import numpy as np
-from amici.sim.sundials.petab.v1 import fill_in_parameters
 
 from ..arrays import Array, Indices
-from ..objective.host.calculator import PetabCalculator, censored_rows
-from ..objective.host.censoring import PER_LOG
-from ..problem.lowering.outputs import Channel, Outputs, outputs_of
-from .amici.sources import is_in_dynamics, source_folder
-
-_LOG_OF_BASE = {0: 0.0, 1: 1.0, 2: np.log(10.0)}  # by AMICI's parameter scale; 0 is linear
-
-
-class Unsupported(Exception):
-    """The fast path does not cover this objective."""
+from ..problem.description import DataGrid, Description
+from ..problem.equations.equations import ModelOutline
+from ..problem.lowering.outputs import Channel
+from ..problem.noise import NORMAL, PER_LOG, on_noise_scale
+from ..problem.reading.study import Override
+from .interface import SolverSettings
 
 
 @dataclass
 class Condition:
     id: str
-    edata: Any
     source: Indices  # per model parameter: the problem parameter that sets it, or -1
     constants: Array  # per model parameter: its linear value, where the source is -1
-    rows: Indices
+    fixed: Array  # the model's fixed parameters
+    fixed_before: Array | None  # and those of its pre-equilibration, if it has one
+    restarts: np.ndarray  # per state: whether it starts anew after that
+    start: float
+    start_before: float = 0.0
+    other_setup: bytes = b""  # what else a hand-made experiment does before its first time point
+    rows: Indices = field(default_factory=lambda: np.empty(0, dtype=np.intp))
+
+    @property
+    def preparation(self) -> tuple[object, ...]:
+        """Equal for conditions that are treated alike until they start."""
+        before = None if self.fixed_before is None else self.fixed_before.tobytes()
+        return before, self.restarts.tobytes(), self.start, self.start_before, self.other_setup
+
+
+class AmiciObjects(NamedTuple):
+    """They are shared, so whoever changes one takes a copy."""
+
+    model: Any
+    solver: Any
+    edatas: dict[str, Any]  # by the condition's id
 
 
 class Design:
-    """Each data point is a row. Parameters are counted as in the problem's full vector."""
+    """Parameters are counted as in the problem's full vector."""
 
-    def __init__(self, objective: Any, full: Array, free: Indices) -> None:
-        self.model, self.solver = objective.amici_model.clone(), objective.amici_solver
-        self.parameter_ids, self.n_states = (
-            self.model.get_free_parameter_ids(),
-            self.model.nx_solver,
+    def __init__(
+        self,
+        model: ModelOutline,
+        experiments: Sequence[tuple[Condition, DataGrid]],
+        log_of_base: Array,
+        settings: SolverSettings,
+        amici: Callable[[], AmiciObjects],
+    ) -> None:
+        """`amici` is only called for a simulation on AMICI, and may wait for its build."""
+        self.model, self.log_of_base, self.settings, self.amici = (
+            model,
+            log_of_base,
+            settings,
+            amici,
         )
-        if self.model.nz or len(objective.x_ids) != len(full):
-            raise Unsupported
-        self.sources = source_folder(objective.amici_model)
-        self.is_dynamic = np.array(is_in_dynamics(objective.amici_model), dtype=bool)
-        self.outputs: Outputs | None = outputs_of(objective)
-        self.log_of_base = np.zeros(len(full))
-        self.conditions: list[Condition] = []
-        # The host's own code fills in marked values, so its every rule holds here too.
-        marks = 0.5 + (np.arange(len(full)) + 1) / (np.pi * 1e5)
-        actual = full.copy()
-        actual[free] = marks[free]
+        self.observable_ids, self.n_states = model.observable_ids, len(model.state_ids)
+        self.conditions = [condition for condition, _ in experiments]
         columns, count = [], 0
-        for marked, edata in zip(
-            filled_edatas(objective, marks), filled_edatas(objective, actual), strict=True
-        ):
-            if np.isin(edata.fixed_parameters, marks[free]).any():
-                raise Unsupported
-            shape = edata.nt(), edata.nytrue()
-            data = np.reshape(edata.get_measurements(), shape)
-            ends = np.full((2, *shape), np.nan)
-            if censored := censored_rows(objective, edata):
-                ends[:, censored.at, censored.channel] = censored.ends
-            at, channel = np.nonzero(~np.isnan(data) | ~np.isnan(ends[0]))
-            numbers: Any = getattr(objective.amici_object_builder, "numbers", {}).get(edata.id)
-            sigmas = np.reshape(edata.get_noise_scales(), shape)[at, channel]
-            columns.append(
-                (
-                    np.array(edata.get_timepoints())[at],
-                    channel,
-                    data[at, channel],
-                    sigmas,
-                    *ends[:, at, channel],
-                    numbers[at, channel] if np.shape(numbers) == shape else np.full(len(at), -1),
-                )
-            )
-            rows = np.arange(count, count := count + len(at))
-            name = edata.id or str(len(self.conditions))
-            self.conditions.append(Condition(name, edata, *self._trace(marked, marks), rows))
-        self.times, self.channels, self.data, self.given_sigmas, low, high, numbers = map(
+        for condition, grid in experiments:
+            ends = np.full((2, *grid.values.shape), np.nan)
+            ends[:, *grid.censored] = grid.censoring_ends
+            cells = np.nonzero(~np.isnan(grid.values) | ~np.isnan(ends[0]))
+            tables = grid.values, grid.sigmas, grid.numbers, *ends
+            columns.append((grid.times[cells[0]], cells[1], *(table[cells] for table in tables)))
+            condition.rows = np.arange(count, count := count + len(cells[0]))
+        self.times, self.channels, self.data, self.given_sigmas, numbers, low, high = map(
             np.concatenate, zip(*columns, strict=True)
         )
-        self.measurement_numbers = numbers  # among the study's, for a problem from load_petab
+        self.measurement_numbers = numbers  # among the study's, or -1 where there is none
         # For these rows the data are NaN, and the ends are on the scale of the noise.
         self.censored = np.flatnonzero(~np.isnan(low))
         self.censoring_ends = np.array([low, high])[:, self.censored]
         self.limited: Indices = np.empty(0, dtype=np.intp)
-        self.settles = isinstance(objective.calculator, PetabCalculator)
-        if not count:
-            raise Unsupported
-        self.transformation, self.is_laplace = self._noise_models()
-
-    def _trace(self, edata: Any, marks: Array) -> tuple[Indices, Array]:
-        values = np.array(edata.free_parameters, dtype=float)
-        scales = list(edata.pscale) or list(self.model.get_parameter_scale())
-        logs = np.array([_LOG_OF_BASE[int(scale)] for scale in scales])
-        nearest = np.minimum(np.searchsorted(marks, values), len(marks) - 1)
-        mapped = marks[nearest] == values
-        self.log_of_base[nearest[mapped]] = logs[mapped]
-        with np.errstate(all="ignore"):
-            linear = np.where(logs > 0, np.exp(values * logs), values)
-        return np.where(mapped, nearest, -1), np.where(mapped, 0.0, linear)
+        self.needs_own_build = False  # whether `amici` compiles a model that the user's is not
+        kinds = [(c.transformation, c.distribution) for c in model.channels or ()]
+        kinds = kinds or [("lin", NORMAL.name)] * len(self.observable_ids)
+        self.transformation, self.distribution = np.array(kinds, dtype="U32")[self.channels].T
 
     def limit_rows_from(self, first: int) -> None:
         """The study's measurements from this one on are no data, but outputs under a limit."""
         self.limited = rows = np.argsort(self.measurement_numbers)[first:]
         self.data[rows], self.given_sigmas[rows] = np.nan, 1.0
-        self.transformation[rows], self.is_laplace[rows] = "lin", False
+        self.transformation[rows], self.distribution[rows] = "lin", NORMAL.name
 
     def place(self, row: int) -> str:
         condition = next(condition for condition in self.conditions if row in condition.rows)
@@ -114,24 +98,8 @@ class Design:
         return f"in '{condition.id}' at time {self.times[row]:g}, the observable '{name}'"
 
     def channel(self, index: int) -> Channel:
-        assert self.outputs
-        return self.outputs.channels[self.observable_ids[index]]
-
-    def _noise_models(self) -> tuple[np.ndarray, np.ndarray]:
-        self.observable_ids = self.model.get_observable_ids()
-        count = len(self.observable_ids)
-        if self.outputs:
-            kinds = [(c.transformation, c.distribution) for c in map(self.channel, range(count))]
-        elif self.model.has_quadratic_llh() and not any(
-            self.model.get_observable_scaling(index) for index in range(count)
-        ):
-            kinds = [("lin", "normal")] * count
-        else:
-            raise Unsupported
-        transformation, distribution = np.array(kinds)[self.channels].T
-        if not np.isin(distribution, ("normal", "laplace")).all():
-            raise Unsupported
-        return transformation, distribution == "laplace"
+        assert self.model.channels
+        return self.model.channels[index]
 
     @property
     def per_log(self) -> Array:
@@ -139,8 +107,7 @@ class Design:
         return np.select([self.transformation == name for name in PER_LOG], list(PER_LOG.values()))
 
     def on_noise_scale(self, values: Array) -> Array:
-        with np.errstate(all="ignore"):
-            return np.where(self.per_log > 0, np.log(values) * self.per_log, values)
+        return on_noise_scale(values, self.per_log)
 
     def linear(self, full: Array) -> Array:
         logs = self.log_of_base
@@ -148,14 +115,47 @@ class Design:
             return np.where(logs > 0, np.exp(full * logs), full)
 
 
-def filled_edatas(objective: Any, x: Array) -> list[Any]:
-    edatas = [sundials.ExpData(edata) for edata in objective.edatas]
-    values = dict(zip(objective.x_ids, x, strict=True))
-    if simulator := getattr(objective, "_petab_simulator", None):  # pyPESTO's PEtab 2 objective
-        nominal = simulator.exp_man.petab_problem.get_x_nominal_dict()
-        for edata in edatas:
-            simulator.exp_man.apply_parameters(edata, nominal | values)
-    else:
-        mapping, model = objective._parameter_mapping_full, objective.amici_model
-        fill_in_parameters(edatas, values, True, mapping, model, warn_unused=False)
-    return edatas
+def experiments_of(
+    description: Description, names: Sequence[str]
+) -> list[tuple[Condition, DataGrid]]:
+    """`names` are the problem's parameters. Any other of the table keeps its nominal value."""
+    model, study = description.model, description.study
+    position = {name: index for index, name in enumerate(names)}
+    free, fixed = (
+        {name: n for n, name in enumerate(ids)} for ids in (model.parameters, model.fixed)
+    )
+    defaults = [
+        np.array(list(own.values()), dtype=float) for own in (model.parameters, model.fixed)
+    ]
+
+    def mapped(values: dict[str, Override]) -> tuple[Indices, Array]:
+        source, constants = np.full(len(free), -1), defaults[0].copy()
+        for name, value in values.items():
+            if not isinstance(value, str):
+                constants[free[name]] = value
+            elif value in position:
+                source[free[name]], constants[free[name]] = position[value], 0.0
+            else:
+                constants[free[name]] = study.parameters[value].nominal
+        return source, constants
+
+    def with_fixed(values: dict[str, float]) -> Array:
+        found = defaults[1].copy()
+        found[[fixed[name] for name in values]] = list(values.values())
+        return found
+
+    experiments = []
+    for name, experiment in study.experiments.items():
+        setting, has_before = description.settings[name], experiment.preequilibrates
+        restarts = np.zeros(len(model.state_ids), dtype=bool)
+        restarts[list(map(model.state_ids.index, setting.reinitialized))] = has_before
+        condition = Condition(
+            name,
+            *mapped({key: value for key, value in setting.free.items() if key in free}),
+            with_fixed(setting.fixed),
+            with_fixed(setting.fixed_before) if has_before else None,
+            restarts,
+            experiment.start,
+        )
+        experiments.append((condition, description.grids[name]))
+    return experiments

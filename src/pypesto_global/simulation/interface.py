@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,16 @@ class Accuracy(IntEnum):
     ROUGH = 0
     FINE = 1
     FULL = 2  # the user's own tolerances
+
+
+class SolverSettings(NamedTuple):
+    """Those of the user's objective, which no simulator of a search is tighter than."""
+
+    relative: float
+    absolute: float
+    steady_rate: float  # the relative change per time below which a state is at rest
+    max_steps: int
+    settles: bool  # whether a steady state must also pass the tests of amici/steady_state.py
 
 
 class SimulationFailed(Exception):

@@ -17,7 +17,7 @@ class Layout:
     def __init__(self, design: Design, demand: Demand, reaches_states: np.ndarray) -> None:
         families: dict[object, list[SimulationRun]] = {}
         for run in plan_runs(design, demand):
-            key = run.dynamics if len(run.edata.fixed_parameters_pre_equilibration) else run
+            key = run if run.condition.fixed_before is None else run.dynamics
             families.setdefault(key, []).append(run)
         self.families = list(families.values())  # The runs of each share a pre-equilibration.
         self.runs = runs = [run for family in self.families for run in family]

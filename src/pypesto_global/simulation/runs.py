@@ -11,25 +11,12 @@ import numpy as np
 from .design import Condition, Design
 from .interface import Demand
 
-_SETUP = (
-    "fixed_parameters_pre_equilibration",
-    "fixed_parameters_presimulation",
-    "reinitialization_state_idxs_sim",
-    "reinitialization_state_idxs_presim",
-    "reinitialize_fixed_parameter_initial_states",
-    "t_presim",
-    "t_start",
-    "t_start_preeq",
-    "x0",
-    "sx0",
-)
-
 
 class SimulationRun:
     """One call of the integrator. Runs with equal `dynamics` differ only after time zero."""
 
     def __init__(self, condition: Condition, needed: np.ndarray, dynamics: object) -> None:
-        self.edata, self.rows, self.dynamics = condition.edata, condition.rows, dynamics
+        self.condition, self.rows, self.dynamics = condition, condition.rows, dynamics
         self.source, self.constants = condition.source.copy(), condition.constants.copy()
         self.needed = needed.copy()
 
@@ -49,16 +36,15 @@ def plan_runs(design: Design, demand: Demand) -> list[SimulationRun]:
     for condition, needed in zip(design.conditions, demand.needed, strict=True):
         if not len(condition.rows):
             continue
-        setup = [np.array(getattr(condition.edata, name), dtype=float).tobytes() for name in _SETUP]
         dynamic = (
             values[demand.is_dynamic].tobytes()
             for values in (condition.source, condition.constants)
         )
-        run = SimulationRun(condition, needed, (*setup, *dynamic))
+        run = SimulationRun(condition, needed, (*condition.preparation, *dynamic))
         for index, value in demand.neutral.items():
             neutral = run.source == index
             run.source[neutral], run.constants[neutral] = -1, value
-        group = groups.setdefault((run.dynamics, tuple(run.edata.fixed_parameters)), [])
+        group = groups.setdefault((run.dynamics, condition.fixed.tobytes()), [])
         if not any(other.absorb(run) for other in group):
             group.append(run)
     return [run for group in groups.values() for run in group]

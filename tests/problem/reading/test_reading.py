@@ -10,13 +10,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pypesto_global import InputError
-from pypesto_global.problem.reading.reader import read_study
+from pypesto_global.problem.reading.reader import read_studies
 
 TABLES = ("parameters.tsv", "observables.tsv", "conditions.tsv", "measurements.tsv")
 
 
 def content(source):
-    study = read_study(source)
+    study = only_study(source)
     return repr(
         [
             getattr(study, name)
@@ -80,7 +80,7 @@ def test_any_damage_is_read_or_refused_without_a_crash(name, place, inserted, re
         at = place % len(data)
         (folder / name).write_bytes(data[:at] + inserted + data[at + removed :])
         try:
-            assert read_study(folder).measurements
+            assert only_study(folder).measurements
         except InputError as error:
             assert str(folder) in str(error)
 
@@ -101,7 +101,7 @@ def set_cell(path, row, column, text):
 def test_tidying_is_said_once(folder, caplog):
     for name in TABLES:
         (folder / name).write_text((folder / name).read_text(), encoding="utf-16")
-    read_study(folder)
+    only_study(folder)
     assert len(caplog.records) == 1 and "UTF-16" in caplog.text
 
 
@@ -109,7 +109,7 @@ def test_tidying_is_said_once(folder, caplog):
 def test_an_identifier_stays_text(name, folder):
     edit(folder / "conditions.tsv", lambda table: table.assign(conditionId=name))
     edit(folder / "measurements.tsv", lambda table: table.assign(simulationConditionId=name))
-    assert list(read_study(folder).experiments) == [name]
+    assert list(only_study(folder).experiments) == [name]
 
 
 def test_several_files_make_one_table(folder):
@@ -141,7 +141,7 @@ def test_all_faults_are_named_in_one_pass(folder, monkeypatch):
     for name, row, column, text, _ in FAULTS:
         set_cell(folder / name, row, column, text)
     with pytest.raises(InputError) as caught:
-        read_study(folder)
+        only_study(folder)
     for name, row, column, _, words in FAULTS:
         assert re.search(f"{name}, row {row}, column {column}: .*({words})", str(caught.value))
     assert not (folder / "ran").exists()
@@ -168,4 +168,9 @@ def test_all_faults_are_named_in_one_pass(folder, monkeypatch):
 def test_faults_of_whole_files(damage, words, folder):
     damage(folder)
     with pytest.raises(InputError, match=words):
-        read_study(folder)
+        only_study(folder)
+
+
+def only_study(source):
+    (study,) = read_studies(source)
+    return study

@@ -13,7 +13,6 @@ from ...arrays import Array
 from ...kernel.binding import lib, pointer_to, structure
 from ...objective.host.priors import LOG_OF_BASE, is_on_parameter_scale
 from ...objective.likelihood.evaluation import Quantity
-from ...objective.likelihood.fast_path import CompiledModel, FastModel
 from ...objective.likelihood.prepared import PreparedProblem
 from ...objective.likelihood.routes import Route, Trust, model_for
 from ...objective.setup import box_of
@@ -35,7 +34,7 @@ class PosteriorDensity:
         self.model: Any = model_for(prepared, Route(closed_forms=False), trust)
         self.box = box = box_of(prepared, np.arange(prepared.dim))
         priors = {prior["index"]: prior for prior in prepared.priors}
-        is_petab_2 = bool(prepared.study and prepared.study.version == 2)
+        is_petab_2 = any(study.version == 2 for study in prepared.studies)
         self.implied: dict[
             str, str
         ] = {}  # the scale on which a parameter without a prior is uniform
@@ -52,7 +51,7 @@ class PosteriorDensity:
 
     @property
     def is_safe_on_threads(self) -> bool:
-        return isinstance(self.model, CompiledModel) and not self.model.python_priors
+        return bool(self.model.runs_in_kernel)
 
     def for_thread(self) -> PosteriorDensity:
         own = copy.copy(self)
@@ -110,11 +109,7 @@ class PosteriorDensity:
     def _objective(self, x: Array) -> tuple[float, Any]:
         model = self.model
         for accuracy in range(self.accuracy, Accuracy.FULL + 1):  # A loose one may fail alone.
-            if isinstance(model, FastModel):
-                found = model.evaluate_as(x, model.derivatives_of_order(1), Accuracy(accuracy))
-            else:
-                quantity = Quantity.GRADIENT if model.has_gradient else Quantity.VALUE
-                found = model.evaluate(x, quantity, Accuracy(accuracy))
+            found = model.evaluate_gradient(x, Accuracy(accuracy))
             if found.gradient is not None or model.is_exact:
                 break
         if found.gradient is not None or found.value == math.inf:

@@ -55,7 +55,7 @@ def find_modes(
     box, good = box_of(prepared, model.searched), list(starts[0].get("good_points", ()))
     random = density.to_x(rng.logistic(size=(_DESCENTS, prepared.dim)))
     for x in [*good[:: 1 + len(good) // _DESCENTS], *random]:
-        if has_time() and not getattr(model, "is_slow", False):
+        if has_time() and not model.is_slow:
             end = refit(model, box, x, 1e-2).verified
             found.append((end.value, end.x))
     found.sort(key=lambda pair: pair[0])

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from ...commands.fit import fit
 from ...errors import RunError
+from ...optimization.fit import best_fit
 from ...simulation.amici.quiet import lean_host
 from ...threads import run_on_threads
 from ...waiting import say
@@ -187,10 +187,14 @@ class Selection:
             rival.value if rival else None,
         )
         try:
-            best = fit(problem, seed=int(seed.generate_state(1)[0]), **options).optimize_result[0]
+            best = best_fit(
+                problem, seed=int(seed.generate_state(1)[0]), **options
+            ).optimize_result[0]
         except RunError:  # No point can be simulated; the table says so.
             pass
         else:
+            if best.stop_reason == "interrupted":
+                raise KeyboardInterrupt
             found.value, found.x = float(best.fval), best.x.tolist()
             found.is_sure = best.stop_reason == "converged" or not problem.dim
         self._check_the_time()

@@ -18,13 +18,13 @@ import pypesto
 from pypesto.objective import AggregatedObjective
 
 from ...errors import InputError, did_you_mean
-from ...objective.host.censoring import PER_LOG
 from ...objective.host.load import load_petab, study_of
 from ...objective.host.measurements import simulated_rows
 from ...objective.host.objective import amici_parts
 from ...objective.host.priors import prior_objective
 from ...objective.likelihood.routes import Route, model_for
 from ...optimization.driver.checkpoint import fingerprint
+from ...problem.noise import PER_LOG
 from ...problem.reading.study import Study
 from .reading import ESTIMATE, SelectionFiles, tables_from
 

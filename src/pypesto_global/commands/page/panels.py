@@ -40,11 +40,8 @@ class Panel:
 def inputs_of(model: FastModel, study: Study | None, values: dict[str, float]) -> pd.DataFrame:
     """What each condition sets, as numbers. `values` are the fitted parameters."""
     if study is None:
-        names = model.design.model.get_fixed_parameter_ids()
-        settings = {
-            c.id: dict(zip(names, c.edata.fixed_parameters, strict=False))
-            for c in model.design.conditions
-        }
+        names = model.design.model.fixed
+        settings = {c.id: dict(zip(names, c.fixed, strict=False)) for c in model.design.conditions}
         return pd.DataFrame(list(settings.values()), index=list(settings))
     settings = {}
     for name, experiment in study.experiments.items():

@@ -11,15 +11,8 @@ from ...analysis.fisher import Identifiability, origin_of
 from ...analysis.goodness import Goodness
 from ...objective.accounting.budget import SEARCHES
 from ...optimization.driver.stopping import LEAST_AGREEING, Evidence
+from ...optimization.optimizers.methods import citation_of
 from ...optimization.optimizers.results import ITERATED_DESCENT
-
-_PAPERS = {
-    "ess": "Egea et al. (2009) and Penas et al. (2017)",
-    "sacess": "Penas et al. (2017)",
-    "ssm": "Rodriguez-Fernandez et al. (2006)",
-    "ieacop": "Tangherloni et al. (2024)",
-    "dops": "Sagar et al. (2018)",
-}
 
 
 def _evidence(summary: dict[str, Any]) -> Evidence:
@@ -71,7 +64,7 @@ def search_sentence(summary: dict[str, Any]) -> str:
     if (search := summary.get("search")) is None:
         return "An earlier version made this fit, and did not record which search ran."
     cooperation = (
-        f", with islands that cooperate as in saCeSS: cite {_PAPERS['sacess']} for that"
+        f", with islands that cooperate as in saCeSS: cite {citation_of('sacess')} for that"
         * bool(summary["islands"])
     )
     if search == ITERATED_DESCENT:
@@ -79,7 +72,7 @@ def search_sentence(summary: dict[str, Any]) -> str:
             f"The search was the iterated descent of pypesto-global{cooperation}. "
             "Cite this package, pyPESTO and, where used, AMICI and PEtab."
         )
-    return f"The search was {search}: cite {_PAPERS[search]}, this package and pyPESTO."
+    return f"The search was {search}: cite {citation_of(search)}, this package and pyPESTO."
 
 
 def goodness_answer(found: Goodness, noise: str) -> tuple[str, list[str]]:

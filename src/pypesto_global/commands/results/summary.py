@@ -13,7 +13,7 @@ import pypesto
 
 from ...analysis.scales import to_linear
 from ...objective.host.copies import likelihood_and_chi2
-from ...objective.host.load import integrator_of, study_of
+from ...objective.host.load import integrator_of, studies_of
 from ...objective.host.objective import amici_parts
 from ...version import __version__
 
@@ -23,11 +23,11 @@ FORMAT_VERSION = 1
 def summarize(
     problem: pypesto.Problem, result: pypesto.Result, command: str, simulates: bool = True
 ) -> dict[str, Any]:
-    run, study = result.optimize_result[0], study_of(problem)
+    run, studies = result.optimize_result[0], studies_of(problem)
     libraries = ("pypesto", "amici", "petab", "numpy", "scipy")
     return {
         "format_version": FORMAT_VERSION,
-        "problem": str(study.path.absolute()) if study else None,
+        "problem": str(studies[0].path.absolute()) if studies else None,
         "command": command,
         "integrator": integrator_of(problem),
         "method": run.method,

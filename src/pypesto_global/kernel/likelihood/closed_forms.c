@@ -6,7 +6,7 @@
  *   offset             sum(w (m - scale h)) / sum(w)
  *   scale, log data    exp(sum(w (log m - log h)) / sum(w))
  *   scale, tied noise  2A / (B + sqrt(B^2 + 4An)),  A = sum(w m^2), B = sum(w m h), w without it
- *   sigma              root mean square of deviation / c; for Laplace noise, the mean absolute
+ *   sigma              the p-th root of the mean of |deviation / c|^p, with its distribution's p
  *
  * Each is a convex problem in one variable, so clipping to the bounds is exact. A scale and an
  * offset with the same rows are solved together. */
@@ -132,7 +132,7 @@ void solve_sigmas(Workspace *workspace, const double *deviations) {
     clear_sums(workspace);
     for (int i = 0; i < rows->count; i++) {
         const double relative = deviations[i] / workspace->sd[i];
-        total += rows->kind[i] == NORMAL ? square(relative) : fabs(relative);
+        total += relative * rows->noise[i]->slope(relative);
         count++;
         if (i + 1 < rows->count && rows->sigma[i + 1] == rows->sigma[i]) continue;
         double *sum = sums_of(workspace, rows->sigma[i]);
@@ -144,7 +144,7 @@ void solve_sigmas(Workspace *workspace, const double *deviations) {
     for (int k = 0; k < closed->count; k++) {
         const int p = closed->index[k];
         const double *sum = sums_of(workspace, p);
-        if (closed->kind[p] == SIGMA) set_within_bounds(workspace, p, sqrt(sum[0] / sum[1]));
-        if (closed->kind[p] == LAPLACE_SIGMA) set_within_bounds(workspace, p, sum[0] / sum[1]);
+        if (closed->kind[p] == SIGMA)
+            set_within_bounds(workspace, p, pow(sum[0] / sum[1], 1 / closed->power[p]));
     }
 }

@@ -110,8 +110,7 @@ double curvature_of_noise(const Workspace *workspace, const double *deviations) 
     double misfit = 0;
     for (int i = 0; i < rows->count; i++) {
         const double r = deviations[i] / workspace->sd[i];
-        if (rows->kind[i] == NORMAL) misfit += r * r;
-        if (rows->kind[i] == LAPLACE) misfit += fabs(r);
+        if (rows->kind[i] == MEASURED) misfit += r * rows->noise[i]->slope(r);
     }
     return 2 * fmax(1, misfit / workspace->scratch->n_data);
 }

@@ -2,8 +2,8 @@
  *
  * A row is predicted as y = scale h + offset, with the noise scale sd = sigma c, times the scale if
  * the two are tied. With d its deviation on the scale of the noise and r = d / sd, it adds
- * log(sd) + r^2 / 2 (normal) or log(sd) + |r| (Laplace), and a constant. The gradient is exact. The
- * Hessian is Gauss and Newton's: Laplace terms are reweighted squares, and a noise scale adds its
+ * log(sd), its distribution's misfit of r, and a constant. The gradient is exact. The Hessian is
+ * Gauss and Newton's: each misfit counts as a reweighted square, and a noise scale adds its
  * Fisher information. Parameters in closed form are projected out (variable projection).
  *
  * Parameters are counted as in the problem's full vector, which is followed by a 1 and a 0. */
@@ -27,20 +27,22 @@ typedef struct {
 } Parameters;
 
 /* How a parameter is solved; closed_forms.c has the formulas. */
-typedef enum { SEARCHED, ALONE, PAIRED, LOGGED, TIED, OFFSET, SIGMA, LAPLACE_SIGMA } ClosedKind;
+typedef enum { SEARCHED, ALONE, PAIRED, LOGGED, TIED, OFFSET, SIGMA } ClosedKind;
 
 typedef struct {
     int count;
     const int *index;
-    const int *kind;    /* per parameter */
-    const int *partner; /* per parameter: the offset of a paired scale */
-    int is_coupled;     /* whether the means and the sigmas must be solved in turns */
+    const int *kind;     /* per parameter */
+    const int *partner;  /* per parameter: the offset of a paired scale */
+    const double *power; /* per parameter: that of a sigma's distribution */
+    int is_coupled;      /* whether the means and the sigmas must be solved in turns */
 } ClosedForms;
 
 /* In the order of the simulator's layout. */
 typedef struct {
     int count;
     const int *kind;
+    const Distribution *const *noise;
     const double *data;
     const double *per_log; /* 1 / log(base) of the noise's scale, or 0 where that is linear */
     const double *low;     /* the ends of a censored row or a limit */

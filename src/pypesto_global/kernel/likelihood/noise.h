@@ -1,7 +1,21 @@
 /* What one data row adds to the negative log-likelihood. */
 #pragma once
 
-typedef enum { NORMAL, LAPLACE, CENSORED_NORMAL, CENSORED_LAPLACE, LIMIT } RowKind;
+typedef enum { MEASURED, CENSORED, LIMIT } RowKind;
+
+/* A symmetric one, whose density at the residual r is exp(-misfit(r) - log_normalizer). */
+typedef struct {
+    const char *name;
+    double log_normalizer;
+    double power; /* p, if the misfit is |r|^p / p, so that a sigma has a closed form; else 0 */
+    double (*misfit)(double r);
+    double (*slope)(double r);  /* of the misfit */
+    double (*weight)(double r); /* slope / r, kept finite: the curvature of reweighted squares */
+    double (*log_cdf)(double r);
+} Distribution;
+
+/* NULL if there is none. */
+const Distribution *distribution_named(const char *name);
 
 /* The mean is measured in units of the noise scale. */
 typedef struct {
@@ -12,4 +26,4 @@ typedef struct {
 } Term;
 
 /* For a value known to lie in a range. The ends are less the mean, and over the noise scale. */
-Term censored_term(double low, double high, int is_laplace);
+Term censored_term(double low, double high, const Distribution *noise);

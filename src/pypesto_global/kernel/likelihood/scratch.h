@@ -52,13 +52,12 @@ INLINE Term term_of(const Workspace *workspace, int i, double deviation) {
     const Rows *rows = workspace->likelihood->rows;
     const double sd = workspace->sd[i];
     const double r = deviation / sd;
-    switch (rows->kind[i]) {
-    case NORMAL: return (Term){0, r, 1 - r * r, 1};
-    case LAPLACE: return (Term){0, (r > 0) - (r < 0), 1 - fabs(r), 1 / fmax(fabs(r), 1e-3)};
-    case LIMIT: return (Term){0, r, 0, r != 0 || rows->low[i] == rows->high[i]};
-    }
-    const int is_laplace = rows->kind[i] == CENSORED_LAPLACE;
-    return censored_term(rows->low[i] / sd - r, rows->high[i] / sd - r, is_laplace);
+    const Distribution *noise = rows->noise[i];
+    if (rows->kind[i] == LIMIT) return (Term){0, r, 0, r != 0 || rows->low[i] == rows->high[i]};
+    if (rows->kind[i] == CENSORED)
+        return censored_term(rows->low[i] / sd - r, rows->high[i] / sd - r, noise);
+    const double slope = noise->slope(r);
+    return (Term){0, slope, 1 - r * slope, noise->weight(r)};
 }
 
 INLINE double emphasis_of(const Workspace *workspace, int i) {

@@ -89,13 +89,13 @@ static void add_up_rows(Workspace *workspace, Evaluation *into) {
         const double sd = workspace->sd[i];
         const double r = into->deviations[i] / sd;
         if (!(sd > 0)) value = NAN;
-        if (kind == CENSORED_NORMAL || kind == CENSORED_LAPLACE) {
+        if (kind == CENSORED) {
             const double low = rows->low[i] / sd - r;
-            value += censored_term(low, rows->high[i] / sd - r, kind == CENSORED_LAPLACE).value;
+            value += censored_term(low, rows->high[i] / sd - r, rows->noise[i]).value;
             continue;
         }
         squares += r * r;
-        value += kind == LAPLACE ? fabs(r) : 0.5 * r * r;
+        value += rows->noise[i]->misfit(r);
         product *= sd;
         if (product > 1e-100 && product < 1e100) continue;
         value += log(product);
@@ -150,7 +150,7 @@ static void add_to_tally(Watch *watch, int first, int end) {
     for (int i = first; i < end; i++) {
         const int is_known =
             kinds[rows->scale[i]] == SEARCHED && kinds[rows->offset[i]] == SEARCHED;
-        if (is_known && rows->kind[i] == NORMAL)
+        if (is_known && rows->kind[i] == MEASURED && rows->noise[i]->power == 2)
             tally->misfit +=
                 square(workspace->weights[i] * deviation_of(workspace, i, y_of(workspace, i)));
     }

@@ -52,9 +52,9 @@ static void take_parts(Workspace *workspace) {
 static void prepare_data(const Rows *rows, Scratch *scratch) {
     for (int i = 0; i < rows->count; i++) {
         scratch->n_data += rows->kind[i] != LIMIT;
-        if (rows->kind[i] != NORMAL && rows->kind[i] != LAPLACE) continue;
+        if (rows->kind[i] != MEASURED) continue;
         scratch->target[i] = rows->data[i];
-        scratch->constant += rows->kind[i] == NORMAL ? 0.5 * log(2 * M_PI) : M_LN2;
+        scratch->constant += rows->noise[i]->log_normalizer;
         if (!rows->per_log[i]) continue;
         scratch->target[i] = log(rows->data[i]) * rows->per_log[i];
         scratch->constant += log(rows->data[i] / rows->per_log[i]);

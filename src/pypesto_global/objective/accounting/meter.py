@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -23,11 +24,12 @@ class Meter:
         self.on_tick: Callable[[], None] | None = None  # may raise Stop
         self.stop_request: StopReason | None = None  # set by a signal handler or another thread
         self._next_tick = self._slowest = 0.0
+        self._paused_at: float | None = None
         self.hold_back(0.0)
 
     @property
     def seconds(self) -> float:
-        return time.monotonic() - self.began
+        return (self._paused_at or time.monotonic()) - self.began
 
     @property
     def evals_left(self) -> float:
@@ -46,7 +48,18 @@ class Meter:
         held = min(share * seconds, 60.0) if share else 0.0
         if not model.is_exact:
             held += min(1.5 * self._slowest, 0.3 * seconds)
-        self.deadline = model.deadline = self.began + seconds - held
+        self.deadline = model.deadline = (
+            math.inf if self._paused_at else self.began + seconds - held
+        )
+
+    def pause(self) -> None:
+        self._paused_at = time.monotonic()
+        self.hold_back(self._held_share)
+
+    def resume(self) -> None:
+        if self._paused_at:
+            self.began, self._paused_at = self.began + time.monotonic() - self._paused_at, None
+            self.hold_back(self._held_share)
 
     def admit(self, calls: int = 1) -> float:
         """Returns the time, if that many evaluations may be made now."""

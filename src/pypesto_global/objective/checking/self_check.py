@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ...differences import STEPS, slope_agrees
 from ...simulation.interface import Accuracy
 from ..domain.box import Box
 from ..host.copies import tightened
@@ -14,7 +15,6 @@ from ..likelihood.evaluation import GENERATED, Evaluation, Model, Quantity
 from ..likelihood.objective_model import ObjectiveModel
 from ..likelihood.prepared import PreparedProblem
 from ..likelihood.routes import Trust
-from .differences import STEPS, slope_agrees
 
 _POOR_FIT = 10.0  # a mean squared residual
 _LOOSE_SHARE = 1e-3  # Values that agree this well need no closer look.

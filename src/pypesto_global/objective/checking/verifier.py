@@ -11,12 +11,12 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+from ...differences import STEPS
 from ...simulation.interface import Accuracy
 from ..accounting.budget import Stop, StopReason
 from ..accounting.record import NOWHERE, Optimum, Point, is_same, merged
 from ..likelihood.evaluation import GENERATED, Evaluation, Quantity
 from ..likelihood.routes import Trust
-from .differences import STEPS
 from .self_check import Disagreement, SelfCheck
 
 _VERIFYING_WORK = 3000

@@ -1,44 +1,40 @@
-"""Makes the AMICI objects of a study: model, data, and the mapping of parameters."""
+"""Makes the AMICI objects of a described problem: model, data, and the mapping of parameters."""
 
 from __future__ import annotations
 
-import math
-from collections import Counter
+import contextlib
 from functools import cached_property
 from typing import Any
 
-import amici.sim.sundials as sundials
-import numpy as np
 import pandas as pd
 import petab.v1 as petab
+from amici.sim import sundials
+from amici.sim.sundials.petab.v1 import fill_in_parameters
 from petab.v1.models.sbml_model import SbmlModel
 from pypesto.objective.amici import AmiciObjectBuilder
 
-from ...arrays import Indices
-from ...problem.lowering.lowered_model import Setting, lower
-from ...problem.lowering.outputs import Outputs
-from ...problem.reading.study import Experiment, Study
-from ...simulation.amici.module import load_module, model_name
+from ...errors import RunError
+from ...problem.description import Description
+from ...problem.equations.graph import Declined
+from ...problem.reading.study import Experiment
+from ...problem.reading.tables import typed
+from ...simulation.amici.integrator_settings import configure, foreseen_settings
+from ...simulation.amici.module import load_module
 from ...simulation.amici.private import private
-from ...simulation.building.cache import has_entry
+from ...simulation.design import AmiciObjects
+from ...simulation.generated.library import generated_model
+from ...simulation.interface import SolverSettings
 from .censoring import CensoredRows
-from .early import EarlyModel
+from .scales import nominal_or_middle
 
 _AMICIS_MOST_EVENTS = 10  # its default; they are outputs that no PEtab problem has
 
 
 class StudyBuilder(AmiciObjectBuilder):
-    def __init__(self, study: Study, integrator: dict[str, Any]) -> None:
-        self.study = study
-        self._lowered_model, self._settings = lower(study)
-        self._name = model_name(self._lowered_model)
-        channels = {channel.id: channel for channel in self._lowered_model.channels}
-        self.outputs = Outputs(channels, "<event " in self._lowered_model.sbml)
+    def __init__(self, description: Description, integrator: dict[str, Any]) -> None:
+        self.description, self.study = description, description.study
         self.integrator = integrator  # the settings that the user gave
-        self.censored: dict[str, CensoredRows] = {}  # by experiment; filled with the data
-        # Per experiment, which measurement of the study each cell of its data is, or -1.
-        self.numbers: dict[str, Indices] = {}
-        self.early: EarlyModel | None = None  # until AMICI's model has been handed over
+        self.chosen_steps = 0  # the solver's limit, once it has been made
 
     def __deepcopy__(self, memo: dict[int, object]) -> StudyBuilder:
         return self
@@ -46,62 +42,60 @@ class StudyBuilder(AmiciObjectBuilder):
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "petab_problem"}
 
-    def create_early_model(self) -> Any:
-        """A stand-in, if the model is still to be compiled."""
-        if has_entry(self._name):
-            return self.create_model()
-        self.early = EarlyModel(self._lowered_model, self._name, len(self.study.experiments))
-        return self.early.model
-
     def create_model(self) -> Any:
-        return load_module(self._lowered_model, self._name, len(self.study.experiments)).get_model()
+        def build_ours() -> None:
+            with contextlib.suppress(Declined, RunError):  # It comes again when a search asks.
+                generated_model(self.description.model, len(self.study.experiments))
+
+        return load_module(self.description.lowered, build_ours).get_model()
 
     def create_solver(self, model: Any) -> Any:
-        return model.create_solver()
+        solver = model.create_solver()
+        solver.set_sensitivity_method(sundials.SensitivityMethod.forward)
+        configure(solver, model, self.create_edatas(model), self.description, self.integrator)
+        self.chosen_steps = solver.get_max_steps()
+        return solver
+
+    @cached_property
+    def foreseen_settings(self) -> SolverSettings:
+        return foreseen_settings(self.description, self.integrator)
 
     def create_edatas(self, model: Any) -> list[Any]:
-        return [
-            self._edata(model, experiment, self._settings[name])
-            for name, experiment in self.study.experiments.items()
-        ]
+        """With the nominal values filled in."""
+        edatas = [self._edata(model, experiment) for experiment in self.study.experiments.values()]
+        values = dict(zip(self.study.parameters, nominal_or_middle(self.study), strict=True))
+        fill_in_parameters(
+            edatas, values, True, self.create_mapping(model), model, warn_unused=False
+        )
+        return edatas
 
-    def _edata(self, model: Any, experiment: Experiment, setting: Setting) -> Any:
-        measurements = self.study.measurements
-        # Replicates repeat their time point.
-        counts = Counter((measurements[index].time, channel) for index, channel, _ in setting.rows)
-        repeats: Counter[float] = Counter()
-        for (time, _), count in counts.items():
-            repeats[time] = max(repeats[time], count)
-        times = sorted(repeats.elements())
-        first = {time: position for position, time in reversed(list(enumerate(times)))}
-        columns = {name: column for column, name in enumerate(model.get_observable_ids())}
-        values, sigmas = np.full((2, len(times), len(columns)), np.nan)
-        censored = []
-        self.numbers[experiment.id] = numbers = np.full(values.shape, -1)
-        placed: Counter[tuple[float, str]] = Counter()
-        for index, channel, sigma in setting.rows:
-            time = measurements[index].time
-            cell = first[time] + placed[time, channel], columns[channel]
-            placed[time, channel] += 1
-            numbers[cell] = index
-            values[cell], sigmas[cell] = measurements[index].value, sigma
-            if ends := measurements[index].censoring:
-                values[cell] = math.nan
-                censored.append((cell, ends, self.outputs.channels[channel]))
-        if censored:
-            self.censored[experiment.id] = CensoredRows.of(times, censored)
-        edata = sundials.ExpData(len(columns), 0, _AMICIS_MOST_EVENTS)
+    def objects_of(self, model: Any, solver: Any) -> AmiciObjects:
+        return AmiciObjects(model, solver, {edata.id: edata for edata in self.create_edatas(model)})
+
+    def _edata(self, model: Any, experiment: Experiment) -> Any:
+        grid = self.description.grids[experiment.id]
+        edata = sundials.ExpData(grid.values.shape[1], 0, _AMICIS_MOST_EVENTS)
         edata.fixed_parameters = model.get_fixed_parameters()
         edata.id = experiment.id
-        edata.set_timepoints(times)
-        edata.set_measurements(values.ravel())
-        edata.set_noise_scales(sigmas.ravel())
+        edata.set_timepoints(grid.times)
+        edata.set_measurements(grid.values.ravel())
+        edata.set_noise_scales(grid.sigmas.ravel())
         edata.t_start = experiment.start
         if experiment.preequilibrates:
             edata.t_start_preeq = 0.0
-            states = model.get_state_ids()
-            edata.reinitialization_state_idxs_sim = list(map(states.index, setting.reinitialized))
+            restarted = self.description.settings[experiment.id].reinitialized
+            edata.reinitialization_state_idxs_sim = list(
+                map(model.get_state_ids().index, restarted)
+            )
         return edata
+
+    def censored_rows(self) -> dict[str, CensoredRows]:
+        channels = self.description.lowered.channels
+        return {
+            name: CensoredRows.of(grid, channels)
+            for name, grid in self.description.grids.items()
+            if grid.censoring_ends.size
+        }
 
     def create_mapping(self, model: Any) -> Any:
         free = dict(zip(model.get_free_parameter_ids(), model.get_free_parameters(), strict=True))
@@ -111,7 +105,7 @@ class StudyBuilder(AmiciObjectBuilder):
         parameters = self.study.parameters
         mappings = []
         for name, experiment in self.study.experiments.items():
-            setting = self._settings[name]
+            setting = self.description.settings[name]
             variable = {key: setting.free.get(key, default) for key, default in free.items()}
             scales = {
                 key: parameters[value].scale if isinstance(value, str) else "lin"
@@ -143,14 +137,3 @@ class StudyBuilder(AmiciObjectBuilder):
             condition_df=tables.get("condition", bare).set_index("conditionId"),
             measurement_df=tables["measurement"],
         )
-
-
-def typed(table: pd.DataFrame) -> pd.DataFrame:
-    """A table of text, with numbers in every column that is no identifier and has only numbers."""
-    table = table.where(table != "", math.nan)
-    for column in table:
-        if not str(column).endswith(("Id", "Name")):
-            numbers = pd.to_numeric(table[column], errors="coerce")
-            if numbers.notna().equals(table[column].notna()):
-                table[column] = numbers
-    return table

@@ -15,21 +15,52 @@ from pypesto.objective.amici.amici_util import (
     get_error_output,
 )
 
+from ...differences import slope_agrees
+from ...errors import RunError
 from ...simulation.amici.steady_state import NoSteadyState, equilibrates, settled
 from .censoring import CensoredRows
 
 
+class WrongGradient(RunError):
+    pass
+
+
 class PetabCalculator(AmiciCalculator):
-    def __init__(self, censored: dict[str, CensoredRows]) -> None:
+    def __init__(self, censored: dict[str, CensoredRows], doubt: str = "") -> None:
+        """`doubt` names what the installed AMICI may differentiate wrongly in this model."""
         super().__init__()
-        self.censored = censored
+        self.censored, self.doubt = censored, doubt
 
     def censored_in(self, edata: Any) -> CensoredRows | None:
         """None too where the time points have been replaced, as for a prediction."""
         rows = self.censored.get(edata.id)
         return rows if rows and rows.times == tuple(edata.get_timepoints()) else None
 
-    def __call__(self, *, amici_solver: Any, **task: Any) -> dict[str, Any]:
+    def __call__(self, **task: Any) -> dict[str, Any]:
+        if self.doubt and max(task["sensi_orders"], default=0):
+            self._check_gradient(task | {"mode": MODE_FUN})
+        return self._calculate(**task)
+
+    def _check_gradient(self, task: dict[str, Any]) -> None:
+        """Along one direction, in which each parameter with a slope or a mapping moves."""
+        found, names = self._calculate(**task | {"sensi_orders": (0, 1)}), list(task["x_ids"])
+        x = np.array([task["x_dct"][name] for name in names], dtype=float)
+        is_mapped = np.isin(names, list(task["parameter_mapping"].free_symbols))
+        direction = is_mapped * np.maximum(np.abs(x), 0.1) * np.cos(1.0 + 2.4 * np.arange(len(x)))
+        shares = np.where(is_mapped, found[GRAD], 0.0) * direction
+
+        def value(step: float) -> float:
+            moved = dict(zip(names, x + step * direction, strict=True))
+            return float(self._calculate(**task | {"sensi_orders": (0,), "x_dct": moved})[FVAL])
+
+        error = 0.01 * np.abs(shares).sum() + 1e-3 + 1e-6 * abs(found[FVAL])
+        if np.isfinite(error) and slope_agrees(value, found[FVAL], shares.sum(), error) is False:
+            raise WrongGradient(
+                f"This version of AMICI gives a wrong gradient through {self.doubt}. AMICI 1.2 "
+                "mends that, and needs Python 3.12 or later. Our own optimizers do without it."
+            )
+
+    def _calculate(self, *, amici_solver: Any, **task: Any) -> dict[str, Any]:
         last: dict[str, Any] = {}
 
         def simulate(solver: Any) -> tuple[dict[str, Any], list[Any]]:
@@ -78,3 +109,7 @@ def _failure(output: dict[str, Any], task: dict[str, Any]) -> dict[str, Any]:
 def censored_rows(objective: Any, edata: Any) -> CensoredRows | None:
     calculator = objective.calculator
     return calculator.censored_in(edata) if isinstance(calculator, PetabCalculator) else None
+
+
+def has_doubtful_gradient(objective: Any) -> bool:
+    return isinstance(objective.calculator, PetabCalculator) and bool(objective.calculator.doubt)

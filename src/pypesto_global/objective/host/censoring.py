@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...arrays import Array, Indices
-from ...kernel.binding import lib
+from ...kernel.binding import distribution, lib
+from ...problem.description import DataGrid
 from ...problem.lowering.outputs import Channel
-
-PER_LOG = {"lin": 0.0, "log": 1.0, "log10": 1 / np.log(10.0)}
+from ...problem.noise import PER_LOG
 
 
 class Terms(NamedTuple):
@@ -23,9 +24,9 @@ class Terms(NamedTuple):
     curvature: Array  # by the mean, in the same units
 
 
-def censored_terms(low: Array, high: Array, is_laplace: np.ndarray) -> Terms:
+def censored_terms(low: Array, high: Array, distributions: np.ndarray) -> Terms:
     """`low` and `high` are the ends of the ranges, less the mean, over the noise scale."""
-    terms = map(lib.censored_term, low.tolist(), high.tolist(), is_laplace.tolist())
+    terms = map(lib.censored_term, low.tolist(), high.tolist(), map(distribution, distributions))
     return Terms(*np.array([[getattr(term, name) for name in Terms._fields] for term in terms]).T)
 
 
@@ -38,19 +39,14 @@ class CensoredRows:
     channel: Indices
     ends: Array  # two rows, on the scale of the noise
     per_log: Array  # 0 where that is linear
-    is_laplace: np.ndarray
+    distributions: np.ndarray
 
     @classmethod
-    def of(
-        cls, times: list[float], rows: list[tuple[tuple[int, int], tuple[float, float], Channel]]
-    ) -> CensoredRows:
-        cells, given, channels = zip(*rows, strict=True)
-        per_log, ends = np.array([PER_LOG[c.transformation] for c in channels]), np.transpose(given)
-        with np.errstate(all="ignore"):
-            ends = np.where(per_log > 0, np.log(np.maximum(ends, 0.0)) * per_log, ends)
-        is_laplace = np.array([channel.distribution == "laplace" for channel in channels])
-        at, channel = np.transpose(cells)
-        return cls(tuple(times), at, channel, ends, per_log, is_laplace)
+    def of(cls, grid: DataGrid, channels: Sequence[Channel]) -> CensoredRows:
+        own = [channels[column] for column in grid.censored[1]]
+        per_log = np.array([PER_LOG[channel.transformation] for channel in own])
+        distributions = np.array([channel.distribution for channel in own])
+        return cls(tuple(grid.times), *grid.censored, grid.censoring_ends, per_log, distributions)
 
     def score(self, rdata: Any, sensitive: bool) -> tuple[float, Array | None, Array | None]:
         """The value, and its gradient and Gauss-Newton Hessian by AMICI's parameters."""
@@ -58,7 +54,7 @@ class CensoredRows:
         with np.errstate(all="ignore"):
             mean = np.where(self.per_log > 0, np.log(y) * self.per_log, y)
             terms = censored_terms(
-                (self.ends[0] - mean) / sigma, (self.ends[1] - mean) / sigma, self.is_laplace
+                (self.ends[0] - mean) / sigma, (self.ends[1] - mean) / sigma, self.distributions
             )
             value = float(terms.value.sum()) if (sigma > 0).all() else np.nan
             if not sensitive:

@@ -11,11 +11,9 @@ from amici.sim.sundials import SensitivityMethod
 from pypesto.C import FVAL, MODE_FUN, RDATAS
 
 from ...arrays import Array
-from ...problem.lowering.outputs import NOISE_SUFFIX
-from ...simulation.amici.tolerances import loosened, time_limit, typical_size
+from ...simulation.amici.tolerances import loosened, time_limit, typical_size_in
 from ...simulation.design import Design
 from ...simulation.interface import Accuracy
-from .calculator import censored_rows
 from .objective import amici_part, amici_parts
 
 # From this many sensitivity equations per simulation, adjoint gradients are the better buy. On
@@ -31,7 +29,7 @@ class LooseObjective:
         assert part is not None
         part.n_threads, self._solver = threads, part.amici_solver
         self._own = self._solver.clone()
-        self._size = typical_size(part.amici_model, part.edatas)
+        self._size = typical_size_in(part.amici_model, part.edatas)
 
     def at(self, accuracy: Accuracy, deadline: float) -> Any:
         loosened(self._solver, self._own, accuracy, self._size)
@@ -40,7 +38,7 @@ class LooseObjective:
 
     def use_adjoints(self, design: Design) -> None:
         solver = self._solver
-        sizes = np.abs([1.0, *design.data, *design.model.get_initial_state()])
+        sizes = np.abs([1.0, *design.data, *design.amici().model.get_initial_state()])
         solver.set_sensitivity_method(SensitivityMethod.adjoint)
         solver.set_relative_tolerance_b(_BACKWARD_TOLERANCE)
         solver.set_absolute_tolerance_b(_BACKWARD_TOLERANCE / sizes[np.isfinite(sizes)].max())
@@ -90,14 +88,3 @@ def likelihood_and_chi2(objective: Any, full: Array) -> tuple[float, float]:
     ]
     chi2 = sum(rdata.chi2 for output in outputs for rdata in output[RDATAS])
     return -sum(output[FVAL] for output in outputs), chi2
-
-
-def data_of(objective: Any) -> list[Array]:
-    """Per condition: the times, the measurements and their sigmas, and any censoring."""
-    kept = [not name.endswith(NOISE_SUFFIX) for name in objective.amici_model.get_observable_ids()]
-    data = []
-    for edata in objective.edatas:
-        tables = np.reshape([edata.get_measurements(), edata.get_noise_scales()], (-1, len(kept)))
-        ends: Any = rows.ends.ravel() if (rows := censored_rows(objective, edata)) else []
-        data.append(np.nan_to_num(np.r_[edata.get_timepoints(), tables[:, kept].ravel(), ends]))
-    return data

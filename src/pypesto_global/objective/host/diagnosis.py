@@ -13,8 +13,8 @@ from pypesto.C import FVAL, MODE_FUN, RDATAS
 from ...arrays import Array
 from ...simulation.amici.quiet import lean_host
 from ...simulation.amici.tolerances import why_failed
-from ...simulation.design import filled_edatas
 from .calculator import censored_rows
+from .experiments import filled_edatas
 from .objective import amici_parts
 
 _LONG_TIMES = np.logspace(0, 10, 21)

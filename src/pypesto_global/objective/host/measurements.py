@@ -10,13 +10,14 @@ import numpy as np
 
 from ...arrays import Array
 from ...simulation.amici.quiet import lean_host
-from ...simulation.design import filled_edatas
+from .experiments import filled_edatas
 from .time_courses import simulated
 
 
 def simulated_rows(objective: Any, full: Array) -> tuple[Array, Array]:
     """The values and the sigmas, in the study's order. NaN where the simulation fails."""
-    objective, numbers = copy.deepcopy(objective), objective.amici_object_builder.numbers
+    objective, grids = copy.deepcopy(objective), objective.amici_object_builder.description.grids
+    numbers = {name: grid.numbers for name, grid in grids.items()}
     objective.amici_solver.set_sensitivity_order(sundials.SensitivityOrder.none)
     objective.amici_solver.set_return_data_reporting_mode(sundials.RDataReporting.full)
     found = np.full((2, len(objective.amici_object_builder.study.measurements)), np.nan)

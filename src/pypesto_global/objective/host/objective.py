@@ -15,6 +15,7 @@ from pypesto.C import MODE_FUN
 from pypesto.objective import AggregatedObjective, AmiciObjective
 from pypesto.objective.amici.amici_calculator import AmiciCalculator, AmiciCalculatorPetabV2
 
+from ...problem.description import Description
 from .calculator import PetabCalculator
 
 _HANDLES = ("amici_model", "amici_solver", "edatas")
@@ -42,10 +43,10 @@ def _new_solver(class_name: str) -> Any:
 
 
 def _restore_solver(class_name: str, settings: dict[str, Any]) -> Any:
-    return _configured(_new_solver(class_name), settings)
+    return with_settings(_new_solver(class_name), settings)
 
 
-def _configured(solver: Any, settings: dict[str, Any]) -> Any:
+def with_settings(solver: Any, settings: dict[str, Any]) -> Any:
     for setter, value in settings.items():
         getattr(solver, setter)(value)
     return solver
@@ -72,7 +73,7 @@ class PetabObjective(AmiciObjective):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.amici_model = state["amici_object_builder"].create_model()
-        self.amici_solver = _configured(self.amici_model.create_solver(), state.pop("solver"))
+        self.amici_solver = with_settings(self.amici_model.create_solver(), state.pop("solver"))
         sundials.set_model_settings(self.amici_model, state.pop("model"))
         _set_attributes(self, state)
 
@@ -106,12 +107,22 @@ def dumps(value: Any) -> bytes:
 
 def summands(objective: Any) -> list[Any]:
     """The objectives that this one is the sum of; else itself."""
-    if type(objective).call_unprocessed is not AggregatedObjective.call_unprocessed:
+    is_sum = type(objective).call_unprocessed is AggregatedObjective.call_unprocessed
+    if not is_sum or _hands_on_subsets(objective):
         return [objective]
     return [summand for part in objective._objectives for summand in summands(part)]
 
 
+def _hands_on_subsets(objective: Any) -> bool:
+    """From pyPESTO 0.8 on, a summand may take only some of the parameters, or another order."""
+    chosen = getattr(objective, "_x_indices", None) or ()
+    return any(list(own) != list(range(len(objective._x_names))) for own in chosen)
+
+
 def amici_parts(objective: Any) -> list[AmiciObjective]:
+    """Those that take the whole vector of parameters."""
+    if _hands_on_subsets(objective):
+        return []
     if isinstance(objective, AmiciObjective):
         return [objective]
     return [found for part in getattr(objective, "_objectives", []) for found in amici_parts(part)]
@@ -128,6 +139,21 @@ def is_plain_likelihood(objective: Any) -> bool:
     return type(objective).call_unprocessed is AmiciObjective.call_unprocessed and type(
         objective.calculator
     ) in (AmiciCalculator, AmiciCalculatorPetabV2, PetabCalculator)
+
+
+def description_of(objective: Any) -> Description | None:
+    """Of the problem for which `load_petab` compiled the objective's model."""
+    found = getattr(getattr(objective, "amici_object_builder", None), "description", None)
+    return found if isinstance(found, Description) else None
+
+
+def host_tables(objective: Any) -> Any:
+    """petab's own problem, of an objective that pyPESTO's importer made from SBML; else None."""
+    if description_of(objective):
+        return None
+    holders = objective, objective.amici_object_builder
+    tables = next(filter(None, (getattr(own, "petab_problem", None) for own in holders)), None)
+    return tables if tables is not None and tables.model.type_id == "sbml" else None
 
 
 def is_roadrunner(objective: Any) -> bool:

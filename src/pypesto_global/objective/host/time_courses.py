@@ -14,8 +14,8 @@ import pypesto
 from ...arrays import Array
 from ...simulation.amici.quiet import lean_host
 from ...simulation.amici.steady_state import NoSteadyState, equilibrates, settled
-from ...simulation.design import filled_edatas
 from .calculator import PetabCalculator, censored_rows
+from .experiments import filled_edatas
 
 
 class TimeCourse(NamedTuple):

@@ -13,7 +13,7 @@ import pypesto
 from ...arrays import Array
 from ...errors import InputError
 from ...problem.reading.extension import IS_COMPLETE, Extension, TableSource, extended
-from ..host.load import integrator_of, problem_of_study, study_of
+from ..host.load import builders_for, integrator_of, problem_of, study_of
 from ..host.measurements import simulated_rows
 from ..host.objective import amici_part
 from .limits import Limits
@@ -26,7 +26,7 @@ def limits_from(problem: pypesto.Problem, source: TableSource) -> Limits:
 def limit_extension(problem: pypesto.Problem, source: TableSource) -> Extension:
     """A limit may name a species, or any other variable of the model, in place of an observable."""
     if (study := study_of(problem)) is None:
-        raise InputError("Limits need a problem from load_petab.")
+        raise InputError("Limits need a problem from load_petab, with one model.")
     return extended(study, source, are_limits=True)
 
 
@@ -49,7 +49,7 @@ def stored_limits(problem: pypesto.Problem, result: pypesto.Result) -> Limits | 
 def as_limits(problem: pypesto.Problem, extensions: list[Extension]) -> Limits:
     """Each extension is of the one before."""
     study, n_data = extensions[-1].study, extensions[0].first
-    objective = amici_part(problem_of_study(study, integrator_of(problem)).objective)
+    objective = amici_part(problem_of(builders_for([study], integrator_of(problem))).objective)
     assert objective is not None
     lower, upper = ends = np.hstack([extension.ends for extension in extensions])
     typical: dict[str, float] = defaultdict(float)

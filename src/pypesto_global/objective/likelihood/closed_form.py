@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from ...arrays import Array
-from ...kernel.binding import lib, structure
+from ...kernel.binding import distribution, lib, structure
+from ...problem.noise import figures_of
 from ...simulation.design import Design
 from .inner_parameters import InnerParameters
 
@@ -16,7 +17,7 @@ _MEANS = {
     "tied": lib.TIED,
     "offset": lib.OFFSET,
 }
-_KINDS = _MEANS | {"normal": lib.SIGMA, "laplace": lib.LAPLACE_SIGMA}
+_KINDS = _MEANS | {"sigma": lib.SIGMA}
 
 
 class ClosedForms:
@@ -25,7 +26,9 @@ class ClosedForms:
     ) -> None:
         """`lower` is linear, for the full parameter vector."""
         kinds, partners = _classify(design, inner, allowed, lower)
-        sigmas = kinds["normal"] + kinds["laplace"]
+        sigmas = kinds["sigma"]
+        power = np.zeros(len(lower) + 2)
+        power[sigmas] = [_power_of(design, inner.sigma == p) for p in sigmas]
         self.of_mean = np.array(
             [p for name in _MEANS for p in kinds[name]] + partners, dtype=np.intp
         )
@@ -45,6 +48,7 @@ class ClosedForms:
             index=self.members,
             kind=kind,
             partner=partner,
+            power=power,
             is_coupled=is_coupled,
         )
 
@@ -55,7 +59,8 @@ def _classify(
     """The parameters by their formula, and the offset of each paired scale."""
     kinds: dict[str, list[int]] = {name: [] for name in _KINDS}
     partners = []
-    linear, normal = design.transformation == "lin", ~design.is_laplace
+    linear = design.transformation == "lin"
+    normal = figures_of(design.distribution, "is_least_squares")
     plain, no_offset = linear & normal & ~inner.tied, inner.offset == inner.zero
     for p in sorted(allowed.intersection(inner.scale)):
         rows = inner.scale == p
@@ -73,7 +78,13 @@ def _classify(
     for p in allowed.intersection(inner.offset):
         if (plain & ~has_solved_scale)[inner.offset == p].all():
             kinds["offset"].append(p)
-    for p in allowed.intersection(inner.sigma):
-        if len(set(normal[inner.sigma == p])) == 1:
-            kinds["normal" if normal[inner.sigma == p][0] else "laplace"].append(p)
+    kinds["sigma"] = [
+        p for p in allowed.intersection(inner.sigma) if _power_of(design, inner.sigma == p)
+    ]
     return kinds, partners
+
+
+def _power_of(design: Design, rows: np.ndarray) -> float:
+    """That of their misfit, which gives their sigma a closed form. 0 if they share none."""
+    first, *others = set(design.distribution[rows])
+    return 0.0 if others else float(distribution(first).power)

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 from ...arrays import Array, Indices
 from ...simulation.interface import Accuracy
+from .limits import Limits
 
 
 class Quantity(IntEnum):
@@ -53,30 +55,56 @@ class Engine(NamedTuple):
     reason: str | None = None
 
 
-class Model(Protocol):
-    """The objective as a function of the parameters that are searched."""
+class Model(ABC):
+    """The objective as a function of the parameters that are searched.
+
+    Callers ask what it can do, and never which class it has.
+    """
 
     n_free: int
     searched: Indices  # positions among the free parameters
     route: str  # how it is evaluated: "plain", "loose", "fast" or "adjoint"
-    engine: Engine
+    engine = Engine()
     has_residuals: bool
     has_gradient: bool
     has_jacobian: bool
-    is_exact: bool  # every evaluation comes from the user's own objective
+    has_products = False  # with the Hessian, which is never formed
+    is_exact = False  # whether every evaluation comes from the user's own objective
     roughest: Accuracy
     derivative_work: float  # in evaluations of the value; an estimate that needs no clock
-    calls_for_residuals: int
-    deadline: float  # on the monotonic clock; derivatives that would pass it may be given up
+    calls_for_residuals = 1
+    deadline = math.inf  # on the monotonic clock; derivatives that would pass it may be given up
+    limits: Limits | None = None
+    # Whether the kernel evaluates it with no call into Python, so that threads can work at once.
+    runs_in_kernel = False
+    size = 0.0  # of generated code: about in proportion to the time of a Jacobian, on any machine
+    is_slow = False  # whether an evaluation may take seconds, and must then be able to be cancelled
 
     @property
     def data_sizes(self) -> Array | None:
         """Per residual, what a deviation is small or large against. None without data."""
+        return None
 
+    @abstractmethod
     def evaluate(self, x: Array, quantity: Quantity, accuracy: Accuracy) -> Evaluation: ...
 
+    def evaluate_gradient(self, x: Array, accuracy: Accuracy) -> Evaluation:
+        """The value and, if there is one, the gradient, in the cheapest way."""
+        return self.evaluate(
+            x, Quantity.GRADIENT if self.has_gradient else Quantity.VALUE, accuracy
+        )
+
+    @abstractmethod
     def value_at(self, point: Array, accuracy: Accuracy) -> float:
         """What the search would be told at a vector of all free parameters."""
 
+    @abstractmethod
     def verify(self, point: Array) -> Evaluation:
         """The user's own objective at a vector of all free parameters."""
+
+    def second_opinion(self, x: Array, quantity: Quantity, accuracy: Accuracy) -> Evaluation | None:
+        """By another simulator, after a failure. None if there is none to ask."""
+        return None
+
+    def cancel(self, is_cancelled: bool = True) -> None:  # noqa: B027
+        """From another thread, this makes the running evaluation and all later ones fail."""

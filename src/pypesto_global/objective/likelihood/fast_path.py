@@ -16,10 +16,11 @@ from ...simulation.amici.simulator import AmiciSimulator
 from ...simulation.generated.simulator import GeneratedSimulator
 from ...simulation.interface import Accuracy, Demand, SimulationFailed
 from ...simulation.layout import Layout
+from ..host.calculator import has_doubtful_gradient
 from ..host.censoring import Terms, censored_terms
 from ..host.priors import density_of
 from .closed_form import ClosedForms
-from .evaluation import AMICI, GENERATED, Engine, Evaluation, Quantity
+from .evaluation import AMICI, GENERATED, Engine, Evaluation, Model, Quantity
 from .objective_model import ObjectiveModel
 from .prepared import Parts, PreparedProblem
 from .workspace import Workspace, fixed_parts
@@ -40,15 +41,12 @@ class Prediction:
     noise_slopes: Array | None = None  # of log(sd)
 
 
-class FastModel:
+class FastModel(Model):
     """On AMICI's simulator. One thread may use it; `for_thread` makes one for another."""
 
     route = "fast"
     engine = Engine(AMICI)
     has_residuals = has_gradient = has_jacobian = True
-    is_exact = False
-    calls_for_residuals = 1
-    deadline = math.inf
     _for_gradient = lib.WITH_GRADIENT
 
     def __init__(
@@ -75,6 +73,8 @@ class FastModel:
         self._make_amici = functools.partial(AmiciSimulator, design, demand, threads)
         self._amici = functools.cache(self._make_amici)
         self.layout = self._prepare_simulator(demand)
+        if self.engine.name == AMICI and any(map(has_doubtful_gradient, prepared.amici_parts)):
+            self.has_gradient = self.has_jacobian = False
         known = [(p, density_of(p, *(side[p["index"]] for side in bounds))) for p in self.priors]
         self.python_priors = [prior for prior, density in known if density is None]
         in_kernel = [(prior["index"], density) for prior, density in known if density]
@@ -172,6 +172,9 @@ class FastModel:
             self._add_python_prior_slopes(found)
         return found
 
+    def evaluate_gradient(self, x: Array, accuracy: Accuracy) -> Evaluation:
+        return self.evaluate_as(x, self.derivatives_of_order(self.has_gradient), accuracy)
+
     def derivatives_of_order(self, order: int) -> int:
         """The cheapest of the kernel's Derivatives that has them."""
         return int((lib.VALUE_ONLY, self._for_gradient, lib.WITH_HESSIAN)[order])
@@ -261,18 +264,18 @@ class FastModel:
     def censored_terms(self, prediction: Prediction) -> Terms:
         rows = self.design.censored
         low, high = (self.design.censoring_ends - prediction.deviations[rows]) / prediction.sd[rows]
-        return censored_terms(low, high, self.design.is_laplace[rows])
+        return censored_terms(low, high, self.design.distribution[rows])
 
 
 class CompiledModel(FastModel):
     """On the generated simulator, so that an evaluation is one call of the kernel."""
 
     engine = Engine(GENERATED)
-    size: float  # roughly in proportion to the time of a Jacobian, and the same on any machine
 
     def __init__(self, prepared: PreparedProblem, parts: Parts, closed_forms: bool) -> None:
         """Raises Declined."""
         super().__init__(prepared, parts, True, closed_forms)
+        self.runs_in_kernel = not self.python_priors
 
     def _prepare_simulator(self, demand: Demand) -> Layout:
         self.simulator = GeneratedSimulator(self.design, demand)
@@ -295,8 +298,15 @@ class CompiledModel(FastModel):
         self.handle = self.simulator.handle()
 
     def cancel(self, is_cancelled: bool = True) -> None:
-        """From another thread, this makes the running evaluation and all later ones fail."""
         self.handle.cancelled[0] = is_cancelled
+
+    def second_opinion(self, x: Array, quantity: Quantity, accuracy: Accuracy) -> Evaluation | None:
+        """A build is only worth it where the user's own objective has a value."""
+        if self.design.needs_own_build:
+            point = self.workspace.full[self.plain.free]
+            if quantity >= Quantity.GRADIENT or self.plain.verify(point).value == math.inf:
+                return None
+        return self.on_amici.evaluate(x, quantity, accuracy)
 
     def _run(self, solves: bool, accuracy: Accuracy, wanted: int) -> bool:
         workspace = self.workspace.pointer

@@ -43,11 +43,11 @@ class InnerParameters:
         self.tied = np.zeros(n_rows, dtype=bool)
         self.constant_noise = design.given_sigmas.copy()  # c; NaN where AMICI must compute it
         self.neutral: dict[int, float] = {}
-        names = design.parameter_ids
-        self.is_dynamic = design.is_dynamic | (design.outputs is None)
+        names = design.model.parameters
+        self.is_dynamic = design.model.is_dynamic | (design.model.channels is None)
         # per condition, the model parameters that its data depend on
         self.needed = [self.is_dynamic.copy() for _ in design.conditions]
-        if design.outputs:
+        if design.model.channels:
             uses = self._uses(design, {symbol(name): i for i, name in enumerate(names)})
             candidates = set(range(n_parameters))
             for condition in design.conditions:

@@ -19,6 +19,7 @@ class MatrixFreeModel(CompiledModel):
 
     route = "adjoint"
     has_residuals = has_jacobian = False
+    has_products = True
 
     def _prepare_simulator(self, demand: Demand) -> Layout:
         layout = super()._prepare_simulator(dataclasses.replace(demand, has_one_column=True))

@@ -14,19 +14,17 @@ from ...arrays import Array
 from ...errors import InputError
 from ...simulation.amici.tolerances import why_failed
 from ...simulation.interface import Accuracy
+from ..host.calculator import has_doubtful_gradient
 from ..host.copies import LooseObjective, without_memory
 from ..host.objective import is_roadrunner
-from .evaluation import Engine, Evaluation, Quantity
+from .evaluation import Evaluation, Model, Quantity
 from .prepared import PreparedProblem
 
 
-class ObjectiveModel:
+class ObjectiveModel(Model):
     route = "plain"
-    engine = Engine()
     is_exact = True
-    deadline = math.inf
     roughest = Accuracy.FULL
-    data_sizes = None
 
     def __init__(self, prepared: PreparedProblem) -> None:
         self._objective, self._is_shared = without_memory(prepared.objective), False
@@ -45,6 +43,7 @@ class ObjectiveModel:
         self.has_jacobian = self.has_residuals and _offers(self.objective, (0, 1), MODE_RES)
         self.has_gradient = self.has_jacobian and not self._has_value
         self.has_gradient |= _offers(self.objective, (0, 1), MODE_FUN)
+        self.has_gradient &= not any(map(has_doubtful_gradient, prepared.amici_parts))
         if not (self._has_value or self.has_residuals):
             raise InputError("The objective gives neither a value nor residuals.")
         self.calls_for_residuals = 2 if self._has_value else 1
@@ -63,6 +62,11 @@ class ObjectiveModel:
         own = copy.copy(self)
         own.full, own._is_shared = self.full.copy(), True
         return own
+
+    @property
+    def plain(self) -> ObjectiveModel:
+        """As on every model: the one that calls the user's objective with the fixed values."""
+        return self
 
     def full_vector(self, point: Array) -> Array:
         if len(point) == len(self.full):

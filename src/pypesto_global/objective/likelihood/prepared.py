@@ -12,10 +12,12 @@ import pypesto
 from pypesto.objective import AggregatedObjective, NegLogParameterPriors
 from pypesto.problem import HierarchicalProblem
 
-from ...arrays import Array
-from ...simulation.design import Design, Unsupported
-from ..host.load import integrator_of, study_of
-from ..host.objective import amici_parts, is_plain_likelihood, summands
+from ...arrays import Array, Indices
+from ...simulation.design import Design
+from ..host.bare_objective import read_design
+from ..host.designs import described_design
+from ..host.load import integrator_of, studies_of, study_of
+from ..host.objective import amici_parts, description_of, is_plain_likelihood, summands
 from ..host.priors import support
 from .inner_parameters import InnerParameters
 from .limits import Limits
@@ -52,32 +54,46 @@ class PreparedProblem(pypesto.Problem):
         self.amici = self.amici_parts[0] if len(self.amici_parts) == 1 else None
         self.study, self.integrator = study_of(self), integrator_of(self)
 
+        self.studies, self.has_model = studies_of(self), bool(self.amici_parts)
+
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            name: value for name, value in vars(self).items() if name not in ("parts", "summands")
-        }
+        made = ("parts", "parts_on_amici", "summands")
+        return {name: value for name, value in vars(self).items() if name not in made}
 
     @cached_property
     def parts(self) -> Parts | None:
         """None unless the objective is AMICI's likelihood and priors, in a form that is covered."""
-        return self._take_apart(None)
+        if not self._is_covered:
+            return None
+        return self.parts_of(described_design(self.likelihoods[0], self) or self._read_design())
+
+    @cached_property
+    def parts_on_amici(self) -> Parts | None:
+        """For simulations by the objective's own model, where pyPESTO's importer compiled it."""
+        if self._is_covered and not description_of(self.likelihoods[0]):
+            return self.parts_of(self._read_design())
+        return self.parts
+
+    @property
+    def _is_covered(self) -> bool:
+        return len(self.likelihoods) == 1 and is_plain_likelihood(self.likelihoods[0])
+
+    def _read_design(self) -> Design | None:
+        return read_design(self.likelihoods[0], self.fixed_values(), self._free)
+
+    @property
+    def _free(self) -> Indices:
+        return np.array(self.x_free_indices, dtype=np.intp)
 
     def parts_under(self, limits: Limits | None) -> Parts | None:
-        return self._take_apart(limits) if limits else self.parts
-
-    def _take_apart(self, limits: Limits | None) -> Parts | None:
-        if len(self.likelihoods) != 1 or not is_plain_likelihood(self.likelihoods[0]):
-            return None
-        free = np.array(self.x_free_indices, dtype=np.intp)
-        try:
-            design = Design(
-                limits.objective if limits else self.likelihoods[0], self.fixed_values(), free
-            )
-        except Unsupported:
-            return None
-        if limits:
+        if not (limits and self._is_covered):
+            return self.parts
+        if design := described_design(limits.objective, self):
             design.limit_rows_from(limits.n_data)
-        return Parts(design, InnerParameters(design, free), self.priors, limits)
+        return self.parts_of(design, limits)
+
+    def parts_of(self, design: Design | None, limits: Limits | None = None) -> Parts | None:
+        return design and Parts(design, InnerParameters(design, self._free), self.priors, limits)
 
     @cached_property
     def summands(self) -> list[PreparedProblem]:
@@ -108,14 +124,19 @@ class PreparedProblem(pypesto.Problem):
         held = PreparedProblem(self)
         held.x_fixed_indices = [*self.x_fixed_indices, *values]
         held.x_fixed_vals = [*self.x_fixed_vals, *values.values()]
-        held.parts = self.parts
+        held._share_parts_of(self)
         return held
 
     def for_thread(self) -> PreparedProblem:
         """With an objective of its own, which no other thread calls."""
         own = PreparedProblem(self, copy.deepcopy(self.objective))
-        own.parts = self.parts
+        own._share_parts_of(self)
         return own
+
+    def _share_parts_of(self, other: PreparedProblem) -> None:
+        self.parts = other.parts
+        if "parts_on_amici" in vars(other):
+            self.parts_on_amici = other.parts_on_amici
 
 
 def take_apart(problem: pypesto.Problem) -> PreparedProblem:

@@ -47,7 +47,7 @@ class Trust(IntEnum):
 
 def model_for(problem: pypesto.Problem, route: Route, trust: Trust = Trust.ALL) -> Model:
     prepared = take_apart(problem)
-    if not prepared.amici_parts:
+    if not prepared.has_model:
         if route.simulator == GENERATED:
             raise InputError("simulator='generated' needs an AMICI objective.")
         return ObjectiveModel(prepared)
@@ -92,13 +92,17 @@ def on_generated_code(
 def _is_too_wide(prepared: PreparedProblem, parts: Parts) -> bool:
     """Whether the matrices of a descent would cost more time than products, or too much memory."""
     design, free = parts.design, set(prepared.x_free_indices)
-    dynamic = free & {index for c in design.conditions for index in c.source[design.is_dynamic]}
+    dynamic = free & {
+        index for c in design.conditions for index in c.source[design.model.is_dynamic]
+    }
     cells = _SQUARE_MATRICES * len(free) ** 2 + 2 * len(design.data) * len(dynamic)
     return len(dynamic) >= MATRIX_FREE_FROM or 8 * cells > available_bytes() / 2
 
 
 def _on_amici(prepared: PreparedProblem, route: Route, trust: Trust, threads: int) -> Model:
-    parts = prepared.parts_under(route.limits) if trust < Trust.NO_FAST_PATH else None
+    parts = None
+    if trust < Trust.NO_FAST_PATH:
+        parts = prepared.parts_under(route.limits) if route.limits else prepared.parts_on_amici
     if route.limits and not parts:
         raise RunError("Limits need the fast path, which does not reproduce this objective.")
     if trust >= Trust.NO_FAST_PATH:
@@ -124,7 +128,7 @@ def _on_amici(prepared: PreparedProblem, route: Route, trust: Trust, threads: in
 
 def _fast_summands(prepared: PreparedProblem, loose: bool, threads: int) -> list[FastModel]:
     """Empty unless all can be taken apart."""
-    covered = [(own, own.parts) for own in prepared.summands if own.parts]
+    covered = [(own, own.parts_on_amici) for own in prepared.summands if own.parts_on_amici]
     if len(covered) < len(prepared.summands):
         return []
     return [FastModel(own, parts, loose, False, threads) for own, parts in covered]

@@ -9,20 +9,17 @@ import numpy as np
 
 from ...arrays import Array
 from ...simulation.interface import Accuracy
-from .evaluation import Evaluation, Quantity
+from .evaluation import Evaluation, Model, Quantity
 from .fast_path import FastModel
 from .objective_model import ObjectiveModel
 from .prepared import PreparedProblem
 
 
-class SumModel:
+class SumModel(Model):
     """The summands may share any parameter, so none is solved in closed form."""
 
     route = "fast"
-    has_residuals = has_gradient = has_jacobian = True
-    is_exact = False
-    calls_for_residuals = 1
-    deadline = math.inf
+    has_residuals = True
 
     def __init__(self, prepared: PreparedProblem, models: list[FastModel]) -> None:
         self.plain, self.models = ObjectiveModel(prepared), models
@@ -31,6 +28,7 @@ class SumModel:
             models[0].searched,
             models[0].roughest,
         )
+        self.has_gradient = self.has_jacobian = all(model.has_jacobian for model in models)
         self.engine = models[0].engine
         self.derivative_work = max(model.derivative_work for model in models)
         for model in models:

@@ -9,7 +9,16 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array, Indices
-from ...kernel.binding import ffi, lapack, lib, numbers_at, owned, pointer_to, structure
+from ...kernel.binding import (
+    distribution,
+    ffi,
+    lapack,
+    lib,
+    numbers_at,
+    owned,
+    pointer_to,
+    structure,
+)
 from ...simulation.design import Design
 from ...simulation.interface import Simulation
 from ...simulation.layout import Layout
@@ -89,13 +98,16 @@ class Workspace:
         self._limited = layout.position[design.limited]
         self._ends = np.zeros((2, n_rows))
         self._ends[:, layout.position[design.censored]] = design.censoring_ends
-        kind = np.where(design.is_laplace, lib.LAPLACE, lib.NORMAL)
-        is_laplace = design.is_laplace[design.censored]
-        kind[design.censored] = np.where(is_laplace, lib.CENSORED_LAPLACE, lib.CENSORED_NORMAL)
+        kind = np.full(n_rows, lib.MEASURED)
+        kind[design.censored] = lib.CENSORED
         kind[design.limited] = lib.LIMIT
         rows = {"kind": kind, "data": design.data, "per_log": design.per_log, "is_tied": inner.tied}
         rows |= {"scale": inner.scale, "offset": inner.offset, "sigma": inner.sigma}
         ordered = {name: np.asarray(values)[order] for name, values in rows.items()}
+        known = {name: distribution(name) for name in set(design.distribution)}
+        ordered["noise"] = ffi.new(
+            "Distribution *[]", [known[n] for n in design.distribution[order]]
+        )
         own = structure("Rows", count=n_rows, low=self._ends[0], high=self._ends[1], **ordered)
         likelihood = structure("Likelihood", rows=own, **fixed)
         self.pointer = workspace = owned(

@@ -6,7 +6,7 @@ data, and so is its gradient. Its logarithm has a slope at any size, and *liftin
 *Reweighing* fits the data with random weights. The optima of a rugged fit move or vanish with them,
 while what all the data agree on, such as the period of an oscillation, is kept.
 
-Both need the kernel's loop. They keep no replay_log, since a search there resumes segment by segment.
+Both need the kernel's loop. They keep no replay log, since a search there resumes by segments.
 """
 
 from __future__ import annotations

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from ...objective.accounting.meter import TICK_SECONDS
 from ...objective.accounting.record import NOWHERE, Point
 from ...objective.cost import Cost
 from ...objective.likelihood.evaluation import Evaluation, Quantity
-from ...objective.likelihood.fast_path import CompiledModel
+from ...objective.likelihood.fast_path import FastModel
 from ...simulation.interface import Accuracy
 from .base import DescentSettings, read_jacobian
 
@@ -50,12 +50,7 @@ class _End(NamedTuple):
 
 def is_compiled(cost: Cost) -> bool:
     """Whether the kernel can evaluate the cost alone."""
-    model = cost.model
-    return (
-        isinstance(model, CompiledModel)
-        and model.has_jacobian
-        and not (cost.constraints or model.python_priors)
-    )
+    return cost.model.runs_in_kernel and cost.model.has_jacobian and not cost.constraints
 
 
 def gauss_newton(cost: Cost, z: Array, settings: DescentSettings) -> tuple[Point, bool]:
@@ -86,7 +81,7 @@ def settle(cost: Cost, z: Array, regularizer: Regularizer) -> Array:
 
 
 def on_distorted_fit(cost: Cost, z: Array, iterations: int, is_near: bool) -> Array:
-    """While the compiled model's workspace is distorted. Its values are false, and nobody hears them."""
+    """While the model's workspace is distorted. Its values are false, and are not recorded."""
     rules = dict.fromkeys(("roughest", "finest"), cost.roughest) | {"is_near": is_near}
     descent, own = _prepared(
         cost, rules | {"iterations": iterations, "rival": math.inf, "patience": 1}
@@ -107,7 +102,7 @@ def _follow(cost: Cost, z: Array, rules: dict[str, Any]) -> _End:
         stage, end, point = cost.replay_log.remember(lambda: descent.in_kernel(cost, z, own))
         if stage != lib.UNSTARTED:
             cost.record.failed_derivatives = 0
-        if stage != lib.UNSTARTED or "anchor" in rules or cost.model.is_slow:  # type: ignore[attr-defined]
+        if stage != lib.UNSTARTED or "anchor" in rules or cost.model.is_slow:
             return _End(stage, end, Point(*point))
     return descent.in_python(cost, z, own)  # There, AMICI has its say where generated code fails.
 
@@ -119,8 +114,8 @@ class _Descent:
         self._z, self._asked = numbers_at(own.z, n), numbers_at(own.asked, n)
         self._secant = numbers_at(own.secant, n * (n + 2))
         self._progress = np.frombuffer(ffi.buffer(ffi.addressof(own, "progress")), np.uint8)
-        if isinstance(cost.model, CompiledModel):
-            sizes = cost.model.n_free, len(cost.model.layout.order)
+        if cost.model.runs_in_kernel:
+            sizes = cost.model.n_free, len(cast(FastModel, cost.model).layout.order)
             self._slots = [
                 [pointer_to(np.empty(size)) for size in sizes] for _ in range(lib.N_SLOTS)
             ]

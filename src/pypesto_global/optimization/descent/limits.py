@@ -8,6 +8,7 @@ met, the walls end up so hard that the data no longer count, which gives the clo
 from __future__ import annotations
 
 import math
+from typing import cast
 
 import numpy as np
 
@@ -25,8 +26,8 @@ _MARGIN = 2 * TOLERANCE  # Two integrators differ, and the user's must find the 
 
 
 def meet_limits(cost: Cost, point: Point) -> Point:
-    assert isinstance(cost.model, FastModel) and cost.model.limits
-    model, limits = cost.model.twin(), cost.model.limits
+    model, limits = cast(FastModel, cost.model).twin(), cost.model.limits
+    assert limits
     walls = model.walls.copy()
     margin = np.minimum(_MARGIN * limits.sizes, (limits.upper - limits.lower) / 2)
     aims = np.array([limits.lower + margin, limits.upper - margin])

@@ -9,7 +9,6 @@ from ...arrays import Array
 from ...errors import InputError
 from ...objective.accounting.record import Point
 from ...objective.cost import Cost
-from ...objective.likelihood.matrix_free import MatrixFreeModel
 from .adapters import PypestoSolver, lbfgsb, slsqp
 from .base import DescentSettings, Solver
 from .gauss_newton import Regularizer, gauss_newton, settle
@@ -46,7 +45,7 @@ def choose(cost: Cost, solver: Any) -> Solver:
         return gauss_newton
     if cost.constraints:
         return slsqp
-    if isinstance(model, MatrixFreeModel):
+    if model.has_products:
         return truncated_newton
     return lbfgsb if model.has_gradient else hill_climbing
 

@@ -22,21 +22,21 @@ import pypesto
 from ...errors import InputError, RunError
 from ...files import write_whole
 from ...objective.accounting.record import Point, RunRecord, total
-from ...objective.host.copies import data_of
+from ...objective.host.experiments import data_of
 from ...objective.likelihood.objective_model import ObjectiveModel
 from ...objective.likelihood.prepared import PreparedProblem, take_apart
 from .migration import from_format_1, revalue
 
 FORMAT = "pypesto-global checkpoint"
 FORMAT_VERSION = 2
-_REVISED: tuple[str, ...] = ("driver", "search", "descent", "cost", "likelihood", "simulation")
-_REVISED += ("models", "codegen", "kernel", "lowering")
+_REVISED = ("optimization", "objective", "simulation", "kernel", "problem")
 # Raise it with any correction that changes a likelihood. The first two releases stored none.
 REVISION = 3
 CORRECTED = (
     "The best value in %s was %.8g, and is now %.8g. Unless the model has changed, an earlier "
     "release got this problem wrong: fit it again."
 )
+PACKAGE, _CODE = Path(__file__).parents[2], (".py", ".c", ".h", ".inc")
 _DTYPES = {"f": "<f8", "i": "<i8", "b": "|b1"}
 
 logger = logging.getLogger(__name__)
@@ -45,11 +45,13 @@ logger = logging.getLogger(__name__)
 @functools.cache
 def code_revision() -> str:
     """Changes with any code that decides the course of a run, so that nobody can forget it."""
-    digest, package = hashlib.sha256(metadata.version("amici").encode()), Path(__file__).parents[1]
+    digest = hashlib.sha256(metadata.version("amici").encode())
     for name in _REVISED:
-        for file in sorted((package / name).rglob("*")):
-            if file.suffix in (".py", ".c", ".h"):
-                digest.update(file.read_bytes())
+        files = [file for file in sorted((PACKAGE / name).rglob("*")) if file.suffix in _CODE]
+        if not files:
+            raise RunError(f"The installation is incomplete: {PACKAGE / name} has no code.")
+        for file in files:
+            digest.update(file.read_bytes())
     return digest.hexdigest()[:16]
 
 
@@ -119,8 +121,8 @@ def fingerprint(problem: pypesto.Problem) -> dict[str, str]:
         "bounds": [np.array(problem.lb, dtype=float), np.array(problem.ub, dtype=float)],
         "fixed values": np.array(problem.x_fixed_vals, dtype=float),
     }
-    if objective := take_apart(problem).amici:
-        parts["data"] = data_of(objective)
+    if (prepared := take_apart(problem)).amici or prepared.studies:
+        parts["data"] = [row for objective in prepared.amici_parts for row in data_of(objective)]
     return {name: _digest(encode(part)) for name, part in parts.items()}
 
 

@@ -17,10 +17,8 @@ from pypesto.C import FVAL, MODE_FUN
 from ...arrays import Array
 from ...kernel.binding import lib
 from ...objective.accounting.budget import Stop, StopReason
-from ...objective.accounting.meter import TICK_SECONDS
 from ...objective.accounting.record import NOWHERE, SAME_VALUE, Optimum, Point, RunRecord, merged
 from ...objective.checking.self_check import FALLBACKS, Disagreement
-from ...objective.host.load import await_model, early_model_of
 from ...objective.likelihood.evaluation import AMICI, GENERATED, Evaluation, Quantity
 from ...objective.likelihood.prepared import PreparedProblem
 from ...objective.likelihood.routes import Trust, model_for
@@ -30,7 +28,6 @@ from ...simulation.amici.quiet import lean_host, one_blas_thread
 from ...simulation.interface import Accuracy
 from ..descent.gauss_newton import is_compiled
 from ..descent.limits import meet_limits
-from ..search.base import Landscape
 from ..search.short_search import ELITE_SIZE
 from .checkpoint import code_revision
 from .messages import Link, Message, Notice, Progress, SavedState, StopRequest
@@ -38,7 +35,7 @@ from .plan import Outcome, Plan
 from .resume import RESTART_NOTICE, in_problem_coordinates, restart_points
 from .stopping import reason_to_end
 
-_POLISH_SHARE = 0.03
+POLISH_SHARE = 0.03
 _FIRST_DRAWS = 20
 _REPORT_SECONDS = 0.5
 
@@ -55,10 +52,6 @@ class Companion(Protocol):
     def restore(self, state: dict[str, Any]) -> None: ...
 
 
-class _Unforeseen(Exception):
-    """AMICI's solver has other settings than those that the search began with."""
-
-
 def run_search(problem: PreparedProblem, plan: Plan, link: Link) -> Outcome:
     with contextlib.ExitStack() as stack:
         if problem.amici_parts:
@@ -70,9 +63,7 @@ def run_search(problem: PreparedProblem, plan: Plan, link: Link) -> Outcome:
                 with driver.workers():
                     return driver.run()
             except Disagreement as found:
-                plan = replace(plan, saved=driver.state_after(found), late=0.0)
-            except _Unforeseen:
-                continue
+                plan = replace(plan, saved=driver.state_after(found), late=0.0, ahead=None)
 
 
 class Driver:
@@ -80,9 +71,8 @@ class Driver:
         self.problem, self.plan, self.link, self.history = problem, plan, link, history
         self.trust = Trust(plan.saved["portable"]["record"].get("distrust", 0) if plan.saved else 0)
         self.cost = cost = cost_for(problem, plan.route, plan.budget, self.trust)
-        self.land = Landscape(cost, plan.local_solver, plan.route.shortcuts, plan.cores)
-        rng = np.random.default_rng(np.random.SeedSequence(plan.seed, spawn_key=plan.stream))
-        self.search = plan.search(self.land, plan.options, rng)
+        self.search = plan.search_on(cost)
+        self.land = self.search.land
         self.member: Companion | None = plan.make_member() if plan.make_member else None
         self.inbox: list[Message] = []
         self.has_begun, self.kept = False, NOWHERE
@@ -95,7 +85,9 @@ class Driver:
         if plan.saved:
             self._restore(**plan.saved)
         cost.record.is_cheap = cost.model.engine.name == GENERATED
-        cost.meter.hold_back(_POLISH_SHARE * (self.search.polishes + 3 * bool(plan.route.limits)))
+        cost.meter.hold_back(POLISH_SHARE * (self.search.polishes + 3 * bool(plan.route.limits)))
+        if plan.ahead:
+            cost.meter.pause()
         self._next_report, self._next_save = 0.0, time.monotonic() + (plan.save_every or math.inf)
         self._has_saved_a_fit = False
 
@@ -139,8 +131,7 @@ class Driver:
         except Stop as stop:
             reason = stop.reason
         except KeyboardInterrupt:
-            if early_model_of(self.problem):  # Without AMICI, no value can be reported.
-                raise
+            pass
         finally:
             # Saved before the polish, so that a resumed run goes on as if it had not stopped.
             state, self._next_save = self._state(), math.inf
@@ -209,10 +200,8 @@ class Driver:
                 if cost.replay_log.remember(functools.partial(self._is_tame, z)):
                     break
             drawn[cost.model.searched] = cost.box.outward(z)
-            self._await_amici(may_search=True)
             cost.replay_log.remember(lambda: cost.evaluate_start(drawn))
             return
-        self._await_amici(may_search=False)
         merits = [
             cost.replay_log.remember(functools.partial(cost.evaluate_start, x))[0] for x in starts
         ]
@@ -224,18 +213,6 @@ class Driver:
         )
         lowest = search.start_values.argmin()
         search.note(points[lowest], search.start_values[lowest])
-
-    def _await_amici(self, may_search: bool) -> None:
-        """The segments that threads compute meanwhile are taken in their turn, as at any other time."""
-        if not (early := early_model_of(self.problem)):
-            return
-        with self.search.running_ahead() if may_search else contextlib.nullcontext():
-            while not early.build.ends_within(TICK_SECONDS):
-                self._collect_mail()
-                if self.cost.meter.stop_request:
-                    raise KeyboardInterrupt
-        if not await_model(self.problem):
-            raise _Unforeseen
 
     def _is_tame(self, z: Array) -> bool:
         """Whether a rough simulation succeeds there. It is too cheap to count."""
@@ -283,6 +260,7 @@ class Driver:
         # Where counts end the run, it must not matter how far the threads had got.
         self.search.close(reason in (StopReason.MAX_TIME, StopReason.INTERRUPTED))
         cost.replay_log.clear()
+        cost.meter.resume()
         cost.meter.hold_back(0.0)
         if reason.ends_at_once:
             cost.verifier.self_check = None
@@ -389,7 +367,9 @@ class Driver:
         """A new search, which starts from the old one's points and does not repeat its draws."""
         cost, search, record = self.cost, self.search, self.cost.record
         stream = (*self.plan.stream, record.n_evals)
-        search.rng = np.random.default_rng(np.random.SeedSequence(self.plan.seed, spawn_key=stream))
+        search.reseed(
+            np.random.default_rng(np.random.SeedSequence(self.plan.seed, spawn_key=stream))
+        )
         record.verified = min(record.verified, self.kept, key=lambda point: point.merit)
         record.before_descent = NOWHERE
         search.starts, search.start_values = restart_points(cost, population)

@@ -6,12 +6,17 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from ...arrays import Array
 from ...objective.accounting.budget import Budget, StopReason
 from ...objective.accounting.record import RunRecord
+from ...objective.cost import Cost
 from ...objective.likelihood.evaluation import Engine
 from ...objective.likelihood.routes import Route
 from ..search.base import Search
+from ..search.landscape import Landscape
+from ..search.segments import SearchThreads
 
 
 @dataclass(frozen=True)
@@ -32,7 +37,13 @@ class Plan:
     save_every: float | None = None
     saved: dict[str, Any] | None = None
     late: float = 0.0  # the seconds that the run had lasted when this island joined it
+    ahead: SearchThreads | None = None  # which have searched for `late` seconds already
     make_history: Callable[..., Any] | None = None
+
+    def search_on(self, cost: Cost) -> Search[Any]:
+        land = Landscape(cost, self.local_solver, self.route.shortcuts, self.cores, self.ahead)
+        rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=self.stream))
+        return self.search(land, self.options, rng)
 
     @property
     def seconds_spent(self) -> float:

@@ -1,1 +1,1 @@
-"""The five pyPESTO optimizers."""
+"""The pyPESTO optimizers."""

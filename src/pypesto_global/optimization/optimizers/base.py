@@ -6,7 +6,7 @@ pyPESTO's `minimize` decorators are not used: their history would overrule our c
 
 from __future__ import annotations
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import pypesto
 import pypesto.optimize
@@ -29,6 +29,8 @@ class GlobalOptimizer(pypesto.optimize.Optimizer):
     """The keywords are described in docs/python.md and, per method, in docs/methods.md."""
 
     name: ClassVar[str]
+    _purpose: ClassVar[str]  # for the command `list`
+    _citation: ClassVar[str]  # for the report
     _search: ClassVar[type[Search[Any]]]
     _option_kinds: ClassVar[tuple[Any, ...]]  # dataclasses; the first is the search's
 
@@ -121,6 +123,24 @@ class GlobalOptimizer(pypesto.optimize.Optimizer):
         ):
             raise KeyboardInterrupt  # so that pyPESTO does not go on to the next start
         return result
+
+
+OPTIMIZERS: dict[str, type[GlobalOptimizer]] = {}
+Method = TypeVar("Method", bound=type[GlobalOptimizer])
+
+
+def method(optimizer: Method) -> Method:
+    """Offers it by its name to `fit` and to the command line."""
+    OPTIMIZERS[optimizer.name] = optimizer
+    return optimizer
+
+
+def purposes() -> dict[str, str]:
+    return {name: optimizer._purpose for name, optimizer in OPTIMIZERS.items()}
+
+
+def citation_of(name: str) -> str:
+    return OPTIMIZERS[name]._citation if name in OPTIMIZERS else "its paper"
 
 
 def recipe_of(optimizer: GlobalOptimizer) -> Recipe:

@@ -57,11 +57,11 @@ class OptimizerRun:
         checked_bounds(self._prepared)
         self._limits, self._seed = recipe.limits(self._prepared), recipe.seed()
 
-    def solve(self, start: Start, n_optima: int = 0) -> list[OptimizerResult]:
+    def solve(self, start: Start, n_optima: int = 0, **head_start: Any) -> list[OptimizerResult]:
         """One search on all islands of the group: the best result, then the other optima."""
-        first, history = self._plan(start, 0), None
+        first, history = self.plan_alone(start), None
         size = int(min(self._worker_group.size, first.budget.max_evals))
-        plans = [replace(first, options=self._recipe.options)]
+        plans = [replace(first, **head_start)]
         if self._worker_group.size > 1:
             if first.make_history and (not self._worker_group.uses_ranks or is_root()):
                 history = first.make_history(resumes=self._recipe.settings.resume)
@@ -79,6 +79,10 @@ class OptimizerRun:
         results.require_a_value(self._prepared, outcome.record)
         best = self._result(outcome, islands, start.id)
         return [best, *results.other_optima(self._prepared, outcome.record, best)]
+
+    def plan_alone(self, start: Start) -> Plan:
+        """Of a run with no islands."""
+        return replace(self._plan(start, 0), options=self._recipe.options)
 
     def solve_each(self, starts: list[Start]) -> list[OptimizerResult]:
         """Each start is an island, and has a result of its own."""
@@ -99,7 +103,7 @@ class OptimizerRun:
     def profile_step(self, start: Start) -> OptimizerResult:
         """A failure gives inf, to which the profile answers with another step size."""
         starts = starts_for(self._prepared, start.x0, False, False)
-        plan = replace(self._plan(start, 0), options=self._recipe.options, starts=starts)
+        plan = replace(self.plan_alone(start), starts=starts)
         plan = replace(plan, save_every=None, batch_workers=1, given=frozenset())
         if plan.budget.is_open:
             plan = replace(plan, search=SingleDescent)

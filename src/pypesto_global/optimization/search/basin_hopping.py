@@ -1,4 +1,4 @@
-"""A search for rugged fits, as of oscillations: a Metropolis walk from optimum to optimum.
+"""Basin hopping, for rugged fits as of oscillations: a Metropolis walk from optimum to optimum.
 
 It moves on from where it stands, even if that is a little worse than its best, so it crosses the
 ridges at which a short search turns back. It is *hot* at first, with rough descents. When that no
@@ -13,8 +13,6 @@ import math
 import numpy as np
 
 from ...arrays import Array
-from ...simulation.interface import Accuracy
-from ..descent.detours import reweighed
 from ..descent.gauss_newton import Regularizer
 from ..descent.solvers import Descent
 from .short_search import JUMP_STRENGTH, PATIENCE, ShortSearch
@@ -43,9 +41,8 @@ class BasinHopping(ShortSearch):
         self.is_cool, self.moves_in_vain, self.patience = True, 0, self.patience / 2
 
     def step(self) -> None:
-        cost = self.land.cost
         if self.is_cool:
-            cost.roughest = max(cost.roughest, Accuracy.FINE)
+            self.land.descend_finely()
         super().step()
         if self.moves_in_vain > self.patience and self.elites and not self.is_cool:
             self._cool_down()
@@ -58,9 +55,7 @@ class BasinHopping(ShortSearch):
         return self.here
 
     def _reweigh(self) -> tuple[Descent | None, float]:
-        return self._after_detour(
-            lambda: reweighed(self.land.cost, self.here, self.rng), False, 0.0
-        )
+        return self._after_detour(lambda: self.land.reweighed(self.here, self.rng), False, 0.0)
 
     def _pull(self) -> tuple[Descent | None, float]:
         """One parameter is drawn some way off, and the others follow."""
@@ -76,7 +71,7 @@ class BasinHopping(ShortSearch):
         limit = self.here_value + temperature * self.unit * self.rng.exponential()
         end = land.descend(start, None, False, regularizer, PATIENCE, limit, stays_rough=True)
         if end.merit < limit:
-            sharp = land.cost.value(end.z, accuracy=Accuracy.FULL)
+            sharp = land.sharp_value(end.z)
             end = end._replace(merit=max(end.merit, sharp))
         if end.merit < limit:
             self.here, self.here_value = end.z, end.merit

@@ -11,23 +11,21 @@ on from the best optimum of all, or from another island's.
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from ...arrays import Array
-from ...objective.accounting.budget import SEARCHES, Stop
-from ...objective.likelihood.fast_path import CompiledModel
+from ...objective.accounting.budget import SEARCHES
 from .agreement import agreement_margin
 from .base import Search
 from .basin_hopping import BasinHopping
 from .ess import OF_DESCENTS, ESSOptions
-from .segments import SearchThreads, Segment, SegmentRunner, State, absorb, first_state
+from .landscape import Landscape
+from .segments import SearchThreads, State, first_state
 from .short_search import ShortSearch
 
 PATIENCE, PATIENCE_PER_PARAMETER = 12, 0.25  # moves without a gain, of the first searches
@@ -45,12 +43,19 @@ _OF_GENERATIONS = [
 ]
 
 
+def _revived(land: Landscape, options: ESSOptions, state: dict[str, Any]) -> ShortSearch:
+    kind = BasinHopping if "here" in state else ShortSearch
+    (search := kind(land, options, np.random.default_rng(0))).restore(state)
+    return search
+
+
 class IteratedDescent(Search[ESSOptions]):
-    _GIVEN = (*Search._GIVEN, "_short", "_runner", "_search_threads", "_runs_apart", "_size")
+    _GIVEN = (*Search._GIVEN, "_short", "_segments", "_runs_apart")
     has_independent_searches = True
 
     def prepare(self) -> None:
-        self.entropy = -1  # from which each search draws its own stream
+        self.reseed(self.rng)
+        self.has_begun = False
         self.number = 0  # of the next independent search to end
         self.kind = ""  # of the present search, or empty between two
         self.unit = 1.0
@@ -58,18 +63,19 @@ class IteratedDescent(Search[ESSOptions]):
         self.apart: State = {}  # the present search, where it runs in segments
         self._short = ShortSearch(self.land, self.options, np.random.default_rng(0))
         self._runs_apart = self.land.is_in_kernel
-        model = self.land.cost.model
-        self._size = model.size if isinstance(model, CompiledModel) else 0.0
-        self._runner: SegmentRunner | None = None
-        self._search_threads: SearchThreads | None = None
+        self._segments = self.land.segments(_revived)
+
+    def reseed(self, rng: np.random.Generator) -> None:
+        self.rng, self.entropy = rng, int(rng.integers(2**62))  # for each search's own stream
 
     def step(self) -> None:
         if not self.kind:
             self._begin_next()
         if self._runs_apart:
-            cost = self.land.cost
-            self.apart = cost.replay_log.remember(self._take_segment)
-            cost.replay_log.remember(cost.verifier.verify_if_due)
+            number = self.number if self.kind == "independent" else None
+            # Threads are handed the present search as it is now, which may have been resumed.
+            begin = functools.partial(self._begin_on_thread, {self.number: self.apart})
+            self.apart = self._segments.take(self.options, self.apart, number, begin)
             self._short.restore(self.apart["search"])
         else:
             self._short.step()
@@ -88,7 +94,9 @@ class IteratedDescent(Search[ESSOptions]):
         growth = 2 ** min(max(age - SHORT_SEARCHES, 0) / DOUBLING, 20)
         patience = self._first_patience() * growth
         if walks:  # It needs hundreds of moves, and gets them sooner where they are cheap.
-            patience = max(min(patience * growth, _AFFORDABLE_WALK / self._size), patience)
+            patience = max(
+                min(patience * growth, _AFFORDABLE_WALK / self.land.model_size), patience
+            )
         search.patience = options.search_length * patience
         return search
 
@@ -96,25 +104,17 @@ class IteratedDescent(Search[ESSOptions]):
         """Where moves are cheap, longer searches cost nothing that a user notices."""
         dim = self.land.dim
         patience = PATIENCE + PATIENCE_PER_PARAMETER * dim
-        if self._size:
-            return min(patience, dim / 15 + _AFFORDABLE / self._size)
+        if self.land.model_size:
+            return min(patience, dim / 15 + _AFFORDABLE / self.land.model_size)
         return patience if self.land.has_residuals else _WITHOUT_RESIDUALS * patience
 
-    def _draw_entropy(self) -> None:
-        if self.entropy < 0:
-            self.entropy = int(self.rng.integers(2**62))
-
-    @contextlib.contextmanager
-    def running_ahead(self) -> Iterator[None]:
-        if self._runs_apart and self.land.cores > 1:
-            self._draw_entropy()
-            self._search_threads = self._new_search_threads(None)
-        with self._search_threads.cores if self._search_threads else contextlib.nullcontext():
-            yield
+    def run_ahead(self) -> SearchThreads | None:
+        begin = functools.partial(self._begin_on_thread, {})
+        return self._segments.begin_threads(0, begin) if self._runs_apart else None
 
     def _begin_next(self) -> None:
-        has_starts = self.entropy < 0 and len(self.starts)
-        self._draw_entropy()
+        has_starts, self.has_begun = len(self.starts) and not self.has_begun, True
+        self.is_follow_up_due &= not self._segments.is_out_of_time
         self.kind = (
             "given" if has_starts else "follow-up" if self.is_follow_up_due else "independent"
         )
@@ -124,10 +124,10 @@ class IteratedDescent(Search[ESSOptions]):
         elif self.kind == "follow-up":
             self._short.take_over(self.best, self.best_value, self.unit)
         self.is_follow_up_due = False
-        self.apart = first_state(self._short, not self.number) if self._runs_apart else {}
+        self.apart = first_state(self._short, self.number) if self._runs_apart else {}
 
     def _end_present(self) -> None:
-        short, record = self._short, self.land.cost.record
+        short = self._short
         if self.kind == "independent":
             end, claim = (
                 (short.elites[0], short.elite_values[0]) if short.elites else (short.best, math.inf)
@@ -137,59 +137,23 @@ class IteratedDescent(Search[ESSOptions]):
             self.number += 1
             is_turn = self.number >= SHORT_SEARCHES and self.number % FOLLOW_UP_EVERY == 0
             near = self.best_value + agreement_margin(self.unit)
-            is_rare = sum(end <= near for end, _ in record.searches) < 3
+            is_rare = sum(end <= near for end in self.land.search_ends) < 3
             self.is_follow_up_due |= is_turn and is_rare and self.best_value < math.inf
         self.kind = ""
 
     def _forget_best(self) -> None:
         """The user's objective has refuted a value, on which no follow-up may build."""
-        best = self.land.cost.record.best
-        self.best_value = best.merit
-        if best.x.size:
-            self.best = self.land.cost.position(best.x)
+        point, self.best_value = self.land.best
+        self.best = self.best if point is None else point
 
-    def _take_segment(self) -> State:
-        cost = self.land.cost
-        cost.meter.admit()
-        segment = None
-        if self.land.cores > 1 and self.kind == "independent":
-            self._search_threads = self._search_threads or self._new_search_threads(self.apart)
-            segment = self._search_threads.next_segment(self.number, cost.meter)
-        if segment is None or segment.cut or segment.added("n_evals") > cost.meter.evals_left:
-            segment = self._compute_segment()
-        absorb(cost, segment)
-        if segment.cut:
-            raise segment.cut
-        return segment.after
-
-    def _new_search_threads(self, under_way: State | None) -> SearchThreads:
-        """`under_way` is the state of the present search, which may have been resumed."""
-        begin = functools.partial(self._begin_on_thread, {self.number: under_way})
-        return SearchThreads(self.land, self.number, begin)
-
-    def _begin_on_thread(
-        self, begun: dict[int, State | None], number: int
-    ) -> tuple[ESSOptions, State]:
+    def _begin_on_thread(self, begun: dict[int, State], number: int) -> tuple[ESSOptions, State]:
         options = self.options
-        state = begun.get(number) or first_state(
-            self._new_search(options, number, True), not number
+        return options, begun.get(number) or first_state(
+            self._new_search(options, number, True), number
         )
-        return options, state
-
-    def _compute_segment(self) -> Segment:
-        meter = self.land.cost.meter
-        self._runner = self._runner or SegmentRunner(self.land)
-        with self._search_threads.cores if self._search_threads else contextlib.nullcontext():
-            return self._runner.segment(
-                self.options, self.apart, meter.evals_left, lambda: meter.admit(0)
-            )
 
     def close(self, keeps_early_work: bool) -> None:
-        search_threads, self._search_threads, cost = self._search_threads, None, self.land.cost
-        for segment in search_threads.close() if search_threads else ():
-            if keeps_early_work and segment.added("n_evals") <= cost.meter.evals_left:
-                with contextlib.suppress(Stop):
-                    absorb(cost, segment)
+        self._segments.close(keeps_early_work)
 
     def receive(self, point: Array, value: float) -> None:
         """It joins no search under way, which would then be no evidence."""

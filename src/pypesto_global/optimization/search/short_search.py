@@ -24,7 +24,6 @@ import numpy as np
 
 from ...arrays import Array
 from ...objective.accounting.record import SAME_VALUE
-from ..descent.detours import lifted
 from ..descent.gauss_newton import Regularizer
 from ..descent.solvers import Descent
 from .ess import ESS
@@ -131,14 +130,13 @@ class ShortSearch(ESS):
             start = dds(land.value, start, moves, land.lower, land.upper)
         if not land.is_in_kernel:
             return self.descend(start[0], independent), len(points) + n_dds
-        return self._after_detour(lambda: lifted(land.cost, start[0]), independent, len(points))
+        return self._after_detour(lambda: land.lifted(start[0]), independent, len(points))
 
     def _after_detour(
         self, detour: Callable[[], Array], independent: bool, work: float
     ) -> tuple[Descent, float]:
-        record = self.land.cost.record
-        before, start = record.work, detour()
-        work += record.work - before
+        before, start = self.land.work, detour()
+        work += self.land.work - before
         return self.descend(start, independent), work
 
     def _anywhere_or_typical(self, count: int, chance: float, decades: float) -> Array:

@@ -13,7 +13,7 @@ import yaml
 from ...errors import InputError
 from ...files import write_petab_table, write_whole
 from ..reading.findings import Findings, quoted
-from ..reading.reader import read_study
+from ..reading.reader import read_studies
 from .data import Reader
 from .matching import Matcher
 from .model import Model
@@ -83,7 +83,7 @@ def _write(folder: Path, sbml: str, tables: dict[str, pd.DataFrame], notes: list
         index = {"format_version": 1, "parameter_file": "parameters.tsv", "problems": problems}
         write_whole(path := folder / "problem.yaml", yaml.safe_dump(index, sort_keys=False))
         write_whole(folder / ASSUMPTIONS, "\n".join([*notes, ""]))
-        read_study(path)
+        read_studies(path)
     except BaseException:
         shutil.rmtree(folder)
         raise

@@ -114,6 +114,16 @@ class Graph:
         moving = self.over(of(above, False), of(below, False))
         return self.times(self.over(of(above, True), of(below, True)), moving)
 
+    def gathered(self, above: list[Expression], below: list[Expression]) -> Expression:
+        """A product with the static factors of all its parts in front, where they multiply once."""
+        return self.product([part for f in above for part in self._static_and_rest(f)], below)
+
+    def _static_and_rest(self, node: Expression) -> tuple[Expression, ...]:
+        is_scaled = self.operators[node] == "*" and not self.is_static[node]
+        return (
+            self.operands[node] if is_scaled and self.is_static[self.operands[node][0]] else (node,)
+        )
+
     def power(self, base: Expression, exponent: Expression) -> Expression:
         n = self.numbers.get(exponent, math.nan)
         if not (n.is_integer() and abs(n) <= _LARGEST_PRODUCT):
@@ -124,6 +134,8 @@ class Graph:
         return self.times(self.times(half, half), base if n % 2 else self.one)
 
     def select(self, condition: Expression, then: Expression, otherwise: Expression) -> Expression:
+        if condition in self.numbers:
+            return then if self.numbers[condition] else otherwise
         return then if then == otherwise else self._node("?", condition, then, otherwise)
 
     def call(self, name: str, *arguments: Expression) -> Expression:
@@ -136,10 +148,6 @@ class Graph:
             return functools.reduce(
                 lambda a, b: self.select(self._node(beats, b, a), b, a), arguments
             )
-        if name == "amici::heaviside":  # in start values and event assignments
-            x, at_zero = arguments
-            step = self._node(">", x, self.zero)
-            return self.select(self._node("==", x, self.zero), at_zero, step)
         if name not in (*_STEPWISE, *_DERIVATIVES):
             raise Declined(f"the model uses the function '{name}'")
         return self._node(name, *arguments)

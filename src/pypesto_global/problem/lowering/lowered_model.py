@@ -15,14 +15,16 @@ where a second phase does the same at less cost.
 
 from __future__ import annotations
 
+import hashlib
 import math
 import re
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import sympy as sp
 
-from ..reading.formulas import OWN_VALUE, TIME, names_in, symbol
+from ..reading.formulas import OWN_VALUE, TIME, deep_recursion, names_in, symbol
 from ..reading.study import Experiment, Measurement, Observable, Override, Period, Study
 from .outputs import NOISE_SUFFIX, Channel
 from .sbml_editor import SbmlEditor
@@ -48,6 +50,14 @@ class LoweredModel:
     sbml: str
     fixed: tuple[str, ...]
     channels: tuple[Channel, ...]
+
+    @cached_property
+    def digest(self) -> str:
+        with deep_recursion():
+            channels = [
+                [sp.srepr(part) for part in vars(channel).values()] for channel in self.channels
+            ]
+        return hashlib.sha256(repr((self.sbml, self.fixed, channels)).encode()).hexdigest()
 
 
 Phase = dict[str, sp.Expr]  # the initial values that differ from the model's own

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from typing import Any
 
 from lxml import etree
@@ -13,6 +14,12 @@ Node = Any
 RELATIONS = ("lt", "leq", "gt", "geq", "eq", "neq")
 LOGIC = ("and", "or", "not", "xor", "implies", "true", "false")
 ROUNDINGS = ("floor", "ceiling", "rem", "quotient")
+CONSTANTS = {
+    "pi": math.pi, "exponentiale": math.e, "infinity": math.inf, "notanumber": math.nan,
+    "true": 1.0, "false": 0.0,
+}  # fmt: skip
+RECIPROCALS = {"sec": "cos", "csc": "sin", "cot": "tan"}
+RECIPROCALS |= {f"{name}h": f"{other}h" for name, other in RECIPROCALS.items()}
 _DEFAULT = {None: NAMESPACE.strip("{}")}  # libsbml reads no prefixed MathML
 
 

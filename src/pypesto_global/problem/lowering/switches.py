@@ -31,6 +31,7 @@ _HAIR = 4e-12  # of the threshold; well above the root finder's tolerance
 _TINY = 1e-100  # for a threshold of zero
 _EARLY = 1e-9  # by which a counter runs ahead of its argument
 _NEVER = 1e9  # A switch that is later than this is not waited for.
+_STOP = "stop"  # the stem of the events that are added here
 _STEEP = ("exp", "tanh", "cosh", "sech", "arctan")  # of which smooth steps and pulses are made
 _SHARPENING = (*RELATIONS, *_STEEP, "max", "min", "power", "abs")
 
@@ -231,7 +232,7 @@ class _Model:
 
     def _event(self, trigger: Node) -> Node:
         event = self._add(
-            "listOfEvents", "event", id=self._new_id("stop"), useValuesFromTriggerTime="true"
+            "listOfEvents", "event", id=self._new_id(_STOP), useValuesFromTriggerTime="true"
         )
         self._child(event, "trigger", trigger, initialValue="true", persistent="true")
         return event
@@ -472,3 +473,11 @@ def _interact(event: Node, other: Node) -> bool:
         (_writes(one) | mathml.names(one)) & (_writes(two) | indirect)
         for one, two in ((event, other), (other, event))
     )
+
+
+def has_interacting_events(sbml: str) -> bool:
+    if "<eventAssignment" not in sbml:
+        return False
+    events = [event for event in elements(parse_xml(sbml), "event") if _writes(event)]
+    own = [event for event in events if not event.get("id", "").startswith(f"{_STOP}_")]
+    return any(itertools.starmap(_interact, itertools.combinations(own, 2)))

@@ -6,6 +6,7 @@ import contextlib
 import math
 import re
 import sys
+import threading
 from collections.abc import Collection, Iterator
 from functools import lru_cache
 
@@ -25,6 +26,9 @@ TIME = "time"
 OWN_VALUE = sp.Symbol("<observable>", real=True)
 
 
+_counting, _limits = threading.Lock(), list[int]()
+
+
 def symbol(name: str) -> sp.Symbol:
     return sp.Symbol(name, real=True)
 
@@ -35,13 +39,15 @@ def names_in(expression: sp.Expr) -> set[str]:
 
 @contextlib.contextmanager
 def deep_recursion() -> Iterator[None]:
-    """A sum of n terms is a tree of depth n to the parsers."""
-    limit = sys.getrecursionlimit()
-    sys.setrecursionlimit(max(limit, 50_000))
+    """A sum of n terms is a tree of depth n to the parsers. The limit is shared by all threads."""
+    with _counting:
+        _limits.append(sys.getrecursionlimit())
+        sys.setrecursionlimit(max(_limits[0], 50_000))
     try:
         yield
     finally:
-        sys.setrecursionlimit(limit)
+        with _counting:
+            sys.setrecursionlimit(_limits.pop())
 
 
 @lru_cache(maxsize=4096)

@@ -36,7 +36,7 @@ _KINDS = (
 class Index:
     path: Path
     version: int
-    model: Path
+    models: dict[str, Path]  # by their identifiers, which only PEtab 2 gives
     tables: dict[str, list[Path]]
 
 
@@ -164,10 +164,17 @@ def _interpret(path: Path, content: Any) -> Index:
     for kind in ("model", *_KINDS[:3]):
         if not files[kind]:
             raise InputError(f"no {kind} file is listed. Add it.")
-    models = files.pop("model")
-    if len(models) > 1:
-        raise InputError("problems with several models are not supported. Merge the models.")
-    return Index(path, version, models[0], files)
+    paths, named = files.pop("model"), top.get("modelfiles")
+    if len(paths) == 1 and not (isinstance(named, dict) and len(named) > 1):
+        return Index(path, version, {"": paths[0]}, files)
+    if version == 1 or not isinstance(named, dict):
+        raise InputError("only PEtab 2 allows several models, each under its name in model_files.")
+    places = [name.replace("\\", "/") for name in _file_names("model_files", named)]
+    if len(places) < len(named):
+        raise InputError("a model in model_files has no location. Add it.")
+    return Index(
+        path, version, {n: path.parent / p for n, p in zip(named, places, strict=True)}, files
+    )
 
 
 def _file_names(key: str, value: Any) -> list[str]:

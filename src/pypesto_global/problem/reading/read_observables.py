@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 
+from ..noise import DISTRIBUTIONS, NORMAL
 from .formulas import OWN_VALUE, read_formula, symbol
 from .study import Observable
 from .tables import Row, is_missing
@@ -11,7 +12,7 @@ from .tables import Row, is_missing
 _FORMULAS = ("observableFormula", "noiseFormula")
 _PLACEHOLDERS = ("observablePlaceholders", "noisePlaceholders")
 _DISTRIBUTIONS_V2 = tuple(
-    f"{prefix}{name}" for prefix in ("", "log-", "log10-") for name in ("normal", "laplace")
+    f"{prefix}{name}" for prefix in ("", "log-", "log10-") for name in DISTRIBUTIONS
 )
 COLUMNS = (
     ["observableId", *_FORMULAS],
@@ -69,7 +70,7 @@ def read_observables(
 def _noise_model(row: Row, version: int) -> tuple[str, str]:
     transformation = row.keyword("observableTransformation", ("lin", "log", "log10"), "lin")
     if version == 1:
-        distribution = row.keyword("noiseDistribution", ("normal", "laplace"), "normal")
+        distribution = row.keyword("noiseDistribution", list(DISTRIBUTIONS), NORMAL.name)
         row.cells.update(observableTransformation=transformation, noiseDistribution=distribution)
         return transformation, distribution
     if transformation != "lin":
@@ -77,6 +78,6 @@ def _noise_model(row: Row, version: int) -> tuple[str, str]:
             "observableTransformation",
             "PEtab 2 has no such column. Use a noiseDistribution such as log-normal.",
         )
-    keyword = row.keyword("noiseDistribution", _DISTRIBUTIONS_V2, "normal")
+    keyword = row.keyword("noiseDistribution", _DISTRIBUTIONS_V2, NORMAL.name)
     prefix, _, distribution = keyword.rpartition("-")
     return prefix or "lin", distribution

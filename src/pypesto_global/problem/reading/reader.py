@@ -5,16 +5,18 @@ from __future__ import annotations
 import logging
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from pathlib import Path
 
 from ...errors import InputError
 from . import read_experiments, read_measurements, read_observables, read_parameters
 from .findings import Findings
 from .formulas import IDENTIFIER, names_in
 from .index import Index, find_yaml, read_index
-from .sbml import ModelFacts, read_model
+from .sbml import ModelFacts, model_from_text, read_model
+from .several_models import tables_by_model
 from .study import Study
-from .tables import Row, Table, frame_of, is_missing, read_table
+from .tables import Row, Table, frame_of, is_missing, parse_table, read_table
 
 logger = logging.getLogger(__name__)
 PLOT_COLUMNS = (
@@ -26,27 +28,63 @@ PLOT_COLUMNS = (
 )
 
 
-def read_study(source: str | os.PathLike[str]) -> Study:
-    """The checked problem, or an InputError that lists every fault."""
+def read_studies(source: str | os.PathLike[str]) -> list[Study]:
+    """The checked problem, model by model, or an InputError that lists every fault."""
     findings = Findings()
     index = read_index(find_yaml(source), findings)
-    model = read_model(index.model, findings)
+    read = {name: read_model(path, findings) for name, path in index.models.items()}
+    models = {name: model for name, model in read.items() if model}
     tables, complete = _read_tables(index, findings)
     # Without a file, its identifiers are unknown and every use of them would be reported.
-    if model is None or not complete:
-        read_parameters.read_parameters(_rows(tables["parameter"]), index.version, model)
+    if len(models) < len(read) or not complete:
+        read_parameters.read_parameters(_rows(tables["parameter"]), index.version, read.get(""))
         for row in _rows(tables["measurement"]):
             row.number("time", "the time")
             row.number("measurement", "the measured value, or delete the row")
         findings.raise_errors(str(index.path))
-    assert model is not None
-    study = assemble(index, model, tables, findings)
+    if len(models) == 1:
+        studies = [assemble(index, models[""], tables, findings)]
+    else:
+        everywhere = _used_names(tables, models.values())
+        parts = tables_by_model(tables, models)
+        studies = [
+            assemble(index, models[n], own, findings, everywhere) for n, own in parts.items()
+        ]
     findings.raise_errors(str(index.path))
     if note := findings.tidying_note():
         logger.warning(note)
-    if plots := _read_plots(index):
-        study.tables["visualization"] = frame_of(plots)
+    if len(studies) == 1 and (plots := _read_plots(index)):
+        studies[0].tables["visualization"] = frame_of(plots)
+    return studies
+
+
+def study_from_texts(path: Path, version: int, sbml: str, texts: dict[str, str]) -> Study:
+    """Of a problem that is in memory. `texts` are its tables, by their kind."""
+    findings, tables = Findings(), dict[str, list[Table]]()
+    for kind, columns in columns_of(version).items():
+        table = (
+            parse_table(f"the {kind} table", texts[kind], *columns, findings)
+            if kind in texts
+            else None
+        )
+        tables[kind] = [table] if table else []
+    model = model_from_text(sbml, "the model", findings)
+    findings.raise_errors("The problem")
+    assert model
+    study = assemble(Index(path, version, {"": path}, {}), model, tables, findings)
+    findings.raise_errors("The problem")
     return study
+
+
+def _used_names(tables: dict[str, list[Table]], models: Iterable[ModelFacts]) -> set[str]:
+    used = {name for model in models for name in model.entities}
+    used |= _words(_rows(tables["observable"]), "observableFormula", "noiseFormula")
+    used |= _words(_rows(tables["measurement"]), "observableParameters", "noiseParameters")
+    return (
+        used
+        | _words(_rows(tables["condition"]), "targetValue")
+        | _cells(_rows(tables["mapping"]), "petabEntityId")
+    )
 
 
 def _rows(tables: list[Table]) -> list[Row]:
@@ -66,9 +104,13 @@ def _read_plots(index: Index) -> list[Table]:
 
 
 def assemble(
-    index: Index, model: ModelFacts, tables: dict[str, list[Table]], findings: Findings
+    index: Index,
+    model: ModelFacts,
+    tables: dict[str, list[Table]],
+    findings: Findings,
+    used_elsewhere: Iterable[str] = (),
 ) -> Study:
-    """Of use only if that leaves no error in `findings`."""
+    """Of use only if that leaves no error in `findings`. Other models may use other parameters."""
     rows = {kind: _rows(group) for kind, group in tables.items()}
     parameters = read_parameters.read_parameters(rows["parameter"], index.version, model)
     aliases = _read_aliases(rows["mapping"], model)
@@ -102,8 +144,7 @@ def assemble(
     )
     measurements = list(filter(None, map(reader.read, rows["measurement"])))
 
-    used = in_formulas | model.entities | aliases.keys()
-    used |= _words(rows["measurement"], "observableParameters", "noiseParameters")
+    used = _used_names(tables, [model]).union(used_elsewhere)
     used |= {n for changes in conditions.values() for v in changes.values() for n in names_in(v)}
     for row in rows["parameter"]:
         name = row.text("parameterId")
@@ -204,7 +245,7 @@ def _check_values_exist(
             )
         elif lacking:
             findings.error(
-                study.index.model.name,
+                " or ".join(path.name for path in study.index.models.values()),
                 f"the parameter '{name}' has no value. Give it one, or add it to the parameter "
                 "table.",
             )

@@ -76,17 +76,19 @@ def model_facts(text: str) -> ModelFacts:
 
 def read_model(path: Path, findings: Findings) -> ModelFacts | None:
     text = read_text(path, MAX_MEGABYTES, findings)
-    if text is None:
-        return None
+    return None if text is None else model_from_text(text, path.name, findings)
+
+
+def model_from_text(text: str, name: str, findings: Findings) -> ModelFacts | None:
     faults = list(_faults(text, findings))
     for line, fault in faults:
-        findings.error(f"{path.name}, line {line}", f"broken SBML: {fault}")
+        findings.error(f"{name}, line {line}", f"broken SBML: {fault}")
     if faults:
         return None
     try:
         return model_facts(_flat(text))
     except ValueError as error:
-        findings.error(path.name, str(error))
+        findings.error(name, str(error))
         return None
 
 

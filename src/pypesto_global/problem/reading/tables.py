@@ -312,3 +312,14 @@ def table_of(name: str, frame: pd.DataFrame, findings: Findings) -> Table:
     for line, cells in enumerate(frame.to_dict("records"), start=2):
         table.rows.append(Row(table, line, {key: cell for key, cell in cells.items() if cell}))
     return table
+
+
+def typed(table: pd.DataFrame) -> pd.DataFrame:
+    """A table of text, with numbers in every column that is no identifier and has only numbers."""
+    table = table.where(table != "", math.nan)
+    for column in table:
+        if not str(column).endswith(("Id", "Name")):
+            numbers = pd.to_numeric(table[column], errors="coerce")
+            if numbers.notna().equals(table[column].notna()):
+                table[column] = numbers
+    return table

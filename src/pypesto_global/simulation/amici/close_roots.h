@@ -7,6 +7,7 @@
 #include <algorithm>
 #include <cmath>
 #include <cstring>
+#include <type_traits>
 #include <vector>
 
 #include "amici/exception.h"
@@ -78,18 +79,31 @@ template <class Base> class CloseRootSolver : public Base {
         if (this->force_reinit_postprocess_F_) {
             long steps = 0;
             this->get_num_steps(this->solver_memory_.get(), &steps);
-            try {
-                this->reinit_post_process_f(tout);
-            } catch (AmiException const &error) {
-                if (!std::strstr(error.what(), "error code 2.")) throw; // the code of a root
+            if (restarts_into_a_root(tout)) {
                 // The integrator's own count has been reset, and the limit must still hold.
                 if ((uncounted_steps_ += steps) > this->get_max_steps())
                     throw IntegrationFailure(AMICI_TOO_MUCH_WORK, tout);
                 this->force_reinit_postprocess_F_ = false;
+                this->solver_was_called_F_ = true;
                 return AMICI_ROOT_RETURN;
             }
         }
         return Base::solve(tout, itask);
+    }
+
+    // AMICI 1.2 returns whether the first step met a root. Earlier versions throw an error.
+    bool restarts_into_a_root(realtype tout) const {
+        if constexpr (!std::is_void_v<decltype(this->reinit_post_process_f(tout))>) {
+            return this->reinit_post_process_f(tout);
+        } else {
+            try {
+                this->reinit_post_process_f(tout);
+            } catch (AmiException const &error) {
+                if (std::strstr(error.what(), "error code 2.")) return true; // the code of a root
+                throw;
+            }
+            return false;
+        }
     }
 
     mutable long uncounted_steps_ = 0;

@@ -8,10 +8,14 @@ from collections import defaultdict
 from typing import Any
 
 import numpy as np
+from amici.sim import sundials
 
 from ...errors import InputError
+from ...problem.description import Description
 from ...problem.reading.formulas import names_in
 from ...problem.reading.study import Study
+from ..interface import SolverSettings
+from ..sizes import DEFAULT_ABSOLUTE
 from .private import run_bare, view
 
 KEYWORDS = ("rtol", "atol", "max_steps")
@@ -34,32 +38,52 @@ def checked_settings(**given: Any) -> dict[str, Any]:
     return settings
 
 
+def settings_in(solver: Any, settles: bool) -> SolverSettings:
+    return SolverSettings(
+        solver.get_relative_tolerance(),
+        solver.get_absolute_tolerance(),
+        solver.get_relative_tolerance_steady_state(),
+        solver.get_max_steps(),
+        settles,
+    )
+
+
+def foreseen_settings(description: Description, given: dict[str, Any]) -> SolverSettings:
+    """Without a model to try. Only tiny states make `configure` choose another tolerance."""
+    _configure(solver := sundials.CVodeSolver(), description, given, 1.0, math.inf)
+    return settings_in(solver, True)
+
+
 def configure(
-    solver: Any, n_states: int, model: Any, edatas: list[Any], study: Study, given: dict[str, Any]
+    solver: Any, model: Any, edatas: list[Any], description: Description, given: dict[str, Any]
 ) -> None:
-    """With no model, the settings are those that its trial simulation most often leads to."""
+    """To suit a trial simulation, where the model is small."""
+    _configure(solver, description, given, 1.0, math.inf)
+    if 0 < model.nx_solver <= _LARGEST_PILOT:
+        trial = solver.clone()
+        trial.set_absolute_tolerance(DEFAULT_ABSOLUTE)
+        pilot = list(run_bare(trial, edatas, model.clone()))
+        # A simulation that runs away fails only at the limit, so a needlessly high one is dear.
+        needed = max((max(rdata.numsteps, default=0) for rdata in pilot), default=0)
+        size = _state_size(pilot, model, description.study)
+        _configure(solver, description, given, size, max(_LEAST_STEPS, 30 * needed))
+
+
+def _configure(
+    solver: Any, description: Description, given: dict[str, Any], state_size: float, steps: float
+) -> None:
     solver.set_relative_tolerance(given.get("rtol", solver.get_relative_tolerance()))
     # Each time point ends a step.
-    for_outputs = 5 * max(edata.nt() for edata in edatas)
-    most = int(np.clip(_STATE_STEPS / (n_states + 1), 1e4, 1e6))
-    solver.set_max_steps(given.get("max_steps", most + for_outputs))
-    is_small = 0 < n_states <= _LARGEST_PILOT
-    pilot = (
-        list(run_bare(solver.clone(), edatas, model.clone()))
-        if is_small and model is not None
-        else []
-    )
+    for_outputs = 5 * max(len(grid.times) for grid in description.grids.values())
+    most = np.clip(_STATE_STEPS / (len(description.model.state_ids) + 1), 1e4, 1e6)
+    solver.set_max_steps(given.get("max_steps", int(min(steps, most)) + for_outputs))
     if "atol" in given:
         solver.set_absolute_tolerance(given["atol"])
     else:
-        smallest = _smallest_value(_state_size(pilot, model, study), study)
-        solver.set_absolute_tolerance(min(_RESOLVED * smallest, solver.get_absolute_tolerance()))
+        resolved = _RESOLVED * _smallest_value(state_size, description.study)
+        solver.set_absolute_tolerance(min(resolved, DEFAULT_ABSOLUTE))
         # A sensitivity that is zero because terms cancel is all rounding, and never converges.
-        solver.set_absolute_tolerance_fsa(_RESOLVED * smallest)
-    if is_small and "max_steps" not in given:
-        # A simulation that runs away fails only at the limit, so a needlessly high one is dear.
-        needed = max((max(rdata.numsteps, default=0) for rdata in pilot), default=0)
-        solver.set_max_steps(min(max(_LEAST_STEPS, 30 * needed), most) + for_outputs)
+        solver.set_absolute_tolerance_fsa(resolved)
 
 
 def _smallest_value(state_size: float, study: Study) -> float:
@@ -78,8 +102,6 @@ def _smallest_value(state_size: float, study: Study) -> float:
 
 def _state_size(pilot: list[Any], model: Any, study: Study) -> float:
     """In the model's units, from one simulation. Without an observed state, their median."""
-    if not pilot:
-        return 1.0
     peaks = np.zeros(model.nx_rdata)
     for rdata in pilot:
         for states in (view(rdata.x0), view(rdata.x)):

@@ -2,60 +2,46 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import hashlib
 import platform
 import shutil
 import sysconfig
 import time
-from importlib import metadata
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import amici
-import sympy as sp
 
 from ...cores import available_bytes, available_cores
-from ...errors import InputError, RunError
+from ...errors import InputError
 from ...interruptions import Background
-from ...problem.equations.graph import Declined
 from ...problem.lowering.lowered_model import LoweredModel
-from ...problem.reading.formulas import deep_recursion
 from ...waiting import say, waiting
-from ..building.cache import CACHE_VARIABLE, cached
-from ..building.toolchain import compiler
-from ..generated.library import generated_model
+from ..building.cache import CACHE_VARIABLE, cached, has_entry
 from .derivation import write_sources
 from .package import build_package
-from .sources import SOURCES
+from .source_equations import SOURCES
+from .version import VERSION
 
-_GENERATOR_VERSION = 9  # Raise it when the same lowered_model would give other code.
+_GENERATOR_VERSION = 10  # Raise it when the same lowered_model would give other code.
 # Of a build, a little below what AMICI's symbolic work alone took on models of 35 and 500 states.
 _LEAST_BYTES, _BYTES_PER_SYMBOL = 2.8e8, 2e4
 
 
-def model_name(lowered_model: LoweredModel) -> str:
-    with deep_recursion():
-        channels = [
-            (
-                c.id,
-                sp.srepr(c.formula),
-                sp.srepr(c.noise),
-                c.transformation,
-                c.distribution,
-                c.noise_from,
-            )
-            for c in lowered_model.channels
-        ]
-    content = (lowered_model.sbml, lowered_model.fixed, channels)
+def model_name(lowered: LoweredModel) -> str:
     toolchain = (
         _GENERATOR_VERSION,
-        metadata.version("amici"),
+        VERSION,
         sysconfig.get_config_var("EXT_SUFFIX"),
         platform.machine(),
     )
-    return "model_" + hashlib.sha256(repr((content, toolchain)).encode()).hexdigest()[:24]
+    return "model_" + hashlib.sha256(repr((lowered.digest, toolchain)).encode()).hexdigest()[:24]
+
+
+def is_built(lowered: LoweredModel) -> bool:
+    return has_entry(model_name(lowered))
 
 
 def _load(name: str, entry: Path) -> Any:
@@ -64,33 +50,21 @@ def _load(name: str, entry: Path) -> Any:
     return module
 
 
-def load_module(lowered_model: LoweredModel, name: str, n_conditions: int) -> Any:
-    """The compiled model's module; compiles it unless the cache has one that loads."""
+def load_module(lowered: LoweredModel, meanwhile: Callable[[], None] | None = None) -> Any:
+    """The compiled model's module. Unless the cache has it, a spare core does `meanwhile`."""
+    name = model_name(lowered)
 
     def fill(scratch: Path, entry: Path) -> None:
-        start = _write_sources(lowered_model, name, scratch)
+        start = _write_sources(lowered, name, scratch)
         package = Background(functools.partial(_package, name, start, scratch, entry))
         try:
-            if available_cores() > 1:
-                with contextlib.suppress(Declined, RunError):  # It comes again when a search asks.
-                    generated_model(scratch, name, n_conditions)
+            if meanwhile and available_cores() > 1:
+                meanwhile()
             package.result()
         finally:
             package.cancel()
 
     return cached(name, functools.partial(_load, name), fill)
-
-
-def begin_module(lowered_model: LoweredModel, name: str, sources: Path) -> Background[Any]:
-    """Leaves AMICI's sources in a folder, and compiles them in the background."""
-    compiler()
-    start = _write_sources(lowered_model, name, sources)
-
-    def fill(scratch: Path, entry: Path) -> None:
-        shutil.copytree(sources, scratch, dirs_exist_ok=True)
-        _package(name, start, scratch, entry)
-
-    return Background(lambda: cached(name, functools.partial(_load, name), fill))
 
 
 def _write_sources(lowered_model: LoweredModel, name: str, folder: Path) -> float:

@@ -10,12 +10,12 @@ import amici.sim.sundials as sundials
 import numpy as np
 
 from ...arrays import Array, Indices
-from ..design import Design
+from ..design import AmiciObjects, Condition, Design
 from ..interface import Accuracy, Demand, Simulation, SimulationFailed
 from ..runs import SimulationRun, plan_runs
 from .private import run_bare, view
 from .steady_state import NoSteadyState, equilibrates, settled
-from .tolerances import FOR_SLOPES, loosened, time_limit, typical_size, why_failed
+from .tolerances import FOR_SLOPES, loosened, time_limit, typical_size_in, why_failed
 
 # A point that needs more is usually about to fail, and failing is dear.
 STEP_LIMITS = {Accuracy.ROUGH: 1500, Accuracy.FINE: 10_000, Accuracy.FULL: math.inf}
@@ -24,17 +24,22 @@ _RECENT = 4
 
 
 class _Run:
-    def __init__(self, run: SimulationRun) -> None:
-        self.edata, self.rows, self.dynamics = run.edata, run.rows, run.dynamics
-        self.source, self.constants, self.needed = run.source, run.constants, run.needed
+    def __init__(self, run: SimulationRun, own: AmiciObjects, order: Indices) -> None:
+        """`order` has the design's position of each of AMICI's parameters, or -1."""
+        self.condition, self.rows, self.dynamics = run.condition, run.rows, run.dynamics
+        self.edata = own.edatas[run.condition.id]
+        self.source, self.needed = np.r_[run.source, -1][order], np.r_[run.needed, False][order]
+        defaults = own.model.get_free_parameters()
+        self.constants = np.where(order < 0, defaults, np.r_[run.constants, 0.0][order])
         self.leader: _Run | None = None  # the run whose steady state this one starts from
         self.leads = False
 
     def prepare(self, design: Design, plist: Indices, columns: Indices) -> None:
         times, self.at = np.unique(design.times[self.rows], return_inverse=True)
         self.channel = design.channels[self.rows]
-        self.cells = self.at * design.model.ny + self.channel
-        self.shape = len(times), len(plist), design.model.ny
+        n_outputs = len(design.observable_ids)
+        self.cells = self.at * n_outputs + self.channel
+        self.shape = len(times), len(plist), n_outputs
         self.edata = edata = sundials.ExpData(self.edata)
         edata.set_timepoints(times)
         edata.clear_observations()
@@ -44,7 +49,7 @@ class _Run:
         # AMICI copies a vector per listed parameter at every time point, sensitivities or not.
         self.edatas = edata, sundials.ExpData(edata)
         self.edatas[False].plist, self.edatas[True].plist = [], plist.tolist()
-        self.settles = design.settles and equilibrates(edata)
+        self.settles = design.settings.settles and equilibrates(edata)
         self.chain = (self.source[plist, None] == columns).astype(float)
         self.mapped = np.flatnonzero(self.source >= 0)
         self.origin = self.source[self.mapped]
@@ -52,19 +57,19 @@ class _Run:
 
 class AmiciSimulator:
     def __init__(self, design: Design, demand: Demand, threads: int) -> None:
-        columns = demand.columns
-        self._model, self._threads, self._n_columns = design.model.clone(), threads, len(columns)
+        columns, own = demand.columns, design.amici()
+        self._model, self._threads, self._n_columns = own.model.clone(), threads, len(columns)
         self._model.set_parameter_list([])
-        self._own = design.solver.clone()
+        self._own = own.solver.clone()
         self._plain_seconds = math.inf  # of the last simulation without sensitivities
-        self._size = typical_size(design.model, [c.edata for c in design.conditions])
+        self._size = typical_size_in(own.model, own.edatas.values())
         self._solvers: dict[tuple[Accuracy, bool, bool], Any] = {}
         self._recent: dict[tuple[bytes, Accuracy], Simulation] = {}
         self._neutral = np.array(list(demand.neutral), dtype=np.intp), list(demand.neutral.values())
         self._noise = demand.constant_noise
         self._computed_noise = np.isnan(self._noise)
         self._reads_noise = bool(self._computed_noise.any())
-        self.runs = _plan(design, demand)
+        self.runs = _plan(design, demand, own)
         for run in self.runs:
             head = run.leader or run
             family = [other for other in self.runs if (other.leader or other) is head]
@@ -188,25 +193,20 @@ class AmiciSimulator:
                 target[run.rows] = block[run.at, :, run.channel] @ run.chain
 
 
-def _plan(design: Design, demand: Demand) -> list[_Run]:
-    runs = list(map(_Run, plan_runs(design, demand)))
+def _plan(design: Design, demand: Demand, own: AmiciObjects) -> list[_Run]:
+    position = {name: index for index, name in enumerate(design.model.parameters)}
+    order = np.array([position.get(n, -1) for n in own.model.get_free_parameter_ids()], np.intp)
+    runs = [_Run(run, own, order) for run in plan_runs(design, demand)]
     leaders: dict[object, _Run] = {}
     for run in runs:
-        if _continues_from_steady_state(design, run.edata):
+        if _continues_from_steady_state(design, run.condition):
             leader = leaders.setdefault(run.dynamics, run)
             if leader is not run:
                 run.leader, leader.leads = leader, True
     return runs
 
 
-def _continues_from_steady_state(design: Design, edata: Any) -> bool:
+def _continues_from_steady_state(design: Design, condition: Condition) -> bool:
     """Whether the simulation starts from the state that pre-equilibration left, unchanged."""
-    return bool(
-        len(edata.fixed_parameters_pre_equilibration)
-        and design.outputs
-        and not design.outputs.has_events
-        and not len(edata.reinitialization_state_idxs_sim)
-        and not edata.reinitialize_fixed_parameter_initial_states
-        and not design.model.get_reinitialize_fixed_parameter_initial_states()
-        and not edata.t_presim
-    )
+    is_changed = design.model.has_events or condition.restarts.any() or condition.other_setup
+    return condition.fixed_before is not None and not is_changed

@@ -4,35 +4,24 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from amici.sim.sundials import simulation_status_to_str
 
 from ..interface import Accuracy
+from ..sizes import ABSOLUTE_SHARE, smallest_resolved, typical_size
 
 # Relative tolerance of the states and of the sensitivities, which only steer the steps.
 RELATIVE = {Accuracy.ROUGH: (1e-4, 1e-2), Accuracy.FINE: (1e-6, 1e-3), Accuracy.FULL: (0.0, 1e-5)}
-ABSOLUTE_SHARE = 1e-4
-_DEFAULT_ABSOLUTE = 1e-16
 # The tolerance of the states in a simulation of which only the sensitivities are kept.
 FOR_SLOPES = {Accuracy.ROUGH: 1e-3, Accuracy.FINE: 3e-5}
 
 
-def typical_size(model: Any, edatas: list[Any]) -> float:
-    """A cautious size for the states, so that a model in molar units keeps its accuracy."""
-    sizes = [1.0]
+def typical_size_in(model: Any, edatas: Iterable[Any]) -> float:
     data = np.concatenate([np.ravel(edata.get_measurements()) for edata in edatas])
-    for values in (np.abs(data), np.abs(model.get_initial_state())):
-        if (usable := np.isfinite(values) & (values > 0)).any():
-            sizes.append(float(np.median(values[usable])))
-    return min(sizes)
-
-
-def smallest_resolved(solver: Any) -> float:
-    """An absolute tolerance below AMICI's default says that values 1e8 times as large matter."""
-    tolerance = solver.get_absolute_tolerance()
-    return 1e8 * tolerance if tolerance < _DEFAULT_ABSOLUTE else math.inf
+    return typical_size(data, model.get_initial_state())
 
 
 def loosened(
@@ -40,7 +29,7 @@ def loosened(
 ) -> Any:
     """Set `solver` to the accuracy, given the user's `own` solver."""
     relative, sensitivities = RELATIVE[accuracy]
-    size = min(size, smallest_resolved(own))
+    size = min(size, smallest_resolved(own.get_absolute_tolerance()))
     relative = FOR_SLOPES.get(accuracy, relative) if only_slopes else relative
     for name, loose in (
         ("relative_tolerance", relative),

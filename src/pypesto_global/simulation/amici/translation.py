@@ -4,13 +4,21 @@ from __future__ import annotations
 
 import functools
 import itertools
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import sympy as sp
 
-from ...problem.lowering.mathml import LOGIC, RELATIONS, Node, kind, literal, operands
+from ...problem.lowering.mathml import (
+    CONSTANTS,
+    LOGIC,
+    RECIPROCALS,
+    RELATIONS,
+    Node,
+    kind,
+    literal,
+    operands,
+)
 from ...problem.reading.formulas import symbol
 from .functions import (
     AS_WRITTEN,
@@ -24,14 +32,8 @@ from .functions import (
     number,
 )
 
-_CONSTANTS = {
-    "pi": math.pi, "exponentiale": math.e, "infinity": math.inf, "notanumber": math.nan,
-    "true": 1.0, "false": 0.0,
-}  # fmt: skip
-_RECIPROCALS = {"sec": "cos", "csc": "sin", "cot": "tan"}
-_RECIPROCALS |= {f"{name}h": f"{other}h" for name, other in _RECIPROCALS.items()}
 _SYMPYS = ("exp", "ln", "sin", "cos", "sinh", "cosh", "tanh")
-_SYMPYS_INVERSES = tuple(f"arc{name}" for name in _RECIPROCALS.values())
+_SYMPYS_INVERSES = tuple(f"arc{name}" for name in RECIPROCALS.values())
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,7 @@ class Translation:
         name = kind(node)
         if name == "ci":
             return symbol(node.text.strip())
-        if (known := _CONSTANTS.get(name, literal(node))) is not None:
+        if (known := CONSTANTS.get(name, literal(node))) is not None:
             return number(known)
         if name == "csymbol":
             return self.special(node)
@@ -124,10 +126,10 @@ def _applied(name: str, parts: list[sp.Expr], as_written: bool = False) -> sp.Ex
             return Gamma(first + 1)
         case "tan":
             return _applied("sin", parts) / _applied("cos", parts)
-    if name in _RECIPROCALS:
-        return _applied("divide", [sp.S.One, _applied(_RECIPROCALS[name], parts)])
-    if name.removeprefix("arc") in _RECIPROCALS:
-        return _applied(f"arc{_RECIPROCALS[name[3:]]}", [_applied("divide", [sp.S.One, first])])
+    if name in RECIPROCALS:
+        return _applied("divide", [sp.S.One, _applied(RECIPROCALS[name], parts)])
+    if name.removeprefix("arc") in RECIPROCALS:
+        return _applied(f"arc{RECIPROCALS[name[3:]]}", [_applied("divide", [sp.S.One, first])])
     if name not in (*_SYMPYS, *_SYMPYS_INVERSES):
         raise ValueError(f"the function '{name}' is not known")
     function = getattr(sp, name.replace("arc", "a"))

@@ -34,9 +34,11 @@ def _target_flags() -> list[str]:
     return ["-march=native"] if _cpu() else []
 
 
-def library_name(stem: str, files: Iterable[Path]) -> str:
+def library_name(stem: str, key: str, files: Iterable[Path]) -> str:
     """Nodes with other CPUs may share the cache, so the CPU's features are part of it."""
-    digest = hashlib.sha256(repr((platform.machine(), _cpu(), _FLAGS, _target_flags())).encode())
+    digest = hashlib.sha256(
+        repr((key, platform.machine(), _cpu(), _FLAGS, _target_flags())).encode()
+    )
     for file in files:
         digest.update(file.read_bytes())
     return f"{stem}_{digest.hexdigest()[:24]}"

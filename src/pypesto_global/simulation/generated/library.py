@@ -7,10 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from ...kernel.binding import INTEGRATOR, ffi
+from ...problem.equations.equations import ModelOutline
 from ...problem.equations.graph import Declined
 from ...waiting import waiting
-from ..amici.equations import Equations, n_states_in
-from ..amici.sources import SOURCES
 from ..building.cache import cached
 from ..building.libraries import LIBRARY, build_library, library_name
 from .printer import model_source
@@ -20,21 +19,17 @@ _REASON = "declined.txt"
 MANY_CONDITIONS, MANY_STATES = 3, 100
 
 
-def generated_model(folder: Path, name: str, n_conditions: int) -> Any:
-    """The kernel's GeneratedModel. `folder` has AMICI's sources of the model. Raises Declined."""
+def generated_model(model: ModelOutline, n_conditions: int) -> Any:
+    """The kernel's GeneratedModel. Raises Declined."""
     generator = sorted(Path(__file__).parent.glob("*.py"))
-    amicis = [folder / f"{stem}{suffix}" for stem in SOURCES for suffix in (".cpp", ".h")]
-
     has_many_runs = (
-        n_conditions >= MANY_CONDITIONS and n_conditions * n_states_in(folder, name) >= MANY_STATES
+        n_conditions >= MANY_CONDITIONS and n_conditions * len(model.state_ids) >= MANY_STATES
     )
 
     def fill(scratch: Path, entry: Path) -> None:
         with waiting("building the model's own integrator"):
             try:
-                (scratch / "model.h").write_text(
-                    model_source(Equations(folder, name), has_many_runs)
-                )
+                (scratch / "model.h").write_text(model_source(model.equations(), has_many_runs))
             except Declined as reason:
                 (entry / _REASON).write_text(str(reason))
             except RecursionError:
@@ -48,5 +43,5 @@ def generated_model(folder: Path, name: str, n_conditions: int) -> Any:
         exported = ctypes.c_char.in_dll(ctypes.CDLL(str(entry / LIBRARY)), "generated_model")
         return ffi.cast("GeneratedModel *", ctypes.addressof(exported))
 
-    files = [folder / f"{name}.h", *INTEGRATOR, *generator, *filter(Path.exists, amicis)]
-    return cached(library_name("simulators" if has_many_runs else "simulator", files), load, fill)
+    stem = "simulators" if has_many_runs else "simulator"
+    return cached(library_name(stem, model.key, [*INTEGRATOR, *generator]), load, fill)

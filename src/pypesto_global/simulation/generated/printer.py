@@ -10,8 +10,8 @@ from __future__ import annotations
 from collections.abc import Iterable
 from itertools import accumulate
 
+from ...problem.equations.equations import Equations
 from ...problem.equations.graph import Expression
-from ..amici.equations import Equations
 from .elimination import elimination_order
 from .linear_algebra import LinearAlgebra, for_one_run, table
 from .statements import Outputs, Statements

@@ -1,22 +1,31 @@
-"""A model's equations, from the C++ that AMICI wrote for it.
+"""A model's equations from the C++ that AMICI 1.0 or 1.1 wrote, where there are no PEtab files.
 
-That source exists for every model that AMICI has compiled, whoever imported it, and is exactly what
-the user's objective computes. A conserved total becomes a state that does not change.
+A conserved total becomes a state that does not change. Whatever is not known here is declined.
 """
 
 from __future__ import annotations
 
 import functools
+import hashlib
+import inspect
 import math
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import fields
 from pathlib import Path
+from typing import Any
 
+from ...problem.equations.equations import Equations, Event
 from ...problem.equations.graph import Declined, Expression, Graph
-from .parser import parse
-from .sources import macros
+from .source_parser import parse
+from .version import VERSION
 
+_DYNAMICS = ("x0", "x0_fixedParameters", "w", "xdot", "root", "deltax", "total_cl", "x_rdata")
+# The names of the files that hold the equations, and the symbols that they use.
+SOURCES = (*_DYNAMICS, "x_solver", "y", "sigmay", "x", "x_old", "p", "k", "h", "tcl")
+_LAST_KNOWN = 1, 1
+# The lines of a function's body that compute nothing.
+_FRAME = re.compile(r"^\s*(#.*|(void|namespace|switch)\b.*|break;|[{}]\s*)$", re.M)
 _CELL = re.compile(r"(\w+)\[(\d+)\]")
 _STATEMENT = re.compile(r"case (\d+):|^\s*(\w+(?:\[\d+\])?) = ([^;]*);", re.M)
 _EVENT = re.compile(r'Event\("[^"]*", (true|false), (true|false), ([^\n]*)\),?\s*$', re.M)
@@ -24,25 +33,61 @@ Cells = dict[int, Expression]
 Scope = dict[str, Callable[[int], Expression]]  # by the name of the array
 
 
-@dataclass(frozen=True)
-class Event:
-    root: Expression  # The switch is on where this is at least 0, and the event fires as it turns.
-    is_on_at_first: bool
-    sees_trigger_time: bool
-    priority: float
-    jumps: Cells
+class Sources:
+    """They stay beside the compiled model."""
+
+    def __init__(self, model: Any) -> None:
+        module, self._name = getattr(model, "module", None), model.get_name()
+        self._folder = Path(module.__file__).parents[1] if module else Path()
+        self._n_parameters, self._fault = len(model.get_free_parameter_ids()), ""
+        if VERSION[:2] > _LAST_KNOWN:
+            self._fault = (
+                "the objective has no PEtab files that describe it, and AMICI is newer than 1.1"
+            )
+        elif not (module and (self._folder / "y.cpp").exists()):
+            self._fault = "AMICI's sources of the model are gone"
+        elif model.nspl:
+            self._fault = "the model has splines"
+
+    @property
+    def key(self) -> str:
+        files = [
+            self._folder / f"{n}{end}" for n in (*SOURCES, self._name) for end in (".cpp", ".h")
+        ]
+        files += [Path(__file__), *map(Path, map(inspect.getfile, (parse, Graph)))]
+        content = b"".join(file.read_bytes() for file in files if file.exists())
+        return self._fault or hashlib.sha256(content).hexdigest()
+
+    def is_in_dynamics(self) -> list[bool]:
+        """Per free parameter, whether more than an observable or a sigma has it."""
+        if self._fault:
+            return [True] * self._n_parameters
+        files = filter(Path.exists, (self._folder / f"{name}.cpp" for name in _DYNAMICS))
+        bodies = [re.sub(r"^(void|#).*|//.*", "", f.read_text(), flags=re.M) for f in files]
+        words = set(re.findall(r"\w+", " ".join(bodies)))
+        unused = {cell for name, cell in _macros(self._folder / "p.h").items() if name not in words}
+        return [f"p[{index}]" not in unused for index in range(self._n_parameters)]
+
+    def equations(self) -> Equations:
+        """Raises Declined."""
+        if self._fault:
+            raise Declined(self._fault)
+        found = _Reader(self._folder, self._name)
+        return Equations(**{field.name: getattr(found, field.name) for field in fields(Equations)})
 
 
-class Equations:
-    """The inputs `c` are the parameters, the fixed ones, the restart flags and the switches."""
+def _macros(header: Path) -> dict[str, str]:
+    """AMICI's symbols, such as {"k_on": "p[3]"}."""
+    text = header.read_text() if header.exists() else ""
+    return dict(re.findall(r"^#define (\w+) (\w+\[\d+\])", text, re.M))
 
+
+class _Reader:
     def __init__(self, folder: Path, name: str) -> None:
         self._folder, header = folder, (folder / f"{name}.h").read_text()
         size = functools.partial(size_in, header)
         if "amici::Model_DAE" in header:
             raise Declined("the model has algebraic rules")
-        if size("nspl"):
-            raise Declined("the model has splines")
         self.n_parameters, n_fixed, n_all = size("np"), size("nk"), size("nx_rdata")
         self._n_solved, self.n_states = size("nx_solver"), max(n_all, 1)
         self.first_switch = self.n_parameters + n_fixed + n_all
@@ -94,7 +139,7 @@ class Equations:
             return {}
         text, symbols = path.read_text(), dict[str, str]()
         for header in re.findall(r'^#include "(\w+\.h)"', text, re.M):
-            symbols |= macros(self._folder / header)
+            symbols |= _macros(self._folder / header)
         cases: dict[int, Cells] = {}
         cells = cases.setdefault(0, {})
 
@@ -109,7 +154,10 @@ class Equations:
             return source(int(cell[2]))
 
         labels: list[int] = []
-        for case, target, formula in _STATEMENT.findall(re.sub(r"//.*", "", text)):
+        text = re.sub(r"//.*", "", text)
+        if _FRAME.sub("", _STATEMENT.sub("", _without_checks(text))).strip():
+            raise Declined(f"AMICI's function {name} has a statement that is not known")
+        for case, target, formula in _STATEMENT.findall(text):
             if case:
                 labels.append(int(case))
                 continue
@@ -123,8 +171,9 @@ class Equations:
         return cases
 
 
-def n_states_in(folder: Path, name: str) -> int:
-    return size_in((folder / f"{name}.h").read_text(), "nx_rdata")
+def _without_checks(text: str) -> str:
+    """Less the tests of whether a state restarts, which the flags among our inputs stand for."""
+    return re.sub(r"^\s*if\s*\(std::find\(reinitialization_state_idxs.*", "", text, flags=re.M)
 
 
 def size_in(header: str, name: str) -> int:

@@ -100,4 +100,8 @@ class _Parser:
             arguments.append(self.choice())
         for closing in "})" if is_list else ")":
             self.expect(closing)
+        if token == "amici::heaviside":  # in start values and event assignments
+            x, at_zero = arguments
+            step = graph.call(">", x, graph.zero)
+            return graph.select(graph.call("==", x, graph.zero), at_zero, step)
         return graph.call(token.removeprefix("std::"), *arguments)

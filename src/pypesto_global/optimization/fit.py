@@ -1,0 +1,155 @@
+"""From a problem to its best fit. It knows no result folder."""
+
+from __future__ import annotations
+
+import multiprocessing
+import os
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pypesto
+
+from ..errors import InputError, did_you_mean
+from ..objective.accounting.record import RunRecord
+from ..objective.host.builder import StudyBuilder
+from ..objective.host.load import builders_for, problem_of
+from ..objective.likelihood.added_rows import table_from_text
+from ..objective.likelihood.evaluation import AMICI
+from ..problem.reading.reader import read_studies
+from ..simulation.amici.integrator_settings import KEYWORDS, checked_settings
+from ..simulation.amici.module import is_built
+from ..waiting import waiting
+from .driver import checkpoint as checkpoints
+from .driver.plan import Plan
+from .driver.signals import Interruption
+from .head_start import HeadStart
+from .islands.group import group_for
+from .islands.world import from_root, is_root, world
+from .optimizers.base import own_group, recipe_of
+from .optimizers.engine import checked_workers
+from .optimizers.methods import OPTIMIZERS
+from .optimizers.run import OptimizerRun, Start
+from .progress import ProgressLine
+
+Source = str | os.PathLike[str]
+_OPTIMA = 20  # that are verified and listed
+
+
+def best_fit(problem: pypesto.Problem, **options: Any) -> pypesto.Result:
+    """For an analysis that fits many problems. `options` are those of the default method."""
+    return Fit(None, None, options).solve(problem, Interruption())
+
+
+def load(source: Source, integrator: dict[str, Any]) -> pypesto.Problem:
+    return problem_of(_read(source, integrator))
+
+
+def _read(source: Source, integrator: dict[str, Any]) -> list[StudyBuilder]:
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"Expected a pypesto.Problem or a path, not {type(source).__name__}.")
+    integrator = checked_settings(**integrator)
+    with waiting("reading the problem"):
+        studies = from_root(lambda: read_studies(source))  # Only one rank needs the files.
+        return builders_for(studies, integrator)
+
+
+class Fit:
+    """A fit whose options have been checked, and completed from any checkpoint that it resumes."""
+
+    def __init__(
+        self,
+        method: str | None,
+        workers: int | None,
+        options: dict[str, Any],
+        progress: bool = False,
+    ) -> None:
+        workers, self.options = checked_workers(workers), dict(options)
+        method = method.lower() if isinstance(method, str) else method
+        self.integrator = checked_settings(**{n: self.options.pop(n, None) for n in KEYWORDS})
+        saving = {key: self.options.pop(key) for key in ("checkpoint", "resume") if key in options}
+        stored_seed = None
+        if saving.get("resume"):
+            saved = from_root(lambda: _settings_in(Path(saving["checkpoint"])))
+            method, workers = method or saved["name"], workers or saved["workers"]
+            stored_seed = saved["seed"] if self.options.get("seed") is None else None
+            self._take_over(saved, method == saved["name"])
+        self.method = method or ("sacess" if (workers or 1) > 1 or world() else "ess")
+        if not isinstance(self.method, str) or self.method not in OPTIMIZERS:
+            raise InputError(
+                f"There is no method '{method}'.{did_you_mean(str(method), OPTIMIZERS)} "
+                f"The methods are: {', '.join(OPTIMIZERS)}."
+            )
+        recipe = recipe_of(OPTIMIZERS[self.method](**self.options, **saving))
+        self.seed = int(from_root(recipe.seed) if stored_seed is None else stored_seed)
+        self.recipe = recipe.with_settings(seed=self.seed)
+        self.worker_group = group_for(workers or own_group(recipe).size)
+        self._line = ProgressLine(recipe.settings.budget, progress and is_root())
+        self._head_start: HeadStart | None = None
+
+    def _take_over(self, saved: dict[str, Any], is_same_method: bool) -> None:
+        budget, inherited = saved["budget"], saved["keywords"] if is_same_method else {}
+        if {"max_time", "max_evals", "max_iter", "searches"} & self.options.keys():
+            budget = {key: value for key, value in budget.items() if key == "target"}
+        if "limits" in inherited:
+            inherited["limits"] = table_from_text(inherited["limits"])
+        self.integrator = saved["integrator"] | self.integrator
+        self.options = inherited | budget | self.options
+
+    def __enter__(self) -> Fit:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        if self._head_start:
+            self._head_start.close()
+
+    def save_in_result_folder(self, checkpoint: Path) -> None:
+        recipe = self.recipe.with_settings(checkpoint=checkpoint)
+        self.recipe = replace(recipe, has_result_folder=True)
+
+    def load(self, source: Source) -> pypesto.Problem:
+        """Where AMICI's model must be built first, the search may begin meanwhile."""
+        builders, settings = _read(source, self.integrator), self.recipe.settings
+        is_alone = self.worker_group.size == 1 and not self.worker_group.uses_ranks
+        is_plain = not settings.resume and settings.limits is None and settings.simulator != AMICI
+        may_fork = not multiprocessing.current_process().daemon
+        is_wanted = len(builders) == 1 and not is_built(builders[0].description.lowered)
+        if not (is_alone and is_plain and may_fork and is_wanted):
+            return problem_of(builders)
+        self._head_start = HeadStart(builders[0])
+        with self._line:
+            return self._head_start.load(self._plan_for, self._line.show)
+
+    def _plan_for(self, problem: pypesto.Problem) -> Plan:
+        run = OptimizerRun(self.recipe, problem, self.worker_group, Interruption())
+        return run.plan_alone(Start(id="0"))
+
+    def solve(
+        self,
+        problem: pypesto.Problem,
+        interruption: Interruption,
+        on_progress: Callable[[RunRecord, float], None] | None = None,
+    ) -> pypesto.Result:
+        """With the distinct optima that were found, best first."""
+
+        def report(record: RunRecord, seconds: float) -> None:
+            self._line.show(record, seconds)
+            if on_progress:
+                on_progress(record, seconds)
+
+        run = OptimizerRun(self.recipe, problem, self.worker_group, interruption, report)
+        head_start = self._head_start.for_the_plan if self._head_start else {}
+        with self._line:
+            found = run.solve(Start(id="0"), _OPTIMA, **head_start)
+        result = pypesto.Result(getattr(problem, "original", problem))
+        result.optimize_result.append(found, sort=False)
+        return result
+
+
+def _settings_in(path: Path) -> dict[str, Any]:
+    saved = checkpoints.read(path)
+    if "islands" not in saved:
+        raise InputError(f"{path} is not the checkpoint of a fit.")
+    kept = {key: saved[key] for key in ("name", "workers", "budget", "keywords", "seed")}
+    return kept | {"integrator": saved.get("integrator", {})}
