@@ -20,7 +20,7 @@ import pandas as pd
 import sympy as sp
 
 from pypesto_global import fit, load_petab, predict
-from pypesto_global.objective.host.load import study_of
+from pypesto_global.objective.host.load import builders_for, problem_of, study_of
 
 SIGMA = 2.0
 
@@ -42,8 +42,10 @@ def coverage(count: str = "200") -> None:
             "observable": study.tables["observable"].assign(noiseFormula=str(SIGMA)),
         }
         measurements = [replace(m, value=v) for m, v in zip(study.measurements, data, strict=True)]
-        own = problem_of_study(
-            replace(study, tables=tables, measurements=measurements, observables=noisy), {}
+        own = problem_of(
+            builders_for(
+                [replace(study, tables=tables, measurements=measurements, observables=noisy)], {}
+            )
         )
         found = predict(own, fit(own, max_evals=400, seed=seed), rows, intervals=True)
         hits.append((found["lower"] <= right) & (right <= found["upper"]))

@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 import time
+from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ import pandas as pd
 import pypesto
 import pytest
 
+from pypesto_global import OPTIMIZERS
 from pypesto_global.objective.host.load import study_of
 from pypesto_global.objective.host.scales import on_scale
 from pypesto_global.objective.likelihood.evaluation import Quantity
@@ -23,7 +25,7 @@ from pypesto_global.simulation.interface import Accuracy
 
 ROOT = Path(__file__).parent.parent
 BIN = Path(sys.executable).parent
-SERIAL = ("ssm", "ess", "ieacop", "dops")
+SERIAL = tuple(name for name in OPTIMIZERS if name != "sacess")
 CASES = [f"v1.0.0/{n:04}" for n in range(1, 21)]
 CASES += [f"v2.0.0/{n:04}" for n in range(1, 33) if n != 19]  # those with an SBML model
 DATA_VARIABLE = "PYPESTO_GLOBAL_TEST_DATA"
@@ -64,7 +66,7 @@ def plain_problem(folder):
     if "Fiedler" in str(folder):
         petab.flatten_timepoint_specific_output_overrides(tables)
     name = f"plain_{find_yaml(folder).stem}"
-    output = cache_folder() / f"{name}-{sys.implementation.cache_tag}"
+    output = cache_folder() / f"{name}-{sys.implementation.cache_tag}-{version('amici')}"
     output.parent.mkdir(parents=True, exist_ok=True)
     with FileLock(f"{output}.lock"):
         importer = pypesto.petab.PetabImporter(tables, str(output), name, validate_petab=False)

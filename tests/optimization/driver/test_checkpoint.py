@@ -20,11 +20,12 @@ from helpers import (
     result_at,
     rugged,
     saved_records,
+    shared,
 )
 from hypothesis import given
 from hypothesis.extra import numpy as arrays
 
-from pypesto_global import OPTIMIZERS, ESSOptimizer, InputError, fit, load_petab, profile
+from pypesto_global import OPTIMIZERS, ESSOptimizer, InputError, RunError, fit, load_petab, profile
 from pypesto_global.objective.accounting.record import RunRecord, total
 from pypesto_global.optimization.driver import checkpoint
 
@@ -256,3 +257,26 @@ def test_the_third_releases_checkpoints_resume(name, pinene, tmp_path):
     found = fit(pinene, checkpoint=path, resume=True, max_evals=900).optimize_result[0]
     assert (found.method, found.seed) == (name, 7) and before.n_evals < found.n_fval <= 900
     assert found.fval <= before.verified.value + 1e-6 and found.n_descents >= before.n_descents
+
+
+@pytest.mark.parametrize("folder", ["optimization", "objective", "simulation", "kernel", "problem"])
+def test_changed_code_replays_no_old_state(folder, tmp_path, monkeypatch):
+    skipped = shutil.ignore_patterns("*.so", "__pycache__")
+    monkeypatch.setattr(
+        checkpoint, "PACKAGE", shutil.copytree(checkpoint.PACKAGE, tmp_path / "p", ignore=skipped)
+    )
+    revision = checkpoint.code_revision.__wrapped__
+    seen = [revision()]
+    by_suffix = {file.suffix: file for file in sorted((tmp_path / "p" / folder).rglob("*.*"))}
+    for file in by_suffix.values():
+        file.write_text(file.read_text() + "\n")
+        seen.append(revision())
+    assert len(set(seen)) == len(seen) > 1
+    shutil.rmtree(tmp_path / "p" / folder)
+    with pytest.raises(RunError, match="incomplete"):
+        revision()
+
+
+def test_the_digests_of_the_data_are_those_of_the_third_release():
+    for case, digests in json.loads((ROOT / "tests/stored/fingerprints.json").read_text()).items():
+        assert checkpoint.fingerprint(load_petab(shared(case))) == digests, case

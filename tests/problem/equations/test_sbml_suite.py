@@ -69,7 +69,7 @@ def as_problem(path, folder):
 def simulated(folder):
     """By the generated simulator, or by AMICI for a model that it declines."""
     (builder,) = builders_for(read_studies(folder), {})
-    problem = described_problem(builder, None)
+    problem = described_problem(builder, pytest.fail)
     try:
         model = on_generated_code(problem, Route(closed_forms=False), Trust.ALL)
     except Declined as reason:

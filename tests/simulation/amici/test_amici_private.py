@@ -34,4 +34,4 @@ def test_a_vector_is_read_in_place():
 def test_no_other_file_imports_a_private_part_of_amici():
     pattern = re.compile(r"\bamici(\.\w+)*\._")
     users = [file.name for file in ROOT.glob("src/**/*.py") if pattern.search(file.read_text())]
-    assert users == ["amici_private.py"]
+    assert users == ["private.py"]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -14,8 +15,12 @@ from ...analysis.goodness import goodness, residual_table
 from ...analysis.information import best_point
 from ...analysis.profile_walk import RISE
 from ...analysis.scales import free_names, to_linear
-from ...objective.host.load import study_of
+from ...arrays import Array
+from ...objective.host.load import studies_of
+from ...objective.likelihood.fast_path import FastModel
+from ...objective.likelihood.prepared import take_apart
 from ...objective.likelihood.routes import transparent_models
+from ...problem.reading.study import Study
 from ...simulation.interface import SimulationFailed
 from . import data_figures, posterior_figures, search_figures
 from .markup import answered, document, figures, paragraphs, table_of
@@ -50,22 +55,21 @@ def page(
     answers = [answered("Is this the best fit?", is_best_answer(summary), fit_sentences(summary))]
     posterior = summary.get("posterior")
     about_bands = _PREDICTIVE if posterior and posterior["converged"] else _BANDS
-    if len(models := transparent_models(problem)) == 1:
+    models, studies = transparent_models(problem), studies_of(problem)
+    if len(models) == max(len(studies), 1):
         try:
-            rows = residual_table(models[0], x)
+            tables = [residual_table(model, x) for model in models]
         except SimulationFailed as error:
             gaps = [*gaps, f"The data cannot be drawn: {error}."]
         else:
-            study = study_of(problem)
-            sections["Data and fit"] = paragraphs(
-                _FIT, *[about_bands] * (bands is not None)
-            ) + figures(
-                lambda: data_figures.fits(
-                    problem,
-                    x,
-                    panels_for(rows, inputs_of(models[0], study, summary["parameters"]), study),
-                    bands,
+            rows, drawings = pd.concat(tables, ignore_index=True), ""
+            for n, (model, own) in enumerate(zip(models, tables, strict=True)):
+                study, part = studies[n] if studies else None, take_apart(problem).summands[n]
+                drawings += figures(
+                    functools.partial(_fits, part, x, model, own, study, summary, bands)
                 )
+            sections["Data and fit"] = (
+                paragraphs(_FIT, *[about_bands] * (bands is not None)) + drawings
             )
             noise = fisher.noise if fisher else "estimated"
             is_counted = fisher and fisher.dof is not None
@@ -114,6 +118,19 @@ def page(
     )
     path = Path(summary.get("problem") or "a problem")
     return document(f"Fit of {path.parent.name if path.stem == 'problem' else path.stem}", sections)
+
+
+def _fits(
+    problem: pypesto.Problem,
+    x: Array,
+    model: FastModel,
+    rows: pd.DataFrame,
+    study: Study | None,
+    summary: dict[str, Any],
+    bands: pd.DataFrame | None,
+) -> list[str]:
+    panels = panels_for(rows, inputs_of(model, study, summary["parameters"]), study)
+    return data_figures.fits(problem, x, panels, bands)
 
 
 def _posterior_section(

@@ -85,7 +85,7 @@ def _is_as_made(objective: Any, description: Description) -> bool:
 
 
 def _has_data_of(objective: Any, description: Description) -> bool:
-    theirs = []
+    theirs: list[tuple[float, float]] = []
     for grid in (grid_of(objective, edata) for edata in objective.edatas):
         cells = np.nonzero(~np.isnan(grid.values))
         theirs += zip(grid.times[cells[0]], grid.values[cells], strict=True)

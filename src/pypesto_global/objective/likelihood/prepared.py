@@ -93,7 +93,9 @@ class PreparedProblem(pypesto.Problem):
         return self.parts_of(design, limits)
 
     def parts_of(self, design: Design | None, limits: Limits | None = None) -> Parts | None:
-        return design and Parts(design, InnerParameters(design, self._free), self.priors, limits)
+        if design is None:
+            return None
+        return Parts(design, InnerParameters(design, self._free), self.priors, limits)
 
     @cached_property
     def summands(self) -> list[PreparedProblem]:

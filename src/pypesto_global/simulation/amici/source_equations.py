@@ -54,7 +54,7 @@ class Sources:
         files = [
             self._folder / f"{n}{end}" for n in (*SOURCES, self._name) for end in (".cpp", ".h")
         ]
-        files += [Path(__file__), *map(Path, map(inspect.getfile, (parse, Graph)))]
+        files += [Path(__file__), Path(inspect.getfile(parse)), Path(inspect.getfile(Graph))]
         content = b"".join(file.read_bytes() for file in files if file.exists())
         return self._fault or hashlib.sha256(content).hexdigest()
 
