@@ -1,25 +1,27 @@
 PYTHON ?= python3
 SHELL := bash
 .SHELLFLAGS := -o pipefail -c
-BIN := .venv/bin
+VENV ?= .venv
+BIN := $(VENV)/bin
 KERNEL := src/pypesto_global/kernel
 C_FILES := $(shell find src -name '*.c' -o -name '*.h' -o -name '*.inc')
 BUILT_AT_INSTALL := $(filter-out $(KERNEL)/integrator/%,$(filter $(KERNEL)/%,$(C_FILES)))
 
 # The tests that drive the kernel. CI runs a quick part under the sanitizers.
-KERNEL_TESTS ?= tests/kernel tests/descent tests/likelihood tests/simulation tests/lowering tests/referee
+KERNEL_TESTS ?= tests/kernel tests/optimization/descent tests/objective/likelihood \
+	tests/simulation/generated tests/problem/lowering tests/referee
 SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all -g -O1
-THREAD_TESTS ?= -k "thread or cores"
+THREAD_TESTS ?= -k "number_of_cores or threads_take or wait_for_a_core or before_amicis_build"
 
 .PHONY: demo test lint sanitize sanitize-threads benchmark-tools
 
-demo: .venv/installed
+demo: $(VENV)/installed
 	$(BIN)/pypesto-global fit alpha_pinene
 
-test: .venv/installed
+test: $(VENV)/installed
 	$(BIN)/pytest -n auto $(TESTS)
 
-lint: .venv/installed
+lint: $(VENV)/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
@@ -37,18 +39,18 @@ define sanitized
 		$(BIN)/pytest --capture=sys $(3)
 endef
 
-sanitize: .venv/installed
+sanitize: $(VENV)/installed
 	$(call sanitized,asan,$(SANITIZERS),$(KERNEL_TESTS))
 
-sanitize-threads: .venv/installed
+sanitize-threads: $(VENV)/installed
 	$(call sanitized,tsan,-fsanitize=thread -g -O1,$(THREAD_TESTS))
 
-benchmark-tools: .venv/installed
+benchmark-tools: $(VENV)/installed
 	$(BIN)/pip install --quiet -e '.[benchmark]'
 
-.venv/installed: pyproject.toml setup.py $(BUILT_AT_INSTALL)
-	@echo "Installing into .venv. The first time, AMICI builds from source, which takes a few minutes."
-	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+$(VENV)/installed: pyproject.toml setup.py $(BUILT_AT_INSTALL)
+	@echo "Installing into $(VENV). The first time, AMICI builds from source, which takes a few minutes."
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
 	AMICI_PARALLEL_COMPILE=$$(getconf _NPROCESSORS_ONLN) $(BIN)/pip install --progress-bar off \
 		-e '.[test]' | grep --line-buffered -oE '^ *(Building wheel .*|Successfully installed)'
 	$(BIN)/python -m compileall -q src

@@ -5,7 +5,7 @@ import sys
 from helpers import ROOT, run
 
 
-def test_the_wheel_fits_a_bundled_problem_outside_the_checkout(pinene, tmp_path):
+def test_the_wheel_fits_and_samples_a_bundled_problem_outside_the_checkout(pinene, tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(
         ROOT, source, ignore=shutil.ignore_patterns(".*", "build", "*.egg-info", "*-fit*")
@@ -22,3 +22,5 @@ def test_the_wheel_fits_a_bundled_problem_outside_the_checkout(pinene, tmp_path)
     assert "chi2 = 19.872" in run(sys.executable, *line, cwd=tmp_path, env=environment).stdout
     assert str(site) in (tmp_path / "alpha_pinene-fit/summary.json").read_text()
     assert (tmp_path / "alpha_pinene-fit/report.html").exists()
+    line = ("-m", "pypesto_global", "sample", "alpha_pinene-fit", "--seed", 0)
+    assert "Converged" in run(sys.executable, *line, cwd=tmp_path, env=environment).stdout

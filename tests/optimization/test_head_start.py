@@ -12,6 +12,7 @@ from helpers import start_cli, wait_until
 from pypesto_global import fit
 from pypesto_global.optimization.head_start import HeadStart
 from pypesto_global.optimization.search import segments
+from pypesto_global.simulation.amici import background
 
 COMPILER = """#!/bin/sh
 case "$*" in *unit0.cc*) touch {0}/began; until [ -e {0}/go ]; do sleep 0.02; done;; esac
@@ -81,6 +82,13 @@ def test_the_search_begins_before_amicis_build_ends_and_changes_nothing(
     assert (cold.fval, cold.n_fval, list(cold.x)) == (cached.fval, cached.n_fval, list(cached.x))
     assert "could not" not in (tmp_path / "out/report.html").read_text()
     assert json.loads((tmp_path / "out/summary.json").read_text())["simulator"] == "generated"
+
+
+def test_a_system_that_cannot_fork_builds_in_a_new_interpreter(gate, tmp_path, monkeypatch):
+    monkeypatch.setattr(background, "MAY_FORK", False)
+    opened_by = opening(gate, monkeypatch, "_count")
+    assert fit(write(tmp_path / "problem"), seed=0).optimize_result[0].stop_reason == "converged"
+    assert opened_by[0] == "a search"
 
 
 @pytest.mark.parametrize("cores", [1, 2])

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import multiprocessing
 import os
 from collections.abc import Callable
 from dataclasses import replace
@@ -113,9 +112,8 @@ class Fit:
         builders, settings = _read(source, self.integrator), self.recipe.settings
         is_alone = self.worker_group.size == 1 and not self.worker_group.uses_ranks
         is_plain = not settings.resume and settings.limits is None and settings.simulator != AMICI
-        may_fork = not multiprocessing.current_process().daemon
         is_wanted = len(builders) == 1 and not is_built(builders[0].description.lowered)
-        if not (is_alone and is_plain and may_fork and is_wanted):
+        if not (is_alone and is_plain and is_wanted):
             return problem_of(builders)
         self._head_start = HeadStart(builders[0])
         with self._line:

@@ -8,15 +8,16 @@ import multiprocessing
 import os
 import pickle
 import signal
+import sys
 import threading
 import time
 import traceback
+import warnings
 from collections.abc import Callable
 from multiprocessing.connection import Connection
 from typing import Any
 
 from ...errors import InputError, RunError
-from ...forking import process_context, start_quietly
 from ...simulation.amici.quiet import one_blas_thread, thread_pools
 from ..host.objective import dumps
 
@@ -25,9 +26,12 @@ class Worker:
     """Runs `serve(pipe, *arguments)`. An exception that ends it is sent down the pipe."""
 
     def __init__(self, serve: Callable[..., None], *arguments: Any) -> None:
-        context = process_context()
+        chosen = multiprocessing.get_start_method(allow_none=True)
+        # Forking saves each worker the seconds that importing pyPESTO takes.
+        method = chosen or ("fork" if sys.platform == "linux" else "spawn")
+        context: Any = multiprocessing.get_context(method)
         job: Any = (serve, arguments)
-        if context.get_start_method() == "fork":
+        if method == "fork":
             thread_pools()  # The worker need not find them again.
         else:
             try:
@@ -38,7 +42,9 @@ class Worker:
             raise InputError("Workers cannot start inside MultiProcessEngine. Use MPIIslandEngine.")
         self.pipe, theirs = context.Pipe()
         self.process = context.Process(target=_main, args=(theirs, job))
-        start_quietly(self.process)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DeprecationWarning)  # about forking beside threads
+            self.process.start()
         theirs.close()
 
     def end(self) -> None:
