@@ -27,7 +27,7 @@ SAMPLE = Path(os.environ.get(DATA_VARIABLE, "no data")) / "sbml-test-suite"
 MODELS = sorted(Path(os.environ.get("PYPESTO_GLOBAL_SBML_CASES", SAMPLE)).rglob("*-sbml-l3*.xml"))
 CASES = {path.parent.name: path for path in MODELS}
 # What AMICI cannot simulate, in the words of the refusals.
-LACKING = "delay|fast reaction|priorit|persistent|algebraic|several|hierarchical|other files"
+LACKING = "delay|fast reaction|priorit|persistent|algebraic|hierarchical|other files|reserved name"
 
 
 def as_problem(path, folder):
@@ -36,6 +36,8 @@ def as_problem(path, folder):
     lines = (path.parent / f"{stem}-settings.txt").read_text().replace(" ", "").splitlines()
     settings = dict(line.split(":") for line in lines if ":" in line)
     names, model = settings["variables"].split(","), document.getModel()
+    if not settings["steps"]:
+        pytest.skip("no time course: it is a case of flux balance analysis")
     table = pd.read_csv(path.parent / f"{stem}-results.csv", skipinitialspace=True).astype(float)
     table.columns = ["time", *(f"seen_{n}" for n in range(len(names)))]
     rows = table.melt("time", var_name="observableId", value_name="measurement")

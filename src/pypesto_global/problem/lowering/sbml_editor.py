@@ -53,6 +53,8 @@ class SbmlEditor:
     def _mark_constants(self, facts: ModelFacts, set_by_tables: set[str], root: Any) -> None:
         """Exporters mark at will. What nothing changes is constant, and all else has a start."""
         solved = {name for rule in elements(root, "algebraicRule") for name in mathml.names(rule)}
+        unset = {p.getId() for p in self._model.getListOfParameters() if math.isnan(p.getValue())}
+        unset -= facts.assigned
         for entity in (*self._model.getListOfParameters(), *self._model.getListOfCompartments()):
             name = entity.getId()
             if name in facts.states and not self.has_initial_assignment(name):
@@ -60,6 +62,8 @@ class SbmlEditor:
                 self._assign_initially(name, self._default(name))
             elif name not in facts.states | facts.assigned | (solved - set_by_tables):
                 entity.setConstant(True)
+            elif name in unset and not self.has_initial_assignment(name):
+                entity.setValue(1.0)  # a first guess, from which its algebraic rule is solved
         for name in sorted(
             self.initially_used(facts.states) & facts.species - facts.assigned - solved
         ):

@@ -1,4 +1,4 @@
-"""Has AMICI derive the equations of a lowered_model, and write them as C++.
+"""Has AMICI derive the equations of a lowered model, and write them as C++.
 
 AMICI pastes identifiers into sympy and C++, where many are reserved (`k`, `lambda`, `int`, `NULL`,
 `flux_r1`, ...). So the code is generated with numbered aliases, and the user's names are put back
@@ -28,20 +28,22 @@ _ALIAS = re.compile(r"q(\d{6})q")
 _REFERENCES = ("id", "species", "compartment", "variable", "symbol", "conversionFactor")
 
 
-def write_sources(lowered_model: LoweredModel, name: str, folder: Path) -> None:
+def write_sources(lowered: LoweredModel, name: str, folder: Path) -> None:
     names: dict[str, str] = {}
-    sbml = _aliased_sbml(lowered_model.sbml, names)
-    originals = [*names, *(channel.id for channel in lowered_model.channels)]
+    sbml = _aliased_sbml(lowered.sbml, names)
+    originals = [*names, *(channel.id for channel in lowered.channels)]
 
     def restore(text: str) -> str:
         return _ALIAS.sub(lambda match: originals[int(match[1])], text)
 
     try:
-        _generate(lowered_model, sbml, names, name, folder)
+        _generate(lowered, sbml, names, name, folder)
     except (OSError, MemoryError):
         raise
     except Exception as error:  # AMICI and sympy refuse a model with errors of many types.
         reason = " ".join(filter(None, [str(error), str(error.__cause__ or "")]))
+        if "<delay" in sbml or "symbols/delay" in sbml:  # Its own message may not say so.
+            reason = f"it has a delay, which AMICI cannot simulate. {reason}"
         raise InputError(f"AMICI cannot import this model: {restore(reason)[:600]}") from error
     description = folder / f"{name}.cpp"
     description.write_text(
@@ -91,14 +93,14 @@ def _translated(formula: sp.Expr) -> sp.Expr:
 
 
 def _generate(
-    lowered_model: LoweredModel, sbml: str, names: dict[str, str], name: str, folder: Path
+    lowered: LoweredModel, sbml: str, names: dict[str, str], name: str, folder: Path
 ) -> None:
     from amici import MeasurementChannel
 
     renaming = {symbol(original): symbol(alias) for original, alias in names.items()}
-    aliases = {c.id: _alias(n) for n, c in enumerate(lowered_model.channels, start=len(names))}
+    aliases = {c.id: _alias(n) for n, c in enumerate(lowered.channels, start=len(names))}
     channels = []
-    for number, channel in enumerate(lowered_model.channels, start=len(names)):
+    for number, channel in enumerate(lowered.channels, start=len(names)):
         noise = channel.noise.xreplace(renaming | {OWN_VALUE: symbol(_alias(number))})
         channels.append(
             MeasurementChannel(
@@ -123,7 +125,7 @@ def _generate(
         importer.sbml2amici(
             name,
             folder,
-            fixed_parameters=[names[parameter] for parameter in lowered_model.fixed],
+            fixed_parameters=[names[parameter] for parameter in lowered.fixed],
             observation_model=channels,
             # AMICI loses the sensitivities of a conserved total that is a parameter.
             compute_conservation_laws=False,

@@ -1,4 +1,4 @@
-"""AMICI's compiled model of a lowered_model, from the cache."""
+"""AMICI's compiled model of a lowered model, from the cache."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ from .package import build_package
 from .source_equations import SOURCES
 from .version import VERSION
 
-_GENERATOR_VERSION = 10  # Raise it when the same lowered_model would give other code.
+_GENERATOR_VERSION = 10  # Raise it when the same model would give other code.
 # Of a build, a little below what AMICI's symbolic work alone took on models of 35 and 500 states.
 _LEAST_BYTES, _BYTES_PER_SYMBOL = 2.8e8, 2e4
 
@@ -67,21 +67,21 @@ def load_module(lowered: LoweredModel, meanwhile: Callable[[], None] | None = No
     return cached(name, functools.partial(_load, name), fill)
 
 
-def _write_sources(lowered_model: LoweredModel, name: str, folder: Path) -> float:
+def _write_sources(lowered: LoweredModel, name: str, folder: Path) -> float:
     """Returns when it began."""
-    _check_memory(lowered_model)
+    _check_memory(lowered)
     say("Compiling the model with AMICI. This happens once, and takes 3 s to a few minutes.")
     start = time.monotonic()
     with waiting("deriving the model's equations"):
         try:
-            write_sources(lowered_model, name, folder)
+            write_sources(lowered, name, folder)
         except RecursionError:
             raise InputError("The model's formulas are nested too deeply for AMICI.") from None
     return start
 
 
-def _check_memory(lowered_model: LoweredModel) -> None:
-    n_symbols = lowered_model.sbml.count("<ci>")
+def _check_memory(lowered: LoweredModel) -> None:
+    n_symbols = lowered.sbml.count("<ci>")
     needed, available = _LEAST_BYTES + _BYTES_PER_SYMBOL * n_symbols, available_bytes()
     if needed > available:
         raise InputError(
