@@ -61,25 +61,28 @@ def select(
     if folder:
         folder.mkdir(parents=True, exist_ok=True)
     journal = Journal(folder and folder / JOURNAL, space, seed, resume)
-    walk, is_complete = Selection(space, journal, max_time, n_cores, progress), True
+    selection, is_complete = Selection(space, journal, max_time, n_cores, progress), True
     try:
-        walk.run()
+        selection.run()
     except (OutOfTime, KeyboardInterrupt):
         is_complete = False
-    table = _ranking(space, walk, journal)
+    table = _ranking(space, selection, journal)
     if folder:
         best = journal.fits[table["model_hash"][0]]
-        problem = space.problem(walk.seen[best.hash][0], [best.x])
+        problem = space.problem(selection.seen[best.hash][0], [best.x])
         budget: dict[str, Any] = {} if is_complete else {"max_evals": 100}
         if max_time:
-            budget |= {"max_time": max(walk.seconds_left, _LEAST_SECONDS), "searches": SEARCHES}
+            budget |= {
+                "max_time": max(selection.seconds_left, _LEAST_SECONDS),
+                "searches": SEARCHES,
+            }
         found = fit(
             problem, seed=journal.seed, cores=cores, out=folder / BEST, overwrite=True, **budget
         ).optimize_result[0]
         if found.fval < best.value:
             best.value, best.x = float(found.fval), found.x.tolist()
             journal.add(best)
-            table = _ranking(space, walk, journal)
+            table = _ranking(space, selection, journal)
     verdict = (
         f"By {space.criterion}, {table['model_hash'][0]} is the best of the {len(table)} models "
         "that were fitted."
@@ -90,13 +93,13 @@ def select(
     table.attrs = {"complete": is_complete, "verdict": verdict, "seed": journal.seed}
     if folder:
         write_table(folder / MODELS, table.set_index("model_hash"))
-        write_whole(folder / PAGE, _page(space, walk, table))
+        write_whole(folder / PAGE, _page(space, selection, table))
     return table
 
 
-def _ranking(space: Space, walk: Selection, journal: Journal) -> pd.DataFrame:
+def _ranking(space: Space, selection: Selection, journal: Journal) -> pd.DataFrame:
     rows: list[dict[str, Any]] = []
-    for name, (candidate, model) in walk.seen.items():
+    for name, (candidate, model) in selection.seen.items():
         if (fitted := journal.fits.get(name)) and fitted.is_trusted:
             free = [
                 n for index, n in enumerate(space.names(candidate)) if index not in candidate.fixed
@@ -104,7 +107,7 @@ def _ranking(space: Space, walk: Selection, journal: Journal) -> pd.DataFrame:
             note = "" if fitted.is_sure else "its searches did not agree, so a better fit may exist"
             if fitted.rival is not None and fitted.rival < fitted.value - SAME:
                 note = "a nested model fits better, even after a second search; see the bounds"
-            criteria = walk.criteria(name)
+            criteria = selection.criteria(name)
             if space.files.criterion in ("LH", "LLH"):
                 criteria |= {"LLH": -fitted.value, "LH": math.exp(min(-fitted.value, 700))}
             rows.append(
@@ -128,14 +131,14 @@ def _ranking(space: Space, walk: Selection, journal: Journal) -> pd.DataFrame:
     )
 
 
-def _page(space: Space, walk: Selection, table: pd.DataFrame) -> str:
+def _page(space: Space, selection: Selection, table: pd.DataFrame) -> str:
     shown = table.set_index("model_hash")
     shown.insert(2, "above the best", shown[space.criterion] - shown[space.criterion].iloc[0])
     shown = shown.assign(
         **{c: shown[c].map("{:.8g}".format) for c in ("NLLH", "AIC", "AICc", "BIC")}
     )
     steps, before = [], set[str]()
-    for name in dict.fromkeys([*walk.path, shown.index[0]]):
+    for name in dict.fromkeys([*selection.path, shown.index[0]]):
         own = set(shown.loc[name, "estimated"].split(";")) - {"none"}
         added, removed = own - before, before - own
         steps.append(

@@ -112,7 +112,7 @@ def slsqp(cost: Cost, z: Array, settings: DescentSettings) -> tuple[Point, bool]
 
 
 class PypestoSolver:
-    """Its run is one answer in the replay_log, since it need not repeat itself."""
+    """Its run is one answer in the replay log, since it need not repeat itself."""
 
     def __init__(self, optimizer: pypesto.optimize.Optimizer) -> None:
         self.optimizer = optimizer

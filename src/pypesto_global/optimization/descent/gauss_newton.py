@@ -176,7 +176,7 @@ class _Descent:
                 record.note_good(_point(row))
 
     def in_python(self, cost: Cost, z: Array, rules: Any) -> _End:
-        """The state after each iteration is an answer in the replay_log, so a run resumes there."""
+        """The state after each iteration is an answer in the replay log, so a run resumes there."""
         self._begin(z, rules)
         stage, point, place = lib.ITERATED, NOWHERE, len(cost.replay_log.answers)
         while stage < lib.CONVERGED:

@@ -34,7 +34,7 @@ _WITHOUT_RESIDUALS = 5  # There, the generations of eSS need time to converge.
 # These three count searches of a run that asks for ten, and stretch with one that asks for more.
 SHORT_SEARCHES = 6
 DOUBLING = 8  # searches
-FIRST_WALK = 20  # From this search on, every other one is a walk, and so is each follow-up.
+FIRST_HOPPING = 20  # From this search on, every other one hops basins, as does each follow-up.
 FOLLOW_UP_EVERY = 4
 _OF_GENERATIONS = [
     field.name
@@ -89,11 +89,11 @@ class IteratedDescent(Search[ESSOptions]):
         stream = np.random.default_rng([self.entropy, number, is_independent])
         age = number * min(SEARCHES / self.land.wanted_searches, 1.0)
         is_turn = number % 2 == 0 or not is_independent
-        walks = self._runs_apart and age >= FIRST_WALK and is_turn
-        search = (BasinHopping if walks else ShortSearch)(self.land, options, stream)
+        hops = self._runs_apart and age >= FIRST_HOPPING and is_turn
+        search = (BasinHopping if hops else ShortSearch)(self.land, options, stream)
         growth = 2 ** min(max(age - SHORT_SEARCHES, 0) / DOUBLING, 20)
         patience = self._first_patience() * growth
-        if walks:  # It needs hundreds of moves, and gets them sooner where they are cheap.
+        if hops:  # It needs hundreds of moves, and gets them sooner where they are cheap.
             patience = max(
                 min(patience * growth, _AFFORDABLE_WALK / self.land.model_size), patience
             )
