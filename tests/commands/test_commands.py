@@ -12,7 +12,6 @@ import pytest
 from helpers import PINENE_CHI2, ROOT, cli, copy_of, edit, run, saved_records, start_cli, wait_until
 
 from pypesto_global import OPTIMIZERS
-from pypesto_global.commands.arguments import METHODS
 from pypesto_global.commands.main import main
 
 
@@ -88,8 +87,8 @@ def test_help_loads_no_library_and_list_is_complete(capsys):
         "print('numpy' in sys.modules)"
     )
     assert run(sys.executable, "-c", code).stdout.strip() == "False"
-    assert main(["list"]) == 0 and METHODS.keys() == OPTIMIZERS.keys()
-    assert {"sacess", "hiv_proteinase", "three_step_pathway"} <= set(
+    assert main(["list"]) == 0
+    assert {*OPTIMIZERS, "hiv_proteinase", "three_step_pathway"} <= set(
         capsys.readouterr().out.split()
     )
 

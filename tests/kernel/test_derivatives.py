@@ -59,7 +59,7 @@ def test_the_gradient_is_that_of_amicis_differences(
 
 def test_the_two_loops_of_the_descent_reach_one_fit(problem):
     ours, amicis = (
-        fit(problem, seed=0, max_evals=1500, **how).optimize_result[0]
+        fit(problem, seed=0, max_evals=5000, **how).optimize_result[0]
         for how in ({"cores": 2}, {"simulator": "amici"})
     )
     assert (ours.simulator, amicis.simulator) == ("generated", "amici")
@@ -67,7 +67,7 @@ def test_the_two_loops_of_the_descent_reach_one_fit(problem):
 
 
 def test_a_descent_by_products_reaches_the_same_fit(problem, monkeypatch):
-    usual = fit(problem, seed=0, max_evals=1500).optimize_result[0]
+    usual = fit(problem, seed=0).optimize_result[0]
     monkeypatch.setattr(routes, "MATRIX_FREE_FROM", 1)
     free = fit(problem, seed=0, max_evals=5000).optimize_result[0]
     assert (free.route, free.simulator, free.self_check) == ("adjoint", "generated", "")

@@ -5,8 +5,7 @@ import small
 from helpers import ROOT, run
 
 from pypesto_global.kernel.binding import INTEGRATOR
-from pypesto_global.simulation.amici.equations import Equations
-from pypesto_global.simulation.amici.sources import source_folder
+from pypesto_global.objective.host.objective import description_of
 from pypesto_global.simulation.generated import statements
 from pypesto_global.simulation.generated.printer import model_source
 
@@ -27,10 +26,8 @@ def test_the_c_compiles_without_a_warning(compiler, boehm, tmp_path, monkeypatch
     )
     for name, problem in (("smooth", boehm), ("switching", switching)):
         (folder := tmp_path / name).mkdir()
-        model = problem.objective.amici_model
-        (folder / "model.h").write_text(
-            model_source(Equations(source_folder(model), model.get_name()), True)
-        )
+        model = description_of(problem.objective).model
+        (folder / "model.h").write_text(model_source(model.equations(), True))
         sources += [
             copy for file in INTEGRATOR if (copy := shutil.copy(file, folder)).endswith(".c")
         ]

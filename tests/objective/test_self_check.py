@@ -5,7 +5,7 @@ import pytest
 import small
 
 from pypesto_global import fit, load_petab
-from pypesto_global.objective.host.objective import amici_part
+from pypesto_global.objective.host.objective import description_of
 from pypesto_global.problem.reading.formulas import parse_formula
 
 DATA = {1: 6.1, 2: 4.2, 4: 2.5}
@@ -23,8 +23,10 @@ def test_a_fast_path_that_disagrees_is_given_up(tmp_path, caplog):
     )
     right = fit(load_petab(folder), max_evals=600, seed=0).optimize_result[0]
     problem = load_petab(folder)
-    channels = amici_part(problem.objective).amici_object_builder.outputs.channels
-    channels["y"] = dataclasses.replace(channels["y"], formula=parse_formula("s * A"))
+    description = description_of(problem.objective)
+    (channel,) = description.model.channels
+    wrong = dataclasses.replace(channel, formula=parse_formula("s * A"))
+    description.model = dataclasses.replace(description.model, channels=(wrong,))
     found = fit(problem, max_evals=600, seed=0).optimize_result[0]
     assert not right.self_check and "where the objective gives" in found.self_check
     assert caplog.text.count("The fast path gives") == 1 and found.route == "plain"

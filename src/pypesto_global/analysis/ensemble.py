@@ -69,14 +69,14 @@ def prediction_bands(
     The columns are condition, observable, time, lower, median and upper. A band holds the central
     `coverage` of the members: all by default, and 0.95 suits a bootstrap or a posterior sample.
     """
-    if (part := take_apart(problem).amici) is None:
+    if not (parts := take_apart(problem).amici_parts):
         raise InputError("Prediction bands need an AMICI objective.")
     if not (is_number(coverage) and 0 < coverage <= 1 and is_count(n_times, least=2)):
         raise InputError("coverage must be above 0 and at most 1, and n_times at least 2.")
     vectors = ensemble.x_vectors
     points = (vectors if len(vectors) == problem.dim else vectors[problem.x_free_indices]).T
     frames, levels = [], [(1 - coverage) / 2, 0.5, (1 + coverage) / 2]
-    for course in time_courses(problem, part, points, int(n_times)):
+    for course in (c for part in parts for c in time_courses(problem, part, points, int(n_times))):
         bands = np.quantile(course.values, levels, axis=0)
         frame = {
             "condition": course.condition,

@@ -18,7 +18,7 @@ from ..objective.likelihood.added_rows import table_from_text
 from ..objective.likelihood.evaluation import AMICI
 from ..problem.reading.reader import read_studies
 from ..simulation.amici.integrator_settings import KEYWORDS, checked_settings
-from ..simulation.amici.module import is_built
+from ..simulation.amici.module import check_memory, is_built
 from ..waiting import waiting
 from .driver import checkpoint as checkpoints
 from .driver.plan import Plan
@@ -115,6 +115,7 @@ class Fit:
         is_wanted = len(builders) == 1 and not is_built(builders[0].description.lowered)
         if not (is_alone and is_plain and is_wanted):
             return problem_of(builders)
+        check_memory(builders[0].description.lowered)
         self._head_start = HeadStart(builders[0])
         with self._line:
             return self._head_start.load(self._plan_for, self._line.show)

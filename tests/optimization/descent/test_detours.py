@@ -25,28 +25,28 @@ def test_lifting_leaves_a_plateau_that_a_descent_cannot(tmp_path):
     problem = small.load(tmp_path, {"A": "k^6"}, {"A": 0, "k": 1}, {t: 64 * t for t in (1, 2, 3)})
     land, start = landscape(problem), np.log10([0.002])
     assert land.descend(start.copy()).z[0] < -2
-    assert land.descend(lifted(land.cost, start)).z == pytest.approx(np.log10([2]), abs=0.01)
-    assert lifted(land.cost, near := np.log10([1.5])) is near
+    assert land.descend(lifted(land._cost, start)).z == pytest.approx(np.log10([2]), abs=0.01)
+    assert lifted(land._cost, near := np.log10([1.5])) is near
 
 
 def test_no_value_of_a_distorted_fit_is_recorded(tmp_path):
     land = landscape(load_petab(small.decay(tmp_path, {1: 9, 2: 1, 3: 6, 4: 0.5})))
     rng, best = np.random.default_rng(0), land.descend(np.zeros(1))
-    before = land.cost.record.best
-    ends = [reweighed(land.cost, best.z, rng)[0] for _ in range(20)]
-    assert np.ptp(ends) > 0.1 and land.cost.record.best is before
+    before = land._cost.record.best
+    ends = [reweighed(land._cost, best.z, rng)[0] for _ in range(20)]
+    assert np.ptp(ends) > 0.1 and land._cost.record.best is before
     assert land.value(best.z) == pytest.approx(best.merit, abs=0.01)
 
 
-def test_a_walk_finds_an_oscillation_where_descents_find_a_flat_line():
+def test_basin_hopping_finds_an_oscillation_where_descents_find_a_flat_line():
     land = landscape(load_petab(shared("petab-collection/Borghans_BiophysChem1997")))
-    land.cost.verifier.verifies, flat = False, -54.3
+    land._cost.verifier.verifies, flat = False, -54.3
     ends = []
     for seed in range(3):
-        walk = BasinHopping(land, ESSOptions(), np.random.default_rng(seed))
-        walk.patience = math.inf
+        hopping = BasinHopping(land, ESSOptions(), np.random.default_rng(seed))
+        hopping.patience = math.inf
         for _ in range(400):
-            walk.step()
-        ends.append(walk.elite_values[0])
-        assert land.cost.value(walk.here, accuracy=Accuracy.FULL) <= walk.here_value
+            hopping.step()
+        ends.append(hopping.elite_values[0])
+        assert land._cost.value(hopping.here, accuracy=Accuracy.FULL) <= hopping.here_value
     assert min(ends) < flat - 25

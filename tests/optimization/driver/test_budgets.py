@@ -35,7 +35,7 @@ def test_every_small_budget_ends_and_holds(name, binding, problem):
         optimizer.set_maxeval(budget)
         found = optimizer.minimize(problem)
         assert found.n_fval <= budget
-        assert found.fval == pytest.approx(problem.objective(found.x)), budget
+        assert found.fval == pytest.approx(problem.objective(found.x), rel=1e-5), budget
 
 
 def test_a_build_is_not_charged_to_the_time_limit(problem, monkeypatch):

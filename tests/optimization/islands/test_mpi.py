@@ -182,8 +182,8 @@ engine, history = MPIIslandEngine(), pypesto.HistoryOptions(trace_record=True, s
 options = {"engine": engine, "filename": "out.h5", "history_options": history}
 result = pypesto.optimize.minimize(problem, ESSOptimizer(max_evals=200), 3, **options)
 if engine.is_root:
-    print(f"{profile(problem, result, noise='known')['upper'].iloc[0]:.1f}")
-print(fit(problem, max_evals=100, seed=0).optimize_result[0].n_fval <= 100)
+    sys.stdout.write(f"{profile(problem, result, noise='known')['upper'].iloc[0]:.1f} ")
+sys.stdout.write(f"{fit(problem, max_evals=100, seed=0).optimize_result[0].n_fval <= 100} ")
 """
 
 

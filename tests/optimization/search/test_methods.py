@@ -52,7 +52,7 @@ def test_ess_replaces_close_and_stuck_members():
 def test_ess_descends_every_local_n2_generations():
     search = published(ESS, ESSOptions, problem_of(rugged), local_n2=4)
     advance(search, 11)
-    assert search.land.cost.record.n_descents == 3  # after the generations 1, 5 and 9
+    assert search.land._cost.record.n_descents == 3  # after the generations 1, 5 and 9
 
 
 def test_received_solutions_share_one_slot():

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pypesto_global.problem.equations.graph import Declined, Graph
-from pypesto_global.simulation.amici.parser import parse
+from pypesto_global.simulation.amici.source_parser import parse
 from pypesto_global.simulation.generated.elimination import elimination_order
 
 X, P = sp.symbols("x p", positive=True)

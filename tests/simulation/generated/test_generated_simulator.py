@@ -8,10 +8,9 @@ import small
 from helpers import CASES, assert_generated_agrees, copy_of, edit, nominal, plain_problem, shared
 
 from pypesto_global import ESSOptimizer, InputError, fit, load_petab
+from pypesto_global.objective.host.objective import description_of
 from pypesto_global.objective.likelihood.evaluation import Quantity
 from pypesto_global.objective.likelihood.routes import Route, model_for
-from pypesto_global.simulation.amici.equations import Equations
-from pypesto_global.simulation.amici.sources import source_folder
 from pypesto_global.simulation.building import libraries
 from pypesto_global.simulation.generated import library, linear_algebra, printer, statements
 from pypesto_global.simulation.generated import simulator as generated_simulator
@@ -202,8 +201,8 @@ def test_the_self_check_catches_wrong_code(tmp_path, monkeypatch, caplog):
 
 
 def test_no_name_of_the_users_reaches_the_source(boehm):
-    model = plain_problem(published("Boehm")).objective.amici_model
-    text = printer.model_source(Equations(source_folder(model), model.get_name()), False)
+    model = boehm.objective.amici_model
+    text = printer.model_source(description_of(boehm.objective).model.equations(), False)
     assert not set(re.findall(r"\w+", text)) & {
         *model.get_state_ids(),
         *model.get_free_parameter_ids(),

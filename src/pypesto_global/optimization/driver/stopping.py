@@ -50,8 +50,9 @@ def reason_to_end(
         return StopReason.CONVERGED if _has_stalled(record, dim, searches / SEARCHES) else None
     if evidence_of(record).suffices_for(searches):
         return StopReason.CONVERGED
-    may_give_up = budget.is_open or record.best.merit == math.inf
-    is_hopeless = may_give_up and len(record.searches) >= _GIVING_UP * max(searches, SEARCHES)
+    rounds = len(record.searches) / max(searches, SEARCHES)
+    has_no_value = record.best.merit == math.inf and rounds >= _GIVING_UP / 2
+    is_hopeless = has_no_value or (budget.is_open and rounds >= _GIVING_UP)
     return StopReason.UNDECIDED if is_hopeless else None
 
 

@@ -21,18 +21,31 @@ template <class Base> class CloseRootSolver : public Base {
   public:
     Solver *clone() const override { return new CloseRootSolver(*this); }
 
-    // A transient whose steps are too short to move the clock would find its own root again.
     int solve(realtype tout, int itask) const override {
+        return past_the_last_root([&] { return solve_in_segments(tout, itask); });
+    }
+
+    // As for adjoints, which record the steps.
+    int solve_f(realtype tout, int itask, int *checkpoints) const override {
+        return past_the_last_root([&] { return Base::solve_f(tout, itask, checkpoints); });
+    }
+
+  private:
+    // A transient whose steps are too short to move the clock would find its own root again.
+    template <class Advance> int past_the_last_root(Advance advance) const {
         if (!this->solver_was_called_F_) uncounted_steps_ = 0, last_root_ = NAN;
         if (this->force_reinit_postprocess_F_) rearm_events();
-        int status = solve_in_segments(tout, itask);
-        for (int n = 0; n < 1000 && status == AMICI_ROOT_RETURN && this->t_ == last_root_; n++)
-            status = solve_in_segments(tout, itask);
+        int status = advance();
+        for (int n = 0; n < 1000 && status == AMICI_ROOT_RETURN && this->t_ == last_root_; n++) {
+            // AMICI 1.2 keeps a root until it is read, and would report it in place of the next.
+            std::vector<int> passed(this->user_data_.first->ne);
+            this->get_root_info(passed.data());
+            status = advance();
+        }
         if (status == AMICI_ROOT_RETURN) last_root_ = this->t_;
         return status;
     }
 
-  private:
     void rearm_events() const {
         Model *model = this->user_data_.first;
         std::vector<realtype> roots(model->ne);

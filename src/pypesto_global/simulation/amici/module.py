@@ -31,12 +31,14 @@ _LEAST_BYTES, _BYTES_PER_SYMBOL = 2.8e8, 2e4
 
 
 def model_name(lowered: LoweredModel) -> str:
-    toolchain = (
+    toolchain: tuple[object, ...] = (
         _GENERATOR_VERSION,
         VERSION,
         sysconfig.get_config_var("EXT_SUFFIX"),
         platform.machine(),
     )
+    if "<event " in lowered.sbml or "<geq/>" in lowered.sbml:
+        toolchain += (Path(__file__).with_name("close_roots.h").read_text(),)
     return "model_" + hashlib.sha256(repr((lowered.digest, toolchain)).encode()).hexdigest()[:24]
 
 
@@ -69,7 +71,7 @@ def load_module(lowered: LoweredModel, meanwhile: Callable[[], None] | None = No
 
 def _write_sources(lowered: LoweredModel, name: str, folder: Path) -> float:
     """Returns when it began."""
-    _check_memory(lowered)
+    check_memory(lowered)
     say("Compiling the model with AMICI. This happens once, and takes 3 s to a few minutes.")
     start = time.monotonic()
     with waiting("deriving the model's equations"):
@@ -80,7 +82,7 @@ def _write_sources(lowered: LoweredModel, name: str, folder: Path) -> float:
     return start
 
 
-def _check_memory(lowered: LoweredModel) -> None:
+def check_memory(lowered: LoweredModel) -> None:
     n_symbols = lowered.sbml.count("<ci>")
     needed, available = _LEAST_BYTES + _BYTES_PER_SYMBOL * n_symbols, available_bytes()
     if needed > available:
