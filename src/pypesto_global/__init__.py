@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
 from .version import __version__ as __version__
@@ -77,11 +78,21 @@ _HOMES = {
 }
 
 
+def _complete_pypestos_reader() -> None:
+    if "pypesto" in sys.modules:
+        importlib.import_module(f"{__name__}.stored_results")
+
+
+_complete_pypestos_reader()
+
+
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     home = _HOMES.get(name, "optimization.optimizers.methods")
-    return getattr(importlib.import_module(f"{__name__}.{home}"), name)
+    module = importlib.import_module(f"{__name__}.{home}")
+    _complete_pypestos_reader()
+    return getattr(module, name)
 
 
 def __dir__() -> list[str]:

@@ -23,9 +23,14 @@ def replacing(path: Path) -> Iterator[Path]:
         partial.unlink(missing_ok=True)
 
 
-def write_whole(path: Path, text: str) -> None:
+def write_bytes(path: Path, content: bytes) -> None:
     with replacing(path) as partial:
-        partial.write_text(text, encoding="utf-8")
+        partial.write_bytes(content)
+
+
+def write_whole(path: Path, text: str) -> None:
+    """A file's name that is not UTF-8 is shown by its escapes."""
+    write_bytes(path, text.encode(errors="backslashreplace"))
 
 
 def as_text(cell: Any) -> Any:

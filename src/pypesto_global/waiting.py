@@ -16,8 +16,9 @@ _FIRST_SECONDS, _LATER_SECONDS = 1.5, 10.0
 _steps: list[str] = []  # Only the innermost one speaks.
 
 
-def say(text: str) -> None:
-    print(text, file=sys.stderr, flush=True)
+def say(text: str, end: str = "\n") -> None:
+    with contextlib.suppress(OSError):  # The work matters more than its log.
+        print(text, file=sys.stderr, end=end, flush=True)
 
 
 class _PlainLines:

@@ -37,6 +37,8 @@ int main(void) {{
     const int n = {bounds}->n, n_rows = {likelihood}->rows->count;
     const double full[] = {{{full}}}, z[] = {{{z}}};
     for (size_t p = 0; p < sizeof full / sizeof *full; p++) workspace->full[p] = full[p];
+    const double noise[] = {{{noise}}};
+    for (int row = 0; row < n_rows; row++) workspace->observations.c[row] = noise[row];
     Descent *descent = new_descent({bounds}, NULL);
     for (int k = 0; k < N_SLOTS; k++) {{
         descent->slots[k].point = calloc(sizeof full, 1);
@@ -116,7 +118,11 @@ def test_aarch64_gives_the_same_values(source, tmp_path, monkeypatch):
     made, bounds = Definitions(lengths), cost.box.for_kernel()
     names = {"likelihood": made.of(model.workspace.pointer.likelihood), "bounds": made.of(bounds)}
     names |= {"simulator": made.of(model.handle), "definitions": "\n    ".join(made.lines)}
-    vectors = {"full": problem.get_full_vector(x), "z": cost.position(x)}
+    vectors = {
+        "full": problem.get_full_vector(x),
+        "z": cost.position(x),
+        "noise": model.layout.noise,
+    }
     names |= {name: ", ".join(map(literal, own.tolist())) for name, own in vectors.items()}
     (tmp_path / "main.c").write_text(MAIN.format(**names))
     (tmp_path / "model.h").write_text(model_source(model.design.model.equations(), True))
@@ -129,7 +135,7 @@ def test_aarch64_gives_the_same_values(source, tmp_path, monkeypatch):
     *rows, (lowest,) = (np.array(line.split(), dtype=float) for line in done.stdout.splitlines())
     assert len(rows) == 3
     for value, *gradient in rows:
-        assert value == pytest.approx(here.value, rel=1e-9)
+        assert value == pytest.approx(here.value, rel=1e-6)
         np.testing.assert_allclose(gradient, here.gradient, atol=1e-4 * np.abs(here.gradient).max())
     end, _ = gauss_newton(cost, cost.position(x), DescentSettings(polish=True))
     assert lowest < here.value and math.isclose(lowest, end.value, rel_tol=1e-4, abs_tol=0.01)

@@ -25,6 +25,8 @@ from pypesto_global.simulation.interface import Accuracy
 
 STEP = 1e-4
 SEEDS = range(*map(int, os.environ.get("PYPESTO_GLOBAL_REFEREE", "8").split(":")))
+if "PYPESTO_GLOBAL_REFEREE" not in os.environ:
+    SEEDS = [*SEEDS, 419]  # An initial value rests on a parameter that an event sets.
 
 
 def shaken(problem, rng):

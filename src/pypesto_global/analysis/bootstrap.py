@@ -31,6 +31,7 @@ from ..simulation.design import Design
 from ..simulation.interface import Accuracy
 from .ensemble import ensemble_of
 from .fisher import IGNORES_LIMITS, identifiability
+from .hierarchical import on_all_parameters
 from .information import agrees_with_objective, best_point, has_limits
 from .refit import refit, trust_at
 from .scales import free_names, to_linear
@@ -168,6 +169,7 @@ def _refits(
     return found
 
 
+@on_all_parameters
 def bootstrap(
     problem: pypesto.Problem,
     result: pypesto.Result,
@@ -188,6 +190,7 @@ def bootstrap(
         best_point(problem, result),
         identifiability(problem, result, noise=noise, confidence=confidence),
     )
+    problem = problem.seen_from(x)
     if has_limits(result):
         logger.warning("The bootstrap: %s", IGNORES_LIMITS)
     chi2, dof = fisher.chi2 if fisher.noise == "residuals" else None, fisher.dof or 0

@@ -17,6 +17,7 @@ from scipy import stats
 from ..arrays import Array
 from ..errors import InputError
 from ..objective.host.copies import likelihood_and_chi2
+from ..objective.host.hierarchical import flattened
 from ..objective.host.priors import LOG_OF_BASE
 from ..objective.likelihood.prepared import PreparedProblem, take_apart
 from ..objective.likelihood.routes import transparent_models
@@ -42,6 +43,8 @@ class _Fit:
             is_pair and isinstance(pair[0], pypesto.Problem) and take_apart(pair[0]).amici_parts
         ):
             raise InputError(f"'{name}' must be a pair of a problem with data and its result.")
+        if flat := flattened(pair[0]):
+            pair = flat.problem, flat.widened(pair[1])
         self.name, self.problem, self._result, self._noise = (
             name,
             take_apart(pair[0]),
@@ -50,6 +53,7 @@ class _Fit:
         )
         self.full = np.array(self.problem.get_full_vector(best_point(*pair)))
         self.fval, self.nllh = float(pair[1].optimize_result[0].fval), self.nllh_at(self.full)
+        self.n_parameters = self.problem.dim + len(self.problem.inner_names)
         self.data = Counter(_data(self.problem))
 
     @cached_property
@@ -97,7 +101,7 @@ def compare(
     for fit in every:
         _require_same_data(every[0], fit)
     for fit in every:
-        k, n, nllh, test = fit.problem.dim, fit.data.total(), fit.nllh, _ratio_test(fit, every)
+        k, n, nllh, test = fit.n_parameters, fit.data.total(), fit.nllh, _ratio_test(fit, every)
         if fit.scatter:  # the likelihood at the best common sigma
             k, nllh = k + 1, nllh - fit.scatter[0] / 2 + n / 2 * (1 + math.log(fit.scatter[0] / n))
             test["note"] = f"{test['note']} {_UNWEIGHTED}".strip()
@@ -106,7 +110,7 @@ def compare(
         rows[fit.name] = {
             "fval": fit.fval,
             "nllh": nllh,
-            "n_parameters": fit.problem.dim,
+            "n_parameters": fit.n_parameters,
             "n_data": n,
             "aic": criteria.calculate_aic(nllh, k),
             "aicc": criteria.calculate_aicc(nllh, k, n, 0) if n > k + 1 else math.inf,

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import logging
+
 import numpy as np
 import pandas as pd
 import pypesto
@@ -9,19 +11,24 @@ from pypesto.ensemble import Ensemble
 
 from ..arrays import Array
 from ..errors import InputError, RunError
+from ..objective.host.hierarchical import flattened
 from ..objective.host.time_courses import time_courses
 from ..objective.likelihood.objective_model import ObjectiveModel
 from ..objective.likelihood.prepared import take_apart
 from ..optimization.search.options import is_count, is_number
 from ..simulation.amici.quiet import lean_host
 from .fisher import identifiability
+from .hierarchical import on_all_parameters
 from .scales import free_names
+
+logger = logging.getLogger(__name__)
 
 
 def ensemble_of(problem: pypesto.Problem, points: Array) -> Ensemble:
     return Ensemble(points.T, free_names(problem), lower_bound=problem.lb, upper_bound=problem.ub)
 
 
+@on_all_parameters
 def search_ensemble(
     problem: pypesto.Problem,
     result: pypesto.Result,
@@ -58,6 +65,8 @@ def search_ensemble(
                 index == 0 or model.verify(distinct[index]).value <= limit
             ):
                 kept.append(distinct[index])
+    if len(distinct) == 1:
+        logger.warning("The result has only its best point, so the ensemble shows no uncertainty.")
     return ensemble_of(problem, np.array(kept))
 
 
@@ -69,6 +78,8 @@ def prediction_bands(
     The columns are condition, observable, time, lower, median and upper. A band holds the central
     `coverage` of the members: all by default, and 0.95 suits a bootstrap or a posterior sample.
     """
+    if (flat := flattened(problem)) and len(ensemble.x_vectors) == flat.problem.dim:
+        problem = flat.problem
     if not (parts := take_apart(problem).amici_parts):
         raise InputError("Prediction bands need an AMICI objective.")
     if not (is_number(coverage) and 0 < coverage <= 1 and is_count(n_times, least=2)):

@@ -21,6 +21,7 @@ from ..arrays import Array
 from ..errors import InputError
 from ..objective.likelihood.prepared import take_apart
 from ..optimization.search.options import is_number
+from .hierarchical import on_all_parameters
 from .information import Information, best_point, has_limits, information_at, natural_sizes
 from .scales import free_names, linear_slopes, to_linear
 
@@ -107,6 +108,7 @@ def origin_of(fisher: Identifiability) -> str:
     return " and ".join(text for source, text in words.items() if source in sources)
 
 
+@on_all_parameters
 def identifiability(
     problem: pypesto.Problem,
     result: pypesto.Result,

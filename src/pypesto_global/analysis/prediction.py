@@ -31,6 +31,7 @@ from ..problem.reading.tables import typed
 from ..simulation.amici.quiet import lean_host
 from ..waiting import progress_bar
 from .fisher import identifiability
+from .hierarchical import on_all_parameters
 from .host_problems import as_loaded
 from .information import best_point
 from .prediction_profile import SIMULATIONS_FAIL, Doubt, End, PredictionProfile
@@ -44,6 +45,7 @@ Ends: TypeAlias = tuple[End, End]
 Tables: TypeAlias = TableSource | Sequence[TableSource] | None
 
 
+@on_all_parameters
 def predict(
     problem: pypesto.Problem,
     result: pypesto.Result,
@@ -65,7 +67,7 @@ def predict(
     """
     sharing = Sharing(workers, cores)
     problem, result = as_loaded(problem, result)
-    problem = take_apart(problem)
+    problem = take_apart(problem).seen_from(best_point(problem, result))
     x, study, extensions = best_point(problem, result), problem.study, []
     assert study is not None
     if (given := stored_table(result)) is not None:

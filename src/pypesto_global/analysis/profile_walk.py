@@ -43,7 +43,7 @@ class _Steps(pypesto.optimize.Optimizer):
         self.column, self._fval, self._stretch = column, fval, RISE / rise
         self._index = problem.x_free_indices[column]
         self.whole = box_of(problem, np.arange(problem.dim))
-        held = problem.holding({self._index: problem.lb[column]})
+        held = problem.holding({self._index: problem.bounds[0][column]})
         self._model: Any = model_for(held, route, trust)
         self._box = box_of(held, self._model.searched)
         self.fitted: dict[float, tuple[Array, float]] = {}  # by the unit value of the parameter

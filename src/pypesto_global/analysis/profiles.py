@@ -26,6 +26,7 @@ from ..optimization.driver import checkpoint as checkpoints
 from ..optimization.islands.world import from_root, is_root
 from ..waiting import progress_bar
 from .fisher import identifiability, open_lower_ends
+from .hierarchical import on_all_parameters
 from .information import best_point
 from .profile_walk import crossing, walk
 from .refit import refit, trust_at
@@ -37,6 +38,7 @@ _MAX_ROUNDS = 5
 Walks = dict[str, dict[str, Any]]  # by the name of the parameter
 
 
+@on_all_parameters
 def profile(
     problem: pypesto.Problem,
     result: pypesto.Result,
@@ -68,6 +70,7 @@ def profile(
         raise InputError(f"'{name}' is no estimated parameter.{did_you_mean(name, names)}")
     sharing = Sharing(workers, cores)
     route = Route(limits=stored_limits(problem, result))
+    problem = problem.seen_from(from_root(lambda: best_point(problem, result)))
     for _ in range(_MAX_ROUNDS):
         x, fval = from_root(
             lambda: (best_point(problem, result), float(result.optimize_result[0].fval))

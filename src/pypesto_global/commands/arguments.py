@@ -25,7 +25,7 @@ def parser() -> argparse.ArgumentParser:
     top = argparse.ArgumentParser(
         prog="pypesto-global",
         description="Find the best fit of an ODE model to data.",
-        epilog="Exit status: 0 done, 1 the run failed, 2 bad input.",
+        epilog="Exit status: 0 done, 1 the run failed, 2 bad input, 75 run it again.",
     )
     top.add_argument("--version", action="version", version=__version__)
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
@@ -54,8 +54,8 @@ def parser() -> argparse.ArgumentParser:
         help="parameters and initial values (A_0); default: the kinetic constants",
     )
 
-    fit = command("fit", "fit a problem and write a result folder")
-    fit.add_argument("problem", help=_PROBLEM)
+    fit = command("fit", "fit problems, and write a result folder for each")
+    fit.add_argument("problem", nargs="+", help=_PROBLEM)
     fit.add_argument(
         "--method", metavar="M", help="one that `list` names; default: ess, or sacess in parallel"
     )
@@ -94,6 +94,14 @@ def parser() -> argparse.ArgumentParser:
     fit.add_argument(
         "--overwrite", action="store_true", help="replace the run in the result folder"
     )
+    fit.add_argument(
+        "--start-or-resume",
+        action="store_true",
+        help="start the run in --out, continue it, or leave it if it is finished",
+    )
+    fit.add_argument(
+        "--start", metavar="SOURCE", help="a result folder, a parameter table, or nominal"
+    )
 
     check = command("check", "validate a problem and simulate it at its nominal values")
     check.add_argument("problem", help=_PROBLEM)
@@ -124,6 +132,9 @@ def parser() -> argparse.ArgumentParser:
     profile.add_argument("--workers", type=whole_number, metavar="N", default=1)
     report.add_argument(
         "--bands", action="store_true", help="draw bands from the search's good points"
+    )
+    report.add_argument(
+        "--figures", type=Path, metavar="OUT", help="write each figure, its data and the methods"
     )
     predict.add_argument("table", nargs="?", metavar="TABLE", help="default: dense time courses")
     for kind in ("conditions", "observables"):

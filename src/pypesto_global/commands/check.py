@@ -21,6 +21,7 @@ from ..objective.host.diagnosis import diagnose
 from ..objective.host.load import studies_of
 from ..objective.host.objective import summands
 from ..objective.host.scales import nominal_or_middle, on_scale
+from ..objective.likelihood.prepared import take_apart
 from ..optimization.fit import load
 from ..simulation.amici.integrator_settings import KEYWORDS
 from ..simulation.amici.quiet import lean_host
@@ -41,7 +42,7 @@ def check(problem: pypesto.Problem, with_gradient: bool) -> dict[str, Any]:
         )
     if (outside := (x < problem.lb - 1e-9) | (x > problem.ub + 1e-9)).any():
         notes.append(f"The nominal value lies outside the bounds: {', '.join(names[outside])}.")
-    if (unbounded := ~np.isfinite(problem.ub - problem.lb)).any():
+    if (unbounded := ~np.isfinite(np.subtract(*take_apart(problem).bounds))).any():
         notes.append(f"A fit needs finite bounds for: {', '.join(names[unbounded])}.")
     with lean_host():
         with waiting("simulating at the nominal values"):

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
+import logging
 import shlex
 from argparse import Namespace
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,17 +15,21 @@ import pandas as pd
 import pypesto
 
 from ..errors import InputError, RunError
-from ..objective.likelihood.prepared import take_apart
+from ..optimization.driver import checkpoint as checkpoints
 from ..optimization.driver import signals
-from ..optimization.fit import Fit, Source
+from ..optimization.fit import Fit, Source, load
 from ..optimization.islands.world import from_root, world
 from ..problem.reading.index import find_yaml
-from ..simulation.amici.integrator_settings import KEYWORDS
+from ..simulation.amici.integrator_settings import KEYWORDS, checked_settings
+from .endings import NOT_FINISHED, Answer
+from .many import fit_many
 from .results import folder as folders
-from .results.interim import Interim, store
-from .results.publish import publish
-from .results.summary import summarize
+from .results.fitting import fit_into
+from .results.products import DONE, FIT, REPORT, ResultFolder
+from .results.publish import fit_account
+from .starts import values_in
 
+logger = logging.getLogger(__name__)
 _OPTIONS = (
     "max_time",
     "max_evals",
@@ -48,6 +55,8 @@ def fit(
     resume: bool = False,
     overwrite: bool = False,
     progress: bool = False,
+    start: Any = None,
+    entries: str = "optima",
     **options: Any,
 ) -> pypesto.Result:
     """Fit the problem, and list the distinct optima that were found, best first.
@@ -56,31 +65,95 @@ def fit(
     saCeSS with several `workers` or MPI ranks. With `out`, that folder gets checkpoints, the
     result and the report, and `resume` continues the run in it. Ctrl-C ends the run early and
     returns the best fit so far.
+
+    One search sets out from `start`: an earlier result or its folder, a parameter table, or
+    "nominal". With `entries="searches"`, the result lists the end of each independent search.
     """
     folder = None if out is None else Path(out).expanduser()
     if isinstance(problem, pypesto.Problem) and (given := options.keys() & set(KEYWORDS)):
         raise InputError(f"Give {min(given)} to load_petab, or set it on the problem's solver.")
-    with Fit(
-        method, workers, options | _saving(folder, resume, overwrite, options), progress
-    ) as own:
-        loaded = problem if isinstance(problem, pypesto.Problem) else own.load(problem)
-        if folder:
-            return _fit_into(folder, own, loaded, overwrite, _python_call(own, folder))[0]
-        own.recipe.limits(loaded := take_apart(loaded), alone=False)  # Only one rank needs them.
-        with signals.deferred() as caught:
-            return own.solve(loaded, caught)
+    options |= _saving(folder, resume, overwrite, options) | _starting(start)
+    with contextlib.ExitStack() as stack:
+        keeper = stack.enter_context(_keeper(folder)) if folder and resume else None
+        own = stack.enter_context(Fit(method, workers, options, progress, entries))
+        prepared = own.prepare(
+            problem if isinstance(problem, pypesto.Problem) else own.load(problem)
+        )
+        if not folder:
+            with signals.deferred() as caught:
+                return own.entries_of(own.solve(prepared, caught))
+        keeper = keeper or stack.enter_context(_keeper(folder))
+        call = _python_call(own, folder, start)
+        result, published = fit_into(keeper, own, prepared, overwrite, call)
+        if published.failure:
+            logger.warning(published.failure)
+        return own.entries_of(result)
 
 
-def run(arguments: Namespace) -> str:
-    options = {name: value for name in _OPTIONS if (value := getattr(arguments, name)) is not None}
+def run(arguments: Namespace) -> Answer:
+    if arguments.start_or_resume and (arguments.resume or arguments.overwrite or not arguments.out):
+        raise InputError("--start-or-resume needs --out, and neither --resume nor --overwrite.")
+    if len(arguments.problem) == 1:
+        return _run_one(arguments)
+    _saving(Path(), arguments.resume, arguments.overwrite, {})
     reuses = arguments.resume or arguments.overwrite
-    out = arguments.out or from_root(lambda: _default_folder(arguments.problem, reuses))
-    options |= _saving(out := out.expanduser(), arguments.resume, arguments.overwrite, options)
-    with Fit(arguments.method, arguments.workers, options, progress=True) as own:
-        problem = own.load(arguments.problem)
+    out = arguments.out or (_default_folder("fits", True) if reuses else _new_folder("fits"))
+    return fit_many(arguments, out.expanduser(), _run_one, _check_options)
+
+
+def _options(arguments: Namespace) -> dict[str, Any]:
+    options = {name: value for name in _OPTIONS if (value := getattr(arguments, name)) is not None}
+    return options | _starting(arguments.start)
+
+
+def _check_options(arguments: Namespace) -> None:
+    Fit(arguments.method, arguments.workers, _options(arguments))
+
+
+def _run_one(arguments: Namespace) -> Answer:
+    (source,), resume = arguments.problem, arguments.resume
+    reuses = resume or arguments.overwrite
+    out = arguments.out or from_root(lambda: _default_folder(_stem(source), reuses))
+    out = out.expanduser()
+    with contextlib.ExitStack() as stack:
+        keeper = None
+        if arguments.start_or_resume or resume:  # What the folder holds decides the options.
+            keeper = stack.enter_context(_keeper(out))
+        if keeper and arguments.start_or_resume:
+            is_done, resume = from_root(keeper.progress)
+            if is_done:
+                return Answer(from_root(lambda: _finished(out, source, arguments)))
+        options = _options(arguments) | _saving(out, resume, arguments.overwrite, {})
+        own = stack.enter_context(Fit(arguments.method, arguments.workers, options, progress=True))
+        prepared = own.prepare(own.load(source))
         if not (arguments.out or reuses):  # Only now, so that bad input leaves no folder behind.
-            out = from_root(lambda: _new_folder(arguments.problem))
-        return _fit_into(out, own, problem, arguments.overwrite, _command(own, arguments, out))[1]
+            out = from_root(lambda: _new_folder(_stem(source)))
+        keeper = keeper or stack.enter_context(_keeper(out))
+        line = _command(own, arguments, out)
+        published = fit_into(keeper, own, prepared, arguments.overwrite, line)[1]
+        if published.failure:
+            raise RunError(published.failure)
+        is_unfinished = arguments.start_or_resume and not from_root(keeper.progress)[0]
+        return Answer(published.account, NOT_FINISHED * is_unfinished)
+
+
+def _keeper(folder: Path) -> ResultFolder:
+    return ResultFolder(folder, FIT, REPORT, DONE)
+
+
+def _finished(folder: Path, source: str, arguments: Namespace) -> str:
+    """Nothing is left to do, once it is clear that the problem is the fitted one."""
+    summary = folders.read_summary(folder)
+    given = checked_settings(**{name: getattr(arguments, name) for name in KEYWORDS})
+    problem = load(source, summary.get("integrator", {}) | given, is_shared=False)
+    saved = checkpoints.read(folder / folders.CHECKPOINT)["problem"]
+    checkpoints.check_problem(folder / folders.CHECKPOINT, saved, checkpoints.fingerprint(problem))
+    folders.read_result(folder, problem)
+    return f"The run is finished, so nothing was done.\n{fit_account(folder, summary)}"
+
+
+def _starting(source: Any) -> dict[str, Any]:
+    return {} if source is None else {"start": from_root(lambda: values_in(source))}
 
 
 def _saving(
@@ -96,37 +169,13 @@ def _saving(
     return {"checkpoint": path, "resume": resume}
 
 
-def _fit_into(
-    folder: Path, own: Fit, problem: pypesto.Problem, overwrite: bool, command: str
-) -> tuple[pypesto.Result, str]:
-    """The result, and what to tell the user."""
-    own.save_in_result_folder(folder / folders.CHECKPOINT)
-    problem = take_apart(problem)
-    limits = own.recipe.limits(problem, alone=False)  # Bad ones leave a folder alone.
-    if not own.recipe.settings.resume:
-        from_root(lambda: folders.claim(folder, overwrite))
-    fields = {"method": own.method, "seed": own.seed, "limits": limits.table if limits else ""}
-    interim = Interim(folder, problem, own.recipe, command, fields)
-    with signals.deferred() as caught:
-        result = own.solve(problem, caught, interim.offer)
-        return result, from_root(lambda: _write(folder, problem, result, command))
-
-
-def _write(folder: Path, problem: pypesto.Problem, result: pypesto.Result, command: str) -> str:
-    summary = summarize(problem, result, command)
-    try:
-        store(folder, problem, result, summary)
-    except OSError as error:
-        raise RunError(
-            f"The result cannot be written to {folder}: {error}. The best value was "
-            f"{summary['fval']:.8g}, at {summary['parameters']}."
-        ) from error
-    return publish(folder, problem, result, summary)
-
-
-def _python_call(own: Fit, folder: Path) -> str:
+def _python_call(own: Fit, folder: Path, start: Any) -> str:
     given = {"method": own.method, "workers": own.worker_group.size} | own.options
     given["seed"] = own.seed
+    if own.recipe.start is not None:
+        given["start"] = (
+            str(start) if isinstance(start, str | Path) else own.recipe.start or "nominal"
+        )
     if isinstance(given.get("limits"), pd.DataFrame):
         given["limits"] = str(folder / folders.LIMITS)
     return f"fit(problem, {', '.join(f'{key}={value!r}' for key, value in given.items())})"
@@ -135,6 +184,8 @@ def _python_call(own: Fit, folder: Path) -> str:
 def _command(own: Fit, arguments: Namespace, folder: Path) -> str:
     given, size = {"method": own.method} | own.options | own.integrator, own.worker_group.size
     given["seed"] = own.seed
+    if arguments.start:
+        given["start"] = arguments.start
     if size > 1 and not world():
         given["workers"] = size
     if not isinstance(given.get("limits", ""), str):  # taken over from the checkpoint
@@ -145,24 +196,26 @@ def _command(own: Fit, arguments: Namespace, folder: Path) -> str:
         if name in vars(arguments) and value != "all"
     ]
     launcher = ["mpiexec", "-n", str(size)] if world() else []
-    return shlex.join([*launcher, "pypesto-global", "fit", arguments.problem, *flags])
+    return shlex.join([*launcher, "pypesto-global", "fit", *arguments.problem, *flags])
 
 
-def _numbered_folders(source: str) -> Any:
-    name = (
-        Path(source).absolute().resolve().name if Path(source).is_dir() else find_yaml(source).stem
-    )
-    return (Path(f"{name}-fit{f'-{n}' * (n > 1)}") for n in itertools.count(1))
+def _stem(source: str) -> str:
+    is_folder = Path(source).is_dir()
+    return f"{Path(source).absolute().resolve().name if is_folder else find_yaml(source).stem}-fit"
 
 
-def _default_folder(source: str, latest: bool) -> Path:
-    taken = list(itertools.takewhile(Path.exists, _numbered_folders(source)))
-    return taken[-1] if latest and taken else next(_numbered_folders(source))
+def _numbered_folders(stem: str) -> Iterator[Path]:
+    return (Path(f"{stem}{f'-{n}' * (n > 1)}") for n in itertools.count(1))
 
 
-def _new_folder(source: str) -> Path:
+def _default_folder(stem: str, latest: bool) -> Path:
+    taken = list(itertools.takewhile(Path.exists, _numbered_folders(stem)))
+    return taken[-1] if latest and taken else next(_numbered_folders(stem))
+
+
+def _new_folder(stem: str) -> Path:
     """Making it is the test, so that fits that start together get different ones."""
-    for folder in _numbered_folders(source):
+    for folder in _numbered_folders(stem):
         try:
             folder.mkdir()
         except FileExistsError:

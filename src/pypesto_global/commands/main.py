@@ -7,15 +7,14 @@ import contextlib
 import gc
 import importlib
 import os
-import signal
 import sys
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from ..errors import InputError, RunError
-from ..waiting import waiting
+from ..waiting import say, waiting
 from .arguments import parser
 from .deferred import deferred_imports
+from .endings import Answer, end_on_sigterm, ending_of, outlast_the_terminal
 
 
 def _import_command(name: str) -> tuple[Any, Any]:
@@ -33,20 +32,6 @@ def _import_command(name: str) -> tuple[Any, Any]:
     return command, output
 
 
-class _Terminated(KeyboardInterrupt):
-    """A scheduler's SIGTERM, which ends a command as Ctrl-C does."""
-
-
-def _terminate(*_: object) -> NoReturn:
-    raise _Terminated
-
-
-def _explained(error: Exception) -> str:
-    if isinstance(error, MemoryError):
-        return f"There is too little memory. {error} Give the job more, or fewer cores and workers."
-    return str(error)
-
-
 def main(argv: Sequence[str] | None = None) -> int:
     arguments, rest = parser().parse_known_args(argv)
     if len(rest) == 1 and getattr(arguments, "table", "") is None and not rest[0].startswith("-"):
@@ -58,29 +43,30 @@ def main(argv: Sequence[str] | None = None) -> int:
         with waiting("loading pyPESTO and AMICI"):
             command, output = _import_command(arguments.command)
         speaks, has_connected = output.prepare_output(), True
-        text = command.run(arguments)
-    except (InputError, RunError, OSError, MemoryError) as error:
+        answer = command.run(arguments)
+        text, status = answer if isinstance(answer, Answer) else Answer(answer)
         if speaks:
-            print(f"error: {_explained(error)}", file=sys.stderr)
-        status = 2 if isinstance(error, InputError) else 1
-        if has_connected:
-            output.end_the_job(error, status)
-        return status
-    except KeyboardInterrupt as interruption:
-        print("Interrupted.", file=sys.stderr)
-        return 128 + (signal.SIGTERM if isinstance(interruption, _Terminated) else signal.SIGINT)
-    if speaks:
-        print(text)
-    return 0
+            print(text, flush=True)
+    except (Exception, KeyboardInterrupt) as error:
+        if not (ending := ending_of(error, getattr(arguments, "start_or_resume", False))):
+            raise
+        is_interruption = isinstance(error, KeyboardInterrupt)
+        if speaks or is_interruption:
+            say(ending.text)
+        if has_connected and not is_interruption:
+            output.end_the_job(error, ending.status)
+        return ending.status
+    return status
 
 
 def run_and_exit() -> NoReturn:
     """Taking the libraries' objects apart would cost a tenth of a small fit, so it is skipped."""
-    signal.signal(signal.SIGTERM, _terminate)
+    end_on_sigterm()
+    outlast_the_terminal()
     status = main()
     if "mpi4py.MPI" in sys.modules:  # MPI is finalized as the interpreter ends.
         sys.exit(status)
     atexit._run_exitfuncs()
-    with contextlib.suppress(BrokenPipeError):
+    with contextlib.suppress(OSError):
         sys.stdout.flush()
     os._exit(status)

@@ -3,55 +3,49 @@
 from __future__ import annotations
 
 from argparse import Namespace
-from pathlib import Path
+from typing import Any
+
+import pypesto
 
 from ..analysis.profiles import profile
+from ..errors import RunError
 from ..files import write_table
 from ..optimization.islands.world import from_root
 from .results import folder as folders
-from .results.opening import open_fit
+from .results.opening import changing, open_fit
+from .results.products import FIT, PROFILES, REPORT, ResultFolder
 from .results.publish import publish
 from .results.summary import best_fit
 
 
 def run(arguments: Namespace) -> str:
-    return add_profiles(
-        arguments.folder,
-        arguments.problem,
-        arguments.parameters,
-        arguments.workers,
-        arguments.cores,
-    )
+    options = {name: getattr(arguments, name) for name in ("parameters", "workers", "cores")}
+    with changing(arguments.folder, PROFILES) as keeper:
+        return _add_profiles(keeper, arguments.problem, **options)
 
 
-def add_profiles(
-    folder: Path, source: str | None, parameters: list[str] | None, workers: int, cores: int | str
-) -> str:
+def _add_profiles(keeper: ResultFolder, source: str | None, **options: Any) -> str:
+    folder = keeper.folder
     problem, result, summary = open_fit(folder, source)
     result.profile_result.list.clear()  # Their checkpoint brings them back.
     checkpoint = folder / folders.PROFILE_CHECKPOINT
-    table = profile(
-        problem,
-        result,
-        parameters=parameters,
-        workers=workers,
-        cores=cores,
-        checkpoint=checkpoint,
-        progress=True,
-    )
+    table = profile(problem, result, checkpoint=checkpoint, progress=True, **options)
 
     def write() -> str:
-        text, best = (
-            table.to_string(float_format="{:.5g}".format, index_names=False),
-            result.optimize_result[0],
-        )
-        if best.fval < summary["fval"]:
+        text = table.to_string(float_format="{:.5g}".format, index_names=False)
+        best = result.optimize_result[0]
+        if has_moved := best.fval < summary["fval"]:
             summary.update(best_fit(problem, result), improved_by_profile=best.message)
+            summary.pop("posterior", None)
+            result.sample_result = pypesto.SampleResult()
             text += f"\n\n{best.message} It is now the best fit in {folder}."
         summary["profiles"] = table.to_dict(orient="index")
-        folders.write_result(folder, problem, result, summary)
-        write_table(folder / folders.PROFILE_INTERVALS, table)
-        publish(folder, problem, result, summary)
+        with keeper.change(PROFILES, REPORT, outdated=FIT if has_moved else None) as stage:
+            folders.write_result(stage, problem, result, summary)
+            write_table(stage / folders.PROFILE_INTERVALS, table)
+            published = publish(stage, folder, problem, result, summary)
+        if published.failure:
+            raise RunError(published.failure)
         return (
             f"{text}\n\n95 % likelihood-ratio intervals. The report is {folder / folders.REPORT}."
         )

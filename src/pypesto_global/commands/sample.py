@@ -4,26 +4,29 @@ from __future__ import annotations
 
 import textwrap
 from argparse import Namespace
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from ..analysis.sampling.posterior import posterior_of
 from ..analysis.scales import to_linear
+from ..errors import RunError
 from ..files import write_table
 from ..optimization.islands.world import from_root
 from .results import folder as folders
-from .results.opening import open_fit
+from .results.opening import changing, open_fit
+from .results.products import POSTERIOR, REPORT, ResultFolder
 from .results.publish import publish
 
 
 def run(arguments: Namespace) -> str:
     options = {name: getattr(arguments, name) for name in ("draws", "seed", "max_time", "cores")}
-    return add_posterior(arguments.folder, arguments.problem, n_chains=arguments.chains, **options)
+    with changing(arguments.folder, POSTERIOR) as keeper:
+        return _add_posterior(keeper, arguments.problem, n_chains=arguments.chains, **options)
 
 
-def add_posterior(folder: Path, source: str | None, **options: Any) -> str:
+def _add_posterior(keeper: ResultFolder, source: str | None, **options: Any) -> str:
+    folder = keeper.folder
     problem, result, summary = open_fit(folder, source)
 
     def write() -> str:
@@ -41,16 +44,19 @@ def add_posterior(folder: Path, source: str | None, **options: Any) -> str:
         }
         draws = to_linear(problem, result.sample_result.trace_x)
         index = pd.MultiIndex.from_product(map(range, draws.shape[:2]), names=("chain", "draw"))
-        write_table(
-            folder / folders.DRAWS,
-            pd.DataFrame(draws.reshape(len(index), -1), index, list(table.index)),
-        )
-        write_table(
-            folder / folders.POSTERIOR,
-            table.assign(note="converged" if found.has_converged else "not converged"),
-        )
-        folders.write_result(folder, problem, result, summary)
-        publish(folder, problem, result, summary)
+        with keeper.change(POSTERIOR, REPORT) as stage:
+            write_table(
+                stage / folders.DRAWS,
+                pd.DataFrame(draws.reshape(len(index), -1), index, list(table.index)),
+            )
+            write_table(
+                stage / folders.POSTERIOR,
+                table.assign(note="converged" if found.has_converged else "not converged"),
+            )
+            folders.write_result(stage, problem, result, summary)
+            published = publish(stage, folder, problem, result, summary)
+        if published.failure:
+            raise RunError(published.failure)
         text = table.drop(columns=["q25", "q75"]).to_string(
             float_format="{:.4g}".format, index_names=False
         )

@@ -21,10 +21,12 @@ from ..objective.accounting.budget import SEARCHES
 from ..optimization.islands.world import world
 from .fit import fit
 from .page.markup import document, paragraphs, table_of
+from .results.keeper import Entry, Keeper, Product
 
 logger = logging.getLogger(__name__)
 _LEAST_SECONDS = 1.0  # for the result folder of the best model
 MODELS, JOURNAL, BEST, PAGE = "models.tsv", "selection.jsonl", "best", "report.html"
+_RANKING = Product("ranking", (MODELS, PAGE))
 Source = str | os.PathLike[str]
 
 
@@ -50,16 +52,39 @@ def select(
     folder = None if out is None else Path(out).expanduser()
     if resume and not folder:
         raise InputError("resume=True needs out, the folder of the selection to continue.")
-    present = [
-        name for name in (MODELS, JOURNAL, BEST, PAGE) if folder and (folder / name).exists()
-    ]
-    if present and not (resume and JOURNAL in present):
+    arguments = Path(source).expanduser(), folder, seed, max_time, cores, n_cores, resume, progress
+    if not folder:
+        return _select(*arguments, None)
+    if any((folder / name).exists() for name in (MODELS, BEST, PAGE, JOURNAL)) and not (
+        resume and (folder / JOURNAL).exists()
+    ):
         raise InputError(
             f"{folder} holds an earlier run. Choose another folder, or continue it with --resume."
         )
-    space = Space(Path(source).expanduser())
-    if folder:
-        folder.mkdir(parents=True, exist_ok=True)
+    with _SelectionFolder(folder, _RANKING) as keeper:
+        return _select(*arguments, keeper)
+
+
+class _SelectionFolder(Keeper):
+    def entries_without_manifest(self) -> dict[str, Entry]:
+        names = _RANKING.files if self.has(JOURNAL) else ()
+        return dict.fromkeys(names, Entry(_RANKING.name, (), None))
+
+
+def _select(
+    source: Path,
+    folder: Path | None,
+    seed: int | None,
+    max_time: float | None,
+    cores: int | str,
+    n_cores: int,
+    resume: bool,
+    progress: bool,
+    keeper: Keeper | None,
+) -> pd.DataFrame:
+    if keeper and keeper.has(JOURNAL) and not resume:  # Another command had the folder first.
+        raise InputError(f"{folder} holds an earlier run. Continue it with --resume.")
+    space = Space(source)
     journal = Journal(folder and folder / JOURNAL, space, seed, resume)
     selection, is_complete = Selection(space, journal, max_time, n_cores, progress), True
     try:
@@ -91,9 +116,10 @@ def select(
         verdict = f"The selection is NOT COMPLETE; continue it with --resume. {verdict}"
         logger.warning(verdict)
     table.attrs = {"complete": is_complete, "verdict": verdict, "seed": journal.seed}
-    if folder:
-        write_table(folder / MODELS, table.set_index("model_hash"))
-        write_whole(folder / PAGE, _page(space, selection, table))
+    if keeper:
+        with keeper.change(_RANKING) as stage:
+            write_table(stage / MODELS, table.set_index("model_hash"))
+            write_whole(stage / PAGE, _page(space, selection, table))
     return table
 
 

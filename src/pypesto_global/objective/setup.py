@@ -25,6 +25,15 @@ def checked_bounds(problem: pypesto.Problem) -> tuple[Array, Array]:
     return lower, upper
 
 
+def require_own_bounds(problem: pypesto.Problem, columns: Indices) -> None:
+    """For free parameters that are searched or sampled, and not solved by a closed form."""
+    names = [problem.x_names[problem.x_free_indices[column]] for column in columns]
+    lower, upper = (np.array(side, dtype=float)[columns] for side in (problem.lb, problem.ub))
+    priors = {problem.x_names[prior["index"]] for prior in take_apart(problem).priors}
+    kept = [n for n, name in enumerate(names) if name not in priors]
+    check_bounds(lower[kept], upper[kept], [names[n] for n in kept])
+
+
 def box_of(problem: pypesto.Problem, searched: Indices, take_logs: bool = True) -> Box:
     scales = np.array(problem.x_scales)[problem.x_free_indices][searched]
     lower, upper = (side[searched] for side in take_apart(problem).bounds)
@@ -41,6 +50,8 @@ def cost_for(
     model = ObjectiveModel(problem) if tiny else model_for(problem, route, trust)
     if tiny and problem.amici_parts:
         model.engine = Engine(AMICI, "there are too few evaluations to make")
+    if problem.centre is None and not tiny:
+        require_own_bounds(problem, model.searched)
     constraints = None
     if route.constraints:
         middle = np.array(problem.get_full_vector((lower + upper) / 2), dtype=float)

@@ -10,12 +10,14 @@ from typing import Any
 
 import pypesto
 
+from ..arrays import Array
 from ..errors import InputError, did_you_mean
 from ..objective.accounting.record import RunRecord
 from ..objective.host.builder import StudyBuilder
 from ..objective.host.load import builders_for, problem_of
 from ..objective.likelihood.added_rows import table_from_text
 from ..objective.likelihood.evaluation import AMICI
+from ..objective.likelihood.prepared import PreparedProblem
 from ..problem.reading.reader import read_studies
 from ..simulation.amici.integrator_settings import KEYWORDS, checked_settings
 from ..simulation.amici.module import check_memory, is_built
@@ -29,7 +31,9 @@ from .islands.world import from_root, is_root, world
 from .optimizers.base import own_group, recipe_of
 from .optimizers.engine import checked_workers
 from .optimizers.methods import OPTIMIZERS
+from .optimizers.preparation import prepared_for
 from .optimizers.run import OptimizerRun, Start
+from .optimizers.starts import start_from
 from .progress import ProgressLine
 
 Source = str | os.PathLike[str]
@@ -38,11 +42,15 @@ _OPTIMA = 20  # that are verified and listed
 
 def best_fit(problem: pypesto.Problem, **options: Any) -> pypesto.Result:
     """For an analysis that fits many problems. `options` are those of the default method."""
-    return Fit(None, None, options).solve(problem, Interruption())
+    own = Fit(None, None, options)
+    return own.solve(own.prepare(problem), Interruption())
 
 
-def load(source: Source, integrator: dict[str, Any]) -> pypesto.Problem:
-    return problem_of(_read(source, integrator))
+def load(source: Source, integrator: dict[str, Any], is_shared: bool = True) -> pypesto.Problem:
+    """Unless `is_shared`, the other ranks do not take part."""
+    if is_shared:
+        return problem_of(_read(source, integrator))
+    return problem_of(builders_for(read_studies(source), integrator))
 
 
 def _read(source: Source, integrator: dict[str, Any]) -> list[StudyBuilder]:
@@ -63,6 +71,7 @@ class Fit:
         workers: int | None,
         options: dict[str, Any],
         progress: bool = False,
+        entries: str = "optima",
     ) -> None:
         workers, self.options = checked_workers(workers), dict(options)
         method = method.lower() if isinstance(method, str) else method
@@ -80,12 +89,18 @@ class Fit:
                 f"There is no method '{method}'.{did_you_mean(str(method), OPTIMIZERS)} "
                 f"The methods are: {', '.join(OPTIMIZERS)}."
             )
-        recipe = recipe_of(OPTIMIZERS[self.method](**self.options, **saving))
+        start, self._entries = self.options.pop("start", None), entries
+        recipe = replace(recipe_of(OPTIMIZERS[self.method](**self.options, **saving)), start=start)
+        if entries not in ("optima", "searches"):
+            raise InputError(f"entries must be 'optima' or 'searches', not {entries!r}.")
+        if entries == "searches" and not recipe.search.has_independent_searches:
+            raise InputError("entries='searches' needs the default search, which makes them.")
         self.seed = int(from_root(recipe.seed) if stored_seed is None else stored_seed)
         self.recipe = recipe.with_settings(seed=self.seed)
         self.worker_group = group_for(workers or own_group(recipe).size)
         self._line = ProgressLine(recipe.settings.budget, progress and is_root())
         self._head_start: HeadStart | None = None
+        self._x0: Array | None = None
 
     def _take_over(self, saved: dict[str, Any], is_same_method: bool) -> None:
         budget, inherited = saved["budget"], saved["keywords"] if is_same_method else {}
@@ -111,7 +126,12 @@ class Fit:
         """Where AMICI's model must be built first, the search may begin meanwhile."""
         builders, settings = _read(source, self.integrator), self.recipe.settings
         is_alone = self.worker_group.size == 1 and not self.worker_group.uses_ranks
-        is_plain = not settings.resume and settings.limits is None and settings.simulator != AMICI
+        is_plain = (
+            not settings.resume
+            and self.recipe.start is None
+            and settings.limits is None
+            and settings.simulator != AMICI
+        )
         is_wanted = len(builders) == 1 and not is_built(builders[0].description.lowered)
         if not (is_alone and is_plain and is_wanted):
             return problem_of(builders)
@@ -120,13 +140,21 @@ class Fit:
         with self._line:
             return self._head_start.load(self._plan_for, self._line.show)
 
+    def prepare(self, problem: pypesto.Problem) -> PreparedProblem:
+        """As it is searched. Bad limits or a bad start are refused here, before any work."""
+        prepared = prepared_for(problem, self.recipe.settings)
+        self.recipe.limits(prepared, alone=False)  # Only one rank needs their file.
+        if self.recipe.start is not None:
+            self._x0 = start_from(self.recipe.start, _users(prepared))
+        return prepared
+
     def _plan_for(self, problem: pypesto.Problem) -> Plan:
         run = OptimizerRun(self.recipe, problem, self.worker_group, Interruption())
         return run.plan_alone(Start(id="0"))
 
     def solve(
         self,
-        problem: pypesto.Problem,
+        problem: PreparedProblem,
         interruption: Interruption,
         on_progress: Callable[[RunRecord, float], None] | None = None,
     ) -> pypesto.Result:
@@ -137,13 +165,25 @@ class Fit:
             if on_progress:
                 on_progress(record, seconds)
 
-        run = OptimizerRun(self.recipe, problem, self.worker_group, interruption, report)
+        self._run = OptimizerRun(self.recipe, problem, self.worker_group, interruption, report)
         head_start = self._head_start.for_the_plan if self._head_start else {}
         with self._line:
-            found = run.solve(Start(id="0"), _OPTIMA, **head_start)
-        result = pypesto.Result(getattr(problem, "original", problem))
+            found = self._run.solve(Start(self._x0, "0"), _OPTIMA, **head_start)
+        result = pypesto.Result(_users(problem))
         result.optimize_result.append(found, sort=False)
         return result
+
+    def entries_of(self, result: pypesto.Result) -> pypesto.Result:
+        """With an entry for each independent search, if that was asked for."""
+        if self._entries == "searches":
+            starts = result.optimize_result.list
+            n_ahead = next(n for n, start in enumerate(starts) if "stop_reason" in start)
+            starts[n_ahead:] = self._run.each_search(starts[n_ahead])
+        return result
+
+
+def _users(problem: PreparedProblem) -> pypesto.Problem:
+    return (problem.flattened or problem).original
 
 
 def _settings_in(path: Path) -> dict[str, Any]:

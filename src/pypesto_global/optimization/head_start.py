@@ -16,6 +16,7 @@ from typing import Any
 
 import pypesto
 
+from ..blas import one_blas_thread
 from ..errors import InputError
 from ..objective.accounting.meter import TICK_SECONDS
 from ..objective.accounting.record import RunRecord
@@ -27,7 +28,6 @@ from ..objective.likelihood.evaluation import GENERATED
 from ..objective.likelihood.prepared import PreparedProblem
 from ..objective.setup import cost_for
 from ..simulation.amici.background import BackgroundBuild
-from ..simulation.amici.quiet import one_blas_thread
 from .driver.loop import POLISH_SHARE
 from .driver.plan import Plan
 from .search.segments import SearchThreads

@@ -7,6 +7,7 @@ import sys
 
 from ..objective.accounting.budget import Budget
 from ..objective.accounting.record import RunRecord
+from ..waiting import say
 from .driver.stopping import evidence_of
 
 _LOG_SECONDS = 5.0  # between lines, where they go to a file
@@ -22,7 +23,7 @@ class ProgressLine:
 
     def __exit__(self, *error: object) -> None:
         if self._rewrites and self._next:
-            print(file=sys.stderr)
+            say("")
         self._next = 0.0
 
     def show(self, record: RunRecord, seconds: float) -> None:
@@ -40,9 +41,4 @@ class ProgressLine:
             f"best {best} | {record.n_evals:,} evaluations | "
             f"{record.n_descents} descents | {seconds:.0f} s | {ending}"
         )
-        print(
-            f"\r{text}\x1b[K" if self._rewrites else f"{text}\n",
-            end="",
-            file=sys.stderr,
-            flush=True,
-        )
+        say(f"\r{text}\x1b[K" if self._rewrites else f"{text}\n", end="")

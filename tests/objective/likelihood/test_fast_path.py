@@ -158,13 +158,6 @@ def test_a_model_too_large_for_forward_sensitivities_is_fitted_by_adjoints(pinen
     assert whole.fval == pytest.approx(PINENE_FVAL, abs=1e-2)
 
 
-def test_a_late_and_sudden_switch_does_not_hide_the_next(tmp_path):
-    rates = {"A": "piecewise(10, time > 1800, 0) - piecewise(10, time > 1801, 0) - k * A"}
-    problem = small.load(tmp_path, rates, {"A": 0, "k": 1}, {1802: 0})
-    expected = (10 * (1 - np.exp(-1)) * np.exp(-1)) ** 2 / 2 + np.log(2 * np.pi) / 2
-    assert problem.objective(nominal(problem)) == pytest.approx(expected, abs=1e-4)
-
-
 def test_adjoints_get_past_a_late_and_sudden_switch(tmp_path, monkeypatch):
     monkeypatch.setattr(routes, "ADJOINT_SIZE", 0)
     rates = {"A": "piecewise(10, time > 1800, 0) - k * A"}

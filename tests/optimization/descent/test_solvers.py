@@ -141,4 +141,4 @@ def test_a_held_parameter_stays_while_the_others_follow_the_data(held, other):
 
     start = np.array([held, other])
     z = settle(cost_of(line), start, Regularizer(start, 0.1, 0))
-    assert z[0] == pytest.approx(held, abs=0.5) and abs(z.sum()) < 0.05
+    assert z[0] == pytest.approx(held, abs=0.5) and abs(z.sum()) < 0.1

@@ -140,9 +140,9 @@ def test_any_vector_width_and_the_forms_for_large_models_give_the_same(boehm, fl
 
 
 def test_another_cpu_has_another_entry_in_the_cache(monkeypatch):
-    before = libraries.library_name("core", [])
+    before = libraries.library_name("core", "", [])
     monkeypatch.setattr(libraries, "_cpu", lambda: "flags : sse2")
-    assert libraries.library_name("core", []) != before
+    assert libraries.library_name("core", "", []) != before
 
 
 def test_threads_can_call_it_at_once(boehm):

@@ -7,6 +7,8 @@ import dataclasses
 import functools
 import importlib
 import math
+import os
+import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -25,9 +27,25 @@ _TURN_SECONDS = 0.5  # that a chain runs while others wait for its core
 _one_at_a_time = threading.Lock()  # A chain that is told to pause still finishes its draw.
 
 
-def library(name: str) -> Any:
+_CACHE_HOME = "XDG_CACHE_HOME"
+
+
+def _imported(name: str) -> Any:
+    """ArviZ writes a date into the user's cache folder, and fails if it cannot."""
     try:
         return importlib.import_module(name)
+    except OSError:
+        before = os.environ.get(_CACHE_HOME, "")
+        try:
+            with tempfile.TemporaryDirectory() as os.environ[_CACHE_HOME]:
+                return importlib.import_module(name)
+        finally:
+            os.environ[_CACHE_HOME] = before
+
+
+def library(name: str) -> Any:
+    try:
+        return _imported(name)
     except ImportError as error:
         raise RunError(
             f"Sampling needs {name.partition('.')[0]}, which cannot be imported ({error}). "

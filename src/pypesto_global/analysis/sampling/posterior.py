@@ -17,7 +17,7 @@ from scipy.special import expit
 from ...arrays import Array
 from ...errors import InputError, RunError
 from ...objective.likelihood.prepared import take_apart
-from ...objective.setup import checked_bounds
+from ...objective.setup import checked_bounds, require_own_bounds
 from ...optimization.driver import signals
 from ...optimization.search.options import is_count
 from ...simulation.amici.quiet import lean_host
@@ -87,6 +87,7 @@ def posterior_of(
     x = best_point(prepared, result)
     if not prepared.dim or (np.subtract(*checked_bounds(prepared)) == 0).any():
         raise InputError("Sampling needs free parameters, and a range for each. Fix those without.")
+    require_own_bounds(prepared, np.arange(prepared.dim))
     library("nutpie")
     seed = int(np.random.randint(2**31) if seed is None else seed)
     rng, cpu = np.random.default_rng(seed), time.process_time()

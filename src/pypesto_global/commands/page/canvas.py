@@ -8,7 +8,8 @@ import io
 import re
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from contextvars import ContextVar
+from typing import Any, NamedTuple
 from urllib.parse import quote
 
 import matplotlib
@@ -45,9 +46,32 @@ _STYLE: Any = {
     "legend.fontsize": 7,
     "svg.fonttype": "none",
     "svg.hashsalt": "",
+    "pdf.fonttype": 42,  # Journals refuse the default, Type 3.
 }
 _SAFE = ' /:=;,.()!"'  # in an address between single quotes
 _FONTS = "font-family:'DejaVu Sans',Verdana,sans-serif"
+
+
+SVG_START = f'<svg style="{_FONTS}" '
+
+
+class Drawing(NamedTuple):
+    stem: str
+    figure: Figure
+    table: str  # its data
+
+
+_drawings = ContextVar[list[Drawing] | None]("drawings", default=None)
+
+
+@contextlib.contextmanager
+def kept_drawings() -> Iterator[list[Drawing]]:
+    """Collects the figures that are drawn meanwhile."""
+    token = _drawings.set(kept := list[Drawing]())
+    try:
+        yield kept
+    finally:
+        _drawings.reset(token)
 
 
 @contextlib.contextmanager
@@ -90,7 +114,7 @@ def svg_of(figure: Figure) -> str:
         buffer, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type"))
     )
     text = buffer.getvalue()
-    text = text[text.index("<svg") :].replace("<svg ", f'<svg style="{_FONTS}" ', 1)
+    text = text[text.index("<svg") :].replace("<svg ", SVG_START, 1)
 
     def lean(tag: re.Match[str]) -> str:
         plain = re.sub(r"; font-family: [^;\"]*", "", " ".join(tag[0].split()))
@@ -104,11 +128,16 @@ def _address(kind: str, text: str) -> str:
     return f"data:{kind};charset=utf-8,{quote(text, safe=_SAFE)}"
 
 
-def image(axes: Any, caption: str, data: pd.DataFrame | None = None) -> str:
+def image(axes: Any, caption: str, data: pd.DataFrame, is_linked: bool = True) -> str:
+    """Unless `is_linked`, its data are too many for the page."""
     text, stem = html.escape(caption), re.sub(r"[^\w-]+", "_", caption)[:60]
     source = _address("image/svg+xml", svg_of(axes.figure))
     links = f"<a download='{stem}.svg' href='{source}'>SVG</a>"
-    if data is not None:
+    if (kept := _drawings.get()) is not None:
+        kept.append(
+            Drawing(stem, axes.figure, spreadsheet_safe(data).to_csv(sep="\t", index=False))
+        )
+    if is_linked:
         table = spreadsheet_safe(data).to_csv(sep="\t", index=False, float_format="%.6g")
         target = _address("text/tab-separated-values", table)
         links += f" <a download='{stem}.tsv' href='{target}'>data</a>"

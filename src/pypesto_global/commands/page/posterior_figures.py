@@ -49,7 +49,8 @@ def pairs(problem: pypesto.Problem, draws: Array) -> list[str]:
         one, other, axes = rows[pair], columns[pair], new_axes(3.0, 2.6)
         axes.plot(shown[:, one], shown[:, other], ".", ms=2)
         axes.set(xlabel=_label(problem, one), ylabel=_label(problem, other))
-        images.append(image(axes, f"Rank correlation {ranks[one, other]:.2f}"))
+        table = pd.DataFrame({_label(problem, c): shown[:, c] for c in (one, other)})
+        images.append(image(axes, f"Rank correlation {ranks[one, other]:.2f}", table, False))
     return images
 
 
@@ -60,5 +61,7 @@ def traces(problem: pypesto.Problem, draws: Array, ess: Array) -> list[str]:
         axes = new_axes(4.5, 2.0)
         axes.plot(kept, draws[:, kept, column].T, lw=0.5)
         axes.set(xlabel="draw", ylabel=_label(problem, column))
-        images.append(image(axes, f"Chains of {free_names(problem)[column]}"))
+        table = pd.DataFrame(draws[:, kept, column].T, pd.Index(kept, name="draw"))
+        table = table.add_prefix("chain ").reset_index()
+        images.append(image(axes, f"Chains of {free_names(problem)[column]}", table, False))
     return images

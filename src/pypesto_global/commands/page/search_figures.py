@@ -14,6 +14,7 @@ from ...analysis.fisher import Identifiability
 from ...analysis.profile_walk import RISE
 from ...analysis.scales import free_names, to_linear
 from ...arrays import Array
+from ...objective.likelihood.prepared import take_apart
 from ...objective.setup import box_of
 from .canvas import COLOURS, image, new_axes, plain_log_labels, short
 
@@ -52,7 +53,7 @@ def waterfall(result: Any) -> list[str]:
 
 def intervals(problem: pypesto.Problem, fisher: Identifiability) -> list[str]:
     table, box = fisher.to_dataframe(), box_of(problem, np.arange(problem.dim))
-    lower, upper = to_linear(problem, problem.lb), to_linear(problem, problem.ub)
+    lower, upper = (to_linear(problem, side) for side in take_apart(problem).bounds)
 
     def place(values: Array) -> Array:
         ends = np.array([np.clip(values, lower, upper), lower, upper])
@@ -98,7 +99,8 @@ def correlations(fisher: Identifiability) -> list[str]:
         image(
             axes,
             "Correlation of the estimates",
-            fisher.correlation.round(3).reset_index() if len(names) <= 130 else None,
+            fisher.correlation.round(3).reset_index(),
+            len(names) <= 130,
         )
     ]
 

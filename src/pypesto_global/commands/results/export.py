@@ -11,7 +11,6 @@ import pypesto
 import yaml
 
 from ...analysis.scales import to_linear
-from ...arrays import Array
 from ...files import write_petab_table, write_whole
 from ...objective.host.load import study_of
 from ...objective.host.measurements import simulated_rows, states_at
@@ -23,11 +22,19 @@ from . import folder as folders
 _YAML, _MODEL = "problem.yaml", "model.xml"
 
 
+def write_fit(
+    folder: Path, problem: pypesto.Problem, result: pypesto.Result, summary: dict[str, Any]
+) -> None:
+    """All that the other commands need."""
+    write_problem(folder, problem, result)
+    folders.write_result(folder, problem, result, summary)
+
+
 def export(folder: Path, problem: pypesto.Problem, result: pypesto.Result) -> None:
     if (study := study_of(problem)) is None:
         return
     part, full = amici_part(problem.objective), result.optimize_result[0].x
-    write_problem(folder, problem, full)
+    write_problem(folder, problem, result)
     table = study.tables["measurement"].assign(measurement=simulated_rows(part, full)[0])
     write_petab_table(
         folder / folders.SIMULATIONS, table.rename(columns={"measurement": "simulation"})
@@ -35,16 +42,14 @@ def export(folder: Path, problem: pypesto.Problem, result: pypesto.Result) -> No
     values = dict(zip(problem.x_names, to_linear(problem, full).tolist(), strict=True))
     model = fitted_sbml(study, values, functools.partial(states_at, part, full))
     write_whole(folder / folders.FITTED_MODEL, model)
-    if (limits := stored_table(result)) is not None:
-        write_petab_table(folder / folders.LIMITS, limits)
 
 
-def write_problem(result_folder: Path, problem: pypesto.Problem, full: Array) -> None:
-    """The YAML file comes last, so that it names only files that are there."""
-    folder = result_folder / folders.FITTED
+def write_problem(result_folder: Path, problem: pypesto.Problem, result: pypesto.Result) -> None:
+    folder, full = result_folder / folders.FITTED, result.optimize_result[0].x
     if (study := study_of(problem)) is None:
-        (folder / _YAML).unlink(missing_ok=True)
         return
+    if (limits := stored_table(result)) is not None:
+        write_petab_table(result_folder / folders.LIMITS, limits)
     folder.mkdir(exist_ok=True)
     tables = study.tables | {"parameter": folders.parameter_table(problem, full).reset_index()}
     if study.version == 1 and "condition" not in tables:

@@ -1,4 +1,4 @@
-"""The result folder. Each file in it is replaced whole or not at all."""
+"""The names of a result folder's files, and how the fit in them is written and read."""
 
 from __future__ import annotations
 
@@ -6,7 +6,6 @@ import contextlib
 import json
 import logging
 import math
-import os
 from pathlib import Path
 from typing import Any
 
@@ -18,11 +17,12 @@ import pypesto.store
 
 from ...analysis.scales import to_linear
 from ...errors import InputError
-from ...files import replacing, write_table, write_whole
+from ...files import write_bytes, write_table, write_whole
 from ...objective.host.load import study_of
 from ...objective.likelihood.prepared import take_apart
 from ...optimization.driver import checkpoint as checkpoints
 from ...problem.reading.study import Study
+from .hdf5 import as_hdf5
 from .summary import FORMAT_VERSION, strict_json
 
 logger = logging.getLogger(__name__)
@@ -32,29 +32,7 @@ INTERVALS, PROFILE_INTERVALS = "identifiability.tsv", "profiles.tsv"
 SIMULATIONS, FITTED, FITTED_MODEL = "simulations.tsv", "fitted", "fitted.xml"
 LIMITS, PREDICTIONS = "fitted_limits.tsv", "predictions.tsv"
 POSTERIOR, DRAWS = "posterior.tsv", "draws.tsv"
-_OURS = (
-    SIMULATIONS,
-    FITTED,
-    FITTED_MODEL,
-    SUMMARY,
-    RESULT,
-    PARAMETERS,
-    REPORT,
-    CHECKPOINT,
-    PROFILE_CHECKPOINT,
-    INTERVALS,
-    PROFILE_INTERVALS,
-)
-DERIVED = (
-    PROFILE_INTERVALS,
-    INTERVALS,
-    REPORT,
-    SIMULATIONS,
-    FITTED_MODEL,
-    LIMITS,
-    POSTERIOR,
-    DRAWS,
-)
+PREDICTION_FIGURE, DONE = "predictions.svg", "done"
 _NEEDED = {
     **dict.fromkeys(("method", "command", "stop_reason", "message"), str),
     **dict.fromkeys(
@@ -66,42 +44,11 @@ _NEEDED = {
 }
 
 
-def claim(folder: Path, overwrite: bool) -> None:
-    """Make the folder ready for a new run."""
-    present = [name for name in _OURS if (folder / name).exists()]
-    if present and not {SUMMARY, CHECKPOINT} & set(present):
-        raise InputError(f"{folder} is no result folder, and has a {present[0]}. Choose another.")
-    if present and not overwrite:
-        raise InputError(
-            f"{folder} holds an earlier run. Choose another folder, continue that run with "
-            "--resume, or replace it with --overwrite."
-        )
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        if not os.access(folder, os.W_OK):
-            raise PermissionError(13, "Permission denied")
-        (folder / CHECKPOINT).unlink(missing_ok=True)  # The rest stands until there is a result.
-    except OSError as error:
-        raise InputError(
-            f"The result folder {folder} cannot be written: {error.strerror}."
-        ) from None
-
-
 def write_result(
     folder: Path, problem: pypesto.Problem, result: pypesto.Result, summary: dict[str, Any]
 ) -> None:
     write_table(folder / PARAMETERS, parameter_table(problem, result.optimize_result[0].x))
-    with replacing(folder / RESULT) as partial:
-        has_profiles = bool(result.profile_result.list)
-        pypesto.store.write_result(
-            result,
-            str(partial),
-            optimize=True,
-            profile=has_profiles,
-            sample=isinstance(result.sample_result, pypesto.McmcPtResult),
-        )
-        with h5py.File(partial, "a") as file:
-            file.attrs["pypesto_global_format_version"] = FORMAT_VERSION
+    write_bytes(folder / RESULT, as_hdf5(result))
     write_whole(folder / SUMMARY, strict_json(summary))
 
 
@@ -172,7 +119,9 @@ def read_setup(folder: Path) -> dict[str, Any]:
     return {name: getattr(stored, name) for name in names}
 
 
-def read_result(folder: Path, problem: pypesto.Problem) -> pypesto.Result:
+def read_result(
+    folder: Path, problem: pypesto.Problem, allows_corrections: bool = True
+) -> pypesto.Result:
     """The stored result, once it is clear that it belongs to this problem."""
     path = folder / RESULT
     try:
@@ -184,10 +133,6 @@ def read_result(folder: Path, problem: pypesto.Problem) -> pypesto.Result:
                 sample="sampling" in file,
                 with_history=False,
             )
-            for start in result.optimize_result.list:  # pyPESTO reads only the entries it knows.
-                group = file[f"optimization/results/{start.id}"]
-                entries = dict(group.attrs) | {key: group[key][()] for key in group}
-                start.update({key: value for key, value in entries.items() if key not in start})
         best = result.optimize_result[0]
     except (OSError, KeyError, IndexError, ValueError) as error:
         raise InputError(f"{path} is missing or damaged: {error}") from None
@@ -197,7 +142,7 @@ def read_result(folder: Path, problem: pypesto.Problem) -> pypesto.Result:
     )
     value = problem.objective(best.x[problem.x_free_indices]) if is_alike else math.nan
     differs = not math.isclose(value, best.fval, rel_tol=1e-5, abs_tol=1e-3)
-    if differs and _may_have_been_corrected(folder, problem):
+    if differs and allows_corrections and _may_have_been_corrected(folder, problem):
         logger.warning(checkpoints.CORRECTED, folder, best.fval, value)
     elif differs:
         raise InputError(

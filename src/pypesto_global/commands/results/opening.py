@@ -11,6 +11,19 @@ from ...errors import InputError
 from ...optimization.fit import load
 from ...optimization.islands.world import from_root
 from . import folder as folders
+from .keeper import Product
+from .products import FIT, REPORT, ResultFolder
+
+
+def changing(folder: Path, *products: Product) -> ResultFolder:
+    """The keeper for a command that adds these products, and writes the report again."""
+    from_root(lambda: _summary_in(folder))
+    return ResultFolder(folder, *products, FIT, REPORT)
+
+
+def _summary_in(folder: Path) -> dict[str, Any]:
+    ResultFolder(folder).settle()
+    return folders.read_summary(folder)
 
 
 def open_fit(
@@ -43,7 +56,7 @@ def _set_up_as_fitted(problem: pypesto.Problem, stored: dict[str, Any]) -> None:
 
 
 def _locate(folder: Path, source: str | None) -> tuple[dict[str, Any], str]:
-    summary = folders.read_summary(folder)
+    summary = _summary_in(folder)
     stored, own = summary.get("problem"), folder / folders.FITTED / "problem.yaml"
     stored = str(own) if own.exists() else stored
     if source is None and not (isinstance(stored, str) and Path(stored).exists()):

@@ -5,15 +5,21 @@ from __future__ import annotations
 import logging
 import textwrap
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 import pypesto
 
 from ...analysis.ensemble import ensemble_of, prediction_bands, search_ensemble
-from ...analysis.fisher import Identifiability, decided_by, identifiability, open_lower_ends
+from ...analysis.fisher import (
+    Identifiability,
+    decided_by,
+    identifiability,
+    open_lower_ends,
+    origin_of,
+)
 from ...analysis.scales import free_names
-from ...errors import RunError
+from ...errors import RunError, lacks_memory
 from ...files import write_table, write_whole
 from ...objective.likelihood.prepared import take_apart
 from ...objective.likelihood.routes import Route, model_for
@@ -25,25 +31,35 @@ from .export import export
 logger = logging.getLogger(__name__)
 
 
+class Published(NamedTuple):
+    account: str  # of the fit, for a terminal
+    gaps: list[str]
+    failure: str  # why there is no report
+    intervals: str | None  # where they come from
+
+
 def publish(
+    stage: Path,
     folder: Path,
     problem: pypesto.Problem,
     result: pypesto.Result,
     summary: dict[str, Any],
     with_bands: bool = False,
-) -> str:
-    """Returns the account of the fit for a terminal."""
+) -> Published:
+    """Into `stage`, on its way to `folder`."""
     problem, gaps = take_apart(problem), list[str]()
 
     def attempt(what: str, compute: Any) -> Any:
         try:
             return compute()
         except Exception as error:
+            if isinstance(error, OSError) or lacks_memory(error):
+                raise
             gaps.append(f"{what} could not be made: {error}")
             logger.warning(gaps[-1])
             return None
 
-    attempt("The fitted problem", lambda: export(folder, problem, result))
+    attempt("The fitted problem", lambda: export(stage, problem, result))
     fisher = attempt("The Fisher intervals", lambda: _affordable_fisher(problem, result))
     profiles, bands = None, None
     if summary.get("profiles") and result.profile_result.list:
@@ -51,10 +67,7 @@ def publish(
     if fisher:
         fisher = decided_by(fisher, profiles)
         intervals = fisher.to_dataframe().replace({"at_bound": {"": "no"}})
-        attempt(
-            "The table of intervals",
-            lambda: write_table(folder / folders.INTERVALS, intervals),
-        )
+        write_table(stage / folders.INTERVALS, intervals)
     if summary.get("posterior", {}).get("converged"):
         draws = result.sample_result.trace_x.reshape(-1, problem.dim)
         members = ensemble_of(problem, draws[:: 1 + len(draws) // 200])
@@ -68,11 +81,17 @@ def publish(
         "The report", lambda: page(problem, result, summary, fisher, profiles, bands, gaps)
     )
     if html:
-        attempt("The report", lambda: write_whole(folder / folders.REPORT, html))
+        write_whole(stage / folders.REPORT, html)
     values = pd.Series(summary["parameters"])[free_names(problem)]
     table = repr(fisher) if fisher else values.to_string(float_format="{:.5g}".format)
+    failure = "" if html else f"{gaps[-1]}. The results are in {folder}, without a report."
+    account = f"{table}\n\n{fit_account(folder, summary)}"
+    return Published(account, gaps, failure, origin_of(fisher) if fisher else None)
+
+
+def fit_account(folder: Path, summary: dict[str, Any]) -> str:
     sentences = [textwrap.fill(sentence, 100) for sentence in fit_sentences(summary)]
-    return "\n".join([table, "", *sentences, f"The result is in {folder}."])
+    return "\n".join([*sentences, f"The result is in {folder}."])
 
 
 def _affordable_fisher(problem: pypesto.Problem, result: pypesto.Result) -> Identifiability:

@@ -15,6 +15,7 @@ from ...analysis.scales import to_linear
 from ...objective.host.copies import likelihood_and_chi2
 from ...objective.host.load import integrator_of, studies_of
 from ...objective.host.objective import amici_parts
+from ...objective.likelihood.prepared import take_apart
 from ...version import __version__
 
 FORMAT_VERSION = 1
@@ -23,7 +24,8 @@ FORMAT_VERSION = 1
 def summarize(
     problem: pypesto.Problem, result: pypesto.Result, command: str, simulates: bool = True
 ) -> dict[str, Any]:
-    run, studies = result.optimize_result[0], studies_of(problem)
+    run = next(start for start in result.optimize_result.list if "stop_reason" in start)
+    studies = studies_of(problem)
     libraries = ("pypesto", "amici", "petab", "numpy", "scipy")
     return {
         "format_version": FORMAT_VERSION,
@@ -35,7 +37,7 @@ def summarize(
         "stop_reason": run.stop_reason,
         "message": run.message,
         **best_fit(problem, result, simulates),
-        "feasible": run.feasible,
+        "feasible": result.optimize_result[0].get("feasible", True),
         "simulator": run.simulator or None,
         "simulator_reason": run.simulator_reason or None,
         "limits": json.loads(run.get("limit_states", "[]")),
@@ -61,12 +63,18 @@ def best_fit(
 ) -> dict[str, Any]:
     """The entries that change when a profile finds a better optimum."""
     best, chi2 = result.optimize_result[0], None
-    if simulates and amici_parts(problem.objective):
+    values = dict(zip(problem.x_names, to_linear(problem, best.x).tolist(), strict=True))
+    if inner := take_apart(problem).inner_names:  # AMICI's chi2 would lack them.
+        solved = best.get("inner_parameters")
+        values |= dict(
+            zip(inner, [math.nan] * len(inner) if solved is None else solved, strict=True)
+        )
+    elif simulates and amici_parts(problem.objective):
         chi2 = likelihood_and_chi2(problem.objective, best.x)[1]
     return {
         "fval": best.fval,
         "chi2": chi2,
-        "parameters": dict(zip(problem.x_names, to_linear(problem, best.x).tolist(), strict=True)),
+        "parameters": values,
         "optima": [
             {
                 "fval": found.fval,

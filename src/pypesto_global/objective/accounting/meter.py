@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from typing import TypeVar
 
 from ...interruptions import check_for_halt
-from ..likelihood.evaluation import Model
+from ..likelihood.evaluation import GENERATED, Model
 from .budget import Budget, Stop, StopReason
 from .record import RunRecord
 
@@ -45,6 +45,8 @@ class Meter:
         evals, seconds, model = self.budget.max_evals, self.budget.max_time, self._model
         self._held_share = share
         self._last_eval = evals - int(share and min(share * evals, 2000)) - (not model.is_exact)
+        # The result has its gradient. One of generated code is too cheap to count.
+        self._last_eval -= model.has_gradient and model.engine.name != GENERATED and evals >= 10
         held = min(share * seconds, 60.0) if share else 0.0
         if not model.is_exact:
             held += min(1.5 * self._slowest, 0.3 * seconds)

@@ -74,6 +74,7 @@ class RunRecord:
     good_points: tuple[Point, ...] = ()  # a sample of the iterates that came near the best
     # Where each finished independent search ended, and how near to that counts as the same.
     searches: tuple[tuple[float, float], ...] = ()
+    search_ends: tuple[Array, ...] = ()  # their points; earlier releases kept none
     trace: tuple[tuple[float, int, float], ...] = field(default=())  # seconds, evaluations, value
 
     def snapshot(self) -> RunRecord:
@@ -102,7 +103,7 @@ class RunRecord:
             self.verified.merit,
         )
         self.optima = tuple(optimum for optimum in self.optima if optimum.point.exact)
-        self.good_points = self.searches = ()
+        self.good_points = self.searches = self.search_ends = ()
 
     @property
     def good_limit(self) -> float:
@@ -131,6 +132,7 @@ class RunRecord:
             good_points=tuple(Point(*point) for point in state["good_points"]),
             trace=tuple(map(tuple, state["trace"])),
             searches=tuple(map(tuple, state.get("searches", ()))),
+            search_ends=tuple(state.get("search_ends", ())),
         )
 
     def become(self, other: RunRecord) -> None:
@@ -176,6 +178,7 @@ def total(records: list[RunRecord]) -> RunRecord:
         joint.self_check = joint.self_check or other.self_check
         joint.good_points += other.good_points
         joint.searches += other.searches
+        joint.search_ends += other.search_ends
         for optimum in other.optima:
             joint.optima = merged(joint.optima, optimum, keep_verified=True)
     return joint

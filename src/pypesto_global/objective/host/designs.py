@@ -37,7 +37,7 @@ def described_design(objective: Any, problem: pypesto.Problem) -> Design | None:
         builder = objective.amici_object_builder
         if not _is_as_made(objective, builder.description):
             return None
-    elif (description := host_description(objective)) and _has_data_of(objective, description):
+    elif (description := host_description(objective)) and has_data_of(objective, description):
         builder = StudyBuilder(description, {})
     else:
         return None
@@ -84,7 +84,7 @@ def _is_as_made(objective: Any, description: Description) -> bool:
     )
 
 
-def _has_data_of(objective: Any, description: Description) -> bool:
+def has_data_of(objective: Any, description: Description) -> bool:
     theirs: list[tuple[float, float]] = []
     for grid in (grid_of(objective, edata) for edata in objective.edatas):
         cells = np.nonzero(~np.isnan(grid.values))

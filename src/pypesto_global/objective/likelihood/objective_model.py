@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import functools
 import inspect
 import math
 from typing import Any
@@ -11,6 +12,7 @@ import numpy as np
 from pypesto.C import FVAL, GRAD, MODE_FUN, MODE_RES, RDATAS, RES, SRES
 
 from ...arrays import Array
+from ...blas import with_usual_threads
 from ...errors import InputError
 from ...simulation.amici.tolerances import why_failed
 from ...simulation.interface import Accuracy
@@ -33,7 +35,7 @@ class ObjectiveModel(Model):
         self.n_free, self.searched = prepared.dim, np.arange(prepared.dim)
         self._has_value = _offers(self.objective, (0,), MODE_FUN)
         # A simulated model's residuals leave out the noise parameters' share of the likelihood.
-        is_amici = bool(prepared.amici_parts)
+        self._is_amici = is_amici = bool(prepared.amici_parts)
         is_simulated = is_amici or any(map(is_roadrunner, prepared.likelihoods))
         # A prior's residuals follow another convention than those of the objective that it joins.
         is_mixed = len(prepared.likelihoods + prepared.prior_objectives) > 1
@@ -84,14 +86,17 @@ class ObjectiveModel(Model):
     def evaluate(self, x: Array, quantity: Quantity, accuracy: Accuracy) -> Evaluation:
         return self._read(self.objective, x, quantity)
 
+    def _call(self, objective: Any, x: Array, orders: tuple[int, ...], mode: str) -> Any:
+        call = functools.partial(objective.call_unprocessed, **self._keywords)
+        arguments = self.full_vector(x), orders, mode
+        return call(*arguments) if self._is_amici else with_usual_threads(call, *arguments)
+
     def _read(self, objective: Any, x: Array, quantity: Quantity) -> Evaluation:
         evaluation = Evaluation(math.inf, x, objective is self.objective)
         orders = (0, 1) if quantity >= Quantity.GRADIENT else (0,)
         if self._has_value:
             asked = orders if quantity == Quantity.GRADIENT else (0,)
-            output = objective.call_unprocessed(
-                self.full_vector(x), asked, MODE_FUN, **self._keywords
-            )
+            output = self._call(objective, x, asked, MODE_FUN)
             value = _number(output[FVAL])
             if not math.isfinite(value):
                 evaluation.failure = why_failed(output.get(RDATAS)) or f"the objective gave {value}"
@@ -100,9 +105,7 @@ class ObjectiveModel(Model):
             if quantity == Quantity.GRADIENT:
                 evaluation.gradient = np.asarray(output[GRAD], dtype=float).ravel()[self.free]
         if quantity & 1 or not self._has_value:
-            output = objective.call_unprocessed(
-                self.full_vector(x), orders, MODE_RES, **self._keywords
-            )
+            output = self._call(objective, x, orders, MODE_RES)
             self._add_residuals(evaluation, output)
         if evaluation.gradient is not None and not np.isfinite(evaluation.gradient).all():
             evaluation.gradient = evaluation.jacobian = evaluation.hessian = None

@@ -16,11 +16,14 @@ from ...arrays import Array, Indices
 from ...simulation.design import Design
 from ..host.bare_objective import read_design
 from ..host.designs import described_design
+from ..host.hierarchical import Flattened
 from ..host.load import integrator_of, studies_of, study_of
 from ..host.objective import amici_parts, description_of, is_plain_likelihood, summands
 from ..host.priors import support
 from .inner_parameters import InnerParameters
 from .limits import Limits
+
+_REACH = 100.0  # times the size of a parameter without bounds
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,10 @@ class PreparedProblem(pypesto.Problem):
         self.__dict__.update({name: vars(problem)[name] for name in vars(self.original)})
         self.objective = problem.objective if objective is None else objective
         self.is_hierarchical = isinstance(self.original, HierarchicalProblem)
+        self.inner_names = list(self.original.inner_x_names) if self.is_hierarchical else []
+        # The hierarchical problem that this one stands for, and the fit that it is looked at from.
+        self.flattened: Flattened | None = getattr(problem, "flattened", None)
+        self.centre: Array | None = getattr(problem, "centre", None)
         every = summands(self.objective)
         self.prior_objectives = [s for s in every if type(s) is NegLogParameterPriors]
         self.likelihoods = [s for s in every if type(s) is not NegLogParameterPriors]
@@ -107,13 +114,36 @@ class PreparedProblem(pypesto.Problem):
 
     @cached_property
     def bounds(self) -> tuple[Array, Array]:
-        """Of the free parameters, narrowed to where no prior is zero."""
+        """Of the free parameters, narrowed to where no prior is zero.
+
+        A scale, an offset or a sigma needs none, since its closed form needs none. It gets a range
+        in which a profile can move.
+        """
         lower, upper = np.array(self.lb_full, dtype=float), np.array(self.ub_full, dtype=float)
         for prior in self.priors:
             (low, high), index = support(prior), prior["index"]
             if low <= upper[index] and lower[index] <= high:
                 lower[index], upper[index] = max(lower[index], low), min(upper[index], high)
+        is_open = np.isinf(lower) | np.isinf(upper)
+        if is_open[self.x_free_indices].any() and (parts := self.parts):
+            largest = np.nanmax(np.abs(parts.design.data), initial=0.0)
+            for index in filter(is_open.__getitem__, parts.inner.neutral):
+                middle = 1.0 if self.centre is None else self.centre[index]
+                middle = np.clip(middle, lower[index], upper[index])
+                is_offset = not parts.inner.neutral[index]
+                reach = _REACH * (max(abs(middle), largest * is_offset) or 1.0)
+                lower[index] = np.nan_to_num(lower[index], neginf=middle - reach)
+                upper[index] = np.nan_to_num(upper[index], posinf=middle + reach)
         return lower[self.x_free_indices], upper[self.x_free_indices]
+
+    def seen_from(self, x: Array) -> PreparedProblem:
+        """With the ranges of parameters without bounds around this fit."""
+        if np.isfinite([self.lb, self.ub]).all():
+            return self
+        own = PreparedProblem(self)
+        own.centre = np.array(self.get_full_vector(x), dtype=float)
+        own._share_parts_of(self)
+        return own
 
     def fixed_values(self) -> Array:
         """A vector of all parameters, with 0 for the free ones."""

@@ -17,8 +17,8 @@ from collections.abc import Callable
 from multiprocessing.connection import Connection
 from typing import Any
 
+from ...blas import before_a_fork, one_blas_thread_for_good
 from ...errors import InputError, RunError
-from ...simulation.amici.quiet import one_blas_thread, thread_pools
 from ..host.objective import dumps
 
 
@@ -32,7 +32,7 @@ class Worker:
         context: Any = multiprocessing.get_context(method)
         job: Any = (serve, arguments)
         if method == "fork":
-            thread_pools()  # The worker need not find them again.
+            before_a_fork()
         else:
             try:
                 job = dumps(job)
@@ -59,7 +59,7 @@ def _main(pipe: Connection, job: Any) -> None:
         signal.signal(number, signal.SIG_IGN)
     # A fork server outlives the program that it forks for, so the system's parent is not enough.
     parent, program = os.getppid(), multiprocessing.parent_process()
-    one_blas_thread()
+    one_blas_thread_for_good()
     # OpenMP hangs in the thread that was forked, if the parent has used it.
     in_context = contextvars.copy_context().run
     threading.Thread(target=in_context, args=(_work, pipe, job), daemon=True).start()

@@ -91,6 +91,14 @@ def settings_only(path: Path) -> Path:
     return path.with_name(f".begun-{path.name}")
 
 
+def is_checkpoint(path: Path) -> bool:
+    try:
+        with path.open("rb") as file:
+            return json.dumps(FORMAT).encode() in file.readline(200)
+    except OSError:
+        return False
+
+
 def read(path: Path) -> dict[str, Any]:
     def refuse(reason: str) -> InputError:
         return InputError(f"Cannot resume from {path}: {reason}.")
@@ -130,12 +138,16 @@ def predates_a_correction(saved: dict[str, Any]) -> bool:
     return bool(saved.get("revision", 0) < REVISION)
 
 
+def check_problem(path: Path, saved: dict[str, str], now: dict[str, str]) -> None:
+    for name in sorted(saved.keys() | now.keys()):
+        if saved.get(name) != now.get(name):
+            raise InputError(f"{path} is a checkpoint of another problem: the {name} differ.")
+
+
 def check_match(
     path: Path, saved: dict[str, Any], run: dict[str, Any], problem: PreparedProblem
 ) -> None:
-    for name in saved["problem"].keys() | run["problem"].keys():
-        if saved["problem"].get(name) != run["problem"].get(name):
-            raise InputError(f"{path} is a checkpoint of another problem: the {name} differ.")
+    check_problem(path, saved["problem"], run["problem"])
     for name, value in run["method"].items():
         if (old := saved["method"].get(name)) != value and name == "limits":
             raise InputError(f"{path} was written with other limits.")

@@ -12,24 +12,25 @@ from typing import Any, Protocol
 
 import numpy as np
 import pypesto
-from pypesto.C import FVAL, MODE_FUN
 
 from ...arrays import Array
+from ...blas import one_blas_thread
 from ...kernel.binding import lib
 from ...objective.accounting.budget import Stop, StopReason
 from ...objective.accounting.record import NOWHERE, SAME_VALUE, Optimum, Point, RunRecord, merged
 from ...objective.checking.self_check import FALLBACKS, Disagreement
-from ...objective.likelihood.evaluation import AMICI, GENERATED, Evaluation, Quantity
+from ...objective.likelihood.evaluation import AMICI, GENERATED, Quantity
 from ...objective.likelihood.prepared import PreparedProblem
 from ...objective.likelihood.routes import Trust, model_for
 from ...objective.setup import SMALLEST_FAST_BUDGET, cost_for
 from ...objective.workers.pool import Pool
-from ...simulation.amici.quiet import lean_host, one_blas_thread
+from ...simulation.amici.quiet import lean_host
 from ...simulation.interface import Accuracy
 from ..descent.gauss_newton import is_compiled
 from ..descent.limits import meet_limits
 from ..search.short_search import ELITE_SIZE
 from .checkpoint import code_revision
+from .history import HistoryWriter
 from .messages import Link, Message, Notice, Progress, SavedState, StopRequest
 from .plan import Outcome, Plan
 from .resume import RESTART_NOTICE, in_problem_coordinates, restart_points
@@ -78,7 +79,7 @@ class Driver:
         self.has_begun, self.kept = False, NOWHERE
         self.snapshot: dict[str, Any] = {}
         if self.history is not None and type(self.history) is not pypesto.CountHistory:
-            cost.on_evaluation = self._write_history
+            cost.on_evaluation = HistoryWriter(history, cost.record, plan.history_columns)
         cost.verifier.meet_limits = meet_limits if plan.route.limits else None
         # The budget of time begins here, after any build.
         cost.meter.began, cost.meter.on_tick = time.monotonic() - plan.late, self.tick
@@ -99,9 +100,7 @@ class Driver:
             make_model = functools.partial(model_for, self.problem, plan.route, self.trust)
             cost.pool = Pool(make_model, plan.batch_workers)
         # Finding the BLAS libraries takes as long as a small model's whole fit.
-        uses_blas = cost.model.engine.name and not (
-            is_compiled(cost) and self.problem.dim < lib.LAPACK_FROM // 2
-        )
+        uses_blas = not (is_compiled(cost) and self.problem.dim < lib.LAPACK_FROM // 2)
         try:
             with one_blas_thread() if uses_blas else contextlib.nullcontext():
                 yield
@@ -245,7 +244,7 @@ class Driver:
     def _report(self) -> None:
         self._next_report = time.monotonic() + _REPORT_SECONDS
         report = self.cost.record.snapshot()
-        report.optima, report.good_points = report.optima[:1], ()
+        report.optima, report.good_points, report.search_ends = report.optima[:1], (), ()
         self.link.send(Progress(Outcome(report, None, self.cost.meter.seconds, None, self._log())))
 
     def _warn_of_unused_options(self) -> None:
@@ -310,12 +309,6 @@ class Driver:
             if optimum.point.merit < math.inf:
                 optima = merged(optima, optimum)
         record.optima = optima
-
-    def _write_history(self, evaluation: Evaluation, quantity: Quantity) -> None:
-        """A value from loose tolerances is left out of the history, where it could win."""
-        value = evaluation.value if evaluation.exact else math.nan
-        orders = (0, 1) if quantity >= Quantity.GRADIENT else (0,)
-        self.history.update(evaluation.point, orders, MODE_FUN, {FVAL: value})
 
     def _log(self) -> dict[str, Any]:
         return self.member.log(self) if self.member else {}

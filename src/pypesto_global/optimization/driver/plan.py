@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Array
+from ...arrays import Array, Indices
 from ...objective.accounting.budget import Budget, StopReason
 from ...objective.accounting.record import RunRecord
 from ...objective.cost import Cost
@@ -39,6 +39,7 @@ class Plan:
     late: float = 0.0  # the seconds that the run had lasted when this island joined it
     ahead: SearchThreads | None = None  # which have searched for `late` seconds already
     make_history: Callable[..., Any] | None = None
+    history_columns: Indices | None = None  # where the history has fewer parameters
 
     def search_on(self, cost: Cost) -> Search[Any]:
         land = Landscape(cost, self.local_solver, self.route.shortcuts, self.cores, self.ahead)

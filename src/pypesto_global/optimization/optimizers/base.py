@@ -14,6 +14,7 @@ from pypesto.result import OptimizerResult
 
 from ...cores import available_cores
 from ...objective.accounting.budget import StopReason
+from ...objective.likelihood.prepared import take_apart
 from ..driver import signals
 from ..islands.cooperation import Cooperation
 from ..islands.group import WorkerGroup, group_for
@@ -108,7 +109,7 @@ class GlobalOptimizer(pypesto.optimize.Optimizer):
         start = Start(x0, id, history_options)
         if is_profile_step():
             return OptimizerRun(
-                self._recipe, problem, WorkerGroup(), signals.Interruption()
+                self._recipe, take_apart(problem), WorkerGroup(), signals.Interruption()
             ).profile_step(start)
         worker_group = own_group(self._recipe)
         with signals.deferred(

@@ -37,6 +37,7 @@ class Recipe:
     shares_budget: bool = False  # among the islands of an engine
     vary: Callable[[int, int], dict[str, Any]] | None = None  # options by island and dimension
     has_result_folder: bool = False
+    start: dict[str, float] | None = None  # of a refit: linear values by name
     _limits: list[tuple[Any, Limits]] = field(default_factory=list)
 
     def with_settings(self, **changes: Any) -> Recipe:
@@ -83,11 +84,12 @@ class Recipe:
             "number of constraints": len(as_list(settings.constraints)),
             "limits": limits.table if limits else None,
         } | dataclasses.asdict(self.options)
-        keywords = {
+        keywords: dict[str, Any] = {
             name: value
             for name, value in (self.given | {"preset": settings.preset}).items()
             if isinstance(value, str | int | float | None) and name not in _NOT_INHERITED
         } | ({"limits": limits.table} if limits else {})
+        keywords |= {} if self.start is None else {"start": self.start}
         return Saving(
             path,
             settings.resume,

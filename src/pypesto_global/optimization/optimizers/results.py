@@ -5,20 +5,29 @@ from __future__ import annotations
 import json
 import logging
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pypesto
-from pypesto.C import FVAL, INNER_PARAMETERS, MODE_FUN, SPLINE_KNOTS
+from pypesto.C import FVAL, INNER_PARAMETERS, SPLINE_KNOTS
 from pypesto.result import OptimizerResult
 
+from ... import stored_results  # noqa: F401
 from ...errors import RunError
 from ...objective.accounting.budget import STOP_REASONS, StopReason
 from ...objective.accounting.record import Optimum, Point, RunRecord, is_same, total
 from ...objective.domain.constraints import INFEASIBLE
 from ...objective.host.diagnosis import diagnose
 from ...objective.likelihood.added_rows import limit_rows
+from ...objective.likelihood.evaluation import AMICI, GENERATED, Quantity
 from ...objective.likelihood.limits import Limits
+from ...objective.likelihood.objective_model import ObjectiveModel
+from ...objective.likelihood.prepared import PreparedProblem
+from ...objective.likelihood.routes import Route, Trust, model_for
+from ...simulation.amici.quiet import lean_host
+from ...simulation.interface import Accuracy
+from ..driver.history import add_row
 from ..driver.plan import Outcome
 from ..driver.stopping import LEAST_AGREEING, evidence_of
 from .recipe import Recipe
@@ -109,6 +118,7 @@ def result_of(
         simulator=outcome.engine.name or "",
         simulator_reason=outcome.engine.reason or "",
         self_check=record.self_check,
+        unit=best.unit,
         n_failures=record.n_failures,
         search=ITERATED_DESCENT if has_searches else recipe.name,
         n_searches=evidence.n_searches,
@@ -124,7 +134,6 @@ def result_of(
     )
     if any(island.log or island.lost for island in islands):
         result.islands = json.dumps([_account(island) for island in islands])
-    _close_history(result, problem)
     return result
 
 
@@ -168,12 +177,62 @@ def other_optima(
     return results
 
 
-def _close_history(result: OptimizerResult, problem: pypesto.Problem) -> None:
+def search_ends(
+    problem: PreparedProblem, record: RunRecord, best: OptimizerResult
+) -> list[OptimizerResult]:
+    """With the values of the user's objective. `best` stands for the search that found it."""
+    model = ObjectiveModel(problem)
+    with lean_host():
+        ends = [model.verify(x) for x in record.search_ends if x.size]
+    ends.sort(key=lambda end: end.value)
+    results = []
+    for number, end in enumerate(ends[bool(best.n_agreeing_searches) :], start=1):
+        result = _at(problem, Optimum(Point(end.value, end.value, end.point, True), 1, 1))
+        result.update(id=str(number), n_fval=1, n_grad=0, time=0.0, exitflag=1, x0=result.x)
+        result.update(message="The end of an independent search.", optimizer=best.optimizer)
+        results.append(result)
+    return results
+
+
+def add_gradients(
+    problem: PreparedProblem, found: list[OptimizerResult], outcome: Outcome, max_evals: float
+) -> None:
+    """On generated code they are too cheap to count. Else the best fit alone gets one."""
+    record, best = outcome.record, found[0]
+    is_generated, is_cut = outcome.engine.name == GENERATED, best.exitflag == -2
+    if best.fval == math.inf or not problem.dim:
+        return
+    if not is_generated and (best.n_fval >= max_evals or is_cut):
+        return
+    route = Route(simulator="auto" if is_generated else AMICI, closed_forms=False)
+    model = model_for(problem, replace(route, may_be_matrix_free=True), Trust(record.distrust))
+    is_late = outcome.reason == StopReason.MAX_TIME and model.derivative_work > 0.2 * record.work
+    if not model.has_gradient or (is_late and not is_generated):
+        return
+    best.n_fval += not is_generated
+    best.n_grad += not is_generated
+    for result in found if is_generated and not is_cut else [best]:
+        # The search may not have needed the gradient, and a fault in it must not cost the fit.
+        try:
+            with lean_host(uses_blas=False):
+                at = model.evaluate(
+                    result.x[problem.x_free_indices], Quantity.GRADIENT, Accuracy.FULL
+                )
+        except Exception as error:
+            logger.warning("The result has no gradient: %r", error)
+            return
+        if at.gradient is not None:
+            result.grad = problem.get_full_vector(at.gradient, x_is_grad=True)
+
+
+def close_history(result: OptimizerResult, problem: pypesto.Problem) -> None:
     if (history := result.history) is None:
         return
-    if type(history) is not pypesto.CountHistory and not len(history) and result.feasible:
-        # Islands in other processes leave the result's history only their best point.
-        history.update(result.x[problem.x_free_indices], (0,), MODE_FUN, {FVAL: result.fval})
+    if type(history) is not pypesto.CountHistory and result.feasible:
+        free = problem.x_free_indices
+        if result.grad is not None or not len(history):
+            gradient = None if result.grad is None else result.grad[free]
+            add_row(history, result.x[free], result.fval, result.n_fval, gradient)
     if hasattr(history, "_n_fval"):
         history._n_fval, history._n_grad = result.n_fval, result.n_grad
     history.finalize(message=result.message, exitflag=result.exitflag)
@@ -182,6 +241,7 @@ def _close_history(result: OptimizerResult, problem: pypesto.Problem) -> None:
 def add_inner_parameters(problem: pypesto.Problem, result: OptimizerResult) -> None:
     output = problem.objective(result.x[problem.x_free_indices], return_dict=True)
     result.n_fval += 1
+    result.fval = float(output[FVAL])
     result.update({key: output[key] for key in (INNER_PARAMETERS, SPLINE_KNOTS) if key in output})
 
 

@@ -13,13 +13,14 @@ from typing import Any
 import pypesto
 from pypesto.result import OptimizerResult
 
+from ...arrays import Indices
 from ...errors import InputError
 from ...objective.accounting.budget import StopReason
 from ...objective.accounting.record import RunRecord, total
 from ...objective.domain.constraints import as_list
-from ...objective.likelihood.prepared import take_apart
 from ...objective.likelihood.routes import Route
 from ...objective.setup import checked_bounds
+from ..driver.history import HistoryWriter
 from ..driver.plan import Outcome, Plan
 from ..driver.signals import Interruption
 from ..islands.group import WorkerGroup, run_islands
@@ -28,6 +29,7 @@ from ..islands.world import is_root
 from ..search.single_descent import SingleDescent
 from . import results
 from .histories import open_history
+from .preparation import prepared_for
 from .recipe import Recipe
 from .starts import starts_for
 
@@ -52,7 +54,9 @@ class OptimizerRun:
         interruption: Interruption,
         on_progress: Callable[[RunRecord, float], None] | None = None,
     ) -> None:
-        self._recipe, self._prepared, self._worker_group = recipe, take_apart(problem), worker_group
+        self._recipe, self._worker_group = recipe, worker_group
+        self._prepared = prepared_for(problem, recipe.settings)
+        self.record = RunRecord()  # of all islands, once they have ended
         self._interruption, self._on_progress = interruption, on_progress
         checked_bounds(self._prepared)
         self._limits, self._seed = recipe.limits(self._prepared), recipe.seed()
@@ -71,14 +75,54 @@ class OptimizerRun:
                 )
                 for n in range(size)
             ]
+        follower = self._follower_of(history)
         # Verifying the optima can take as long as the search, so the islands share that too.
         share = min(n_optima, max(math.ceil(n_optima / len(plans)), 2))
         islands = self._execute([replace(plan, n_optima=share) for plan in plans], start.id)
+        if follower:
+            for island in sorted(islands, key=lambda own: -own.record.verified.value):
+                follower.add_best_of(island.record)
         outcome = results.joint(islands)
         outcome.history = outcome.history if history is None else history
         results.require_a_value(self._prepared, outcome.record)
-        best = self._result(outcome, islands, start.id)
-        return [best, *results.other_optima(self._prepared, outcome.record, best)]
+        self.record = outcome.record
+        return self._completed(self._result(outcome, islands, start.id), outcome)
+
+    def _follower_of(self, history: Any) -> HistoryWriter | None:
+        """Islands in other processes can give the history only the best points that they report."""
+        if history is None or type(history) is pypesto.CountHistory:
+            return None
+        writer, show = HistoryWriter(history, RunRecord(), self._columns), self._on_progress
+
+        def follow(record: RunRecord, seconds: float) -> None:
+            writer.add_best_of(record)
+            if show:
+                show(record, seconds)
+
+        self._on_progress = follow
+        return writer
+
+    @property
+    def _columns(self) -> Indices | None:
+        return flat.columns if (flat := self._prepared.flattened) else None
+
+    def _completed(self, best: OptimizerResult, outcome: Outcome) -> list[OptimizerResult]:
+        """With the other optima, and with gradients, in the parameters of the user's problem."""
+        prepared, max_evals = self._prepared, self._recipe.settings.budget.max_evals
+        found = [best, *results.other_optima(prepared, outcome.record, best)]
+        is_hierarchical = prepared.is_hierarchical or prepared.flattened
+        results.add_gradients(prepared, found, outcome, max_evals - bool(is_hierarchical))
+        if flat := prepared.flattened:
+            found = list(map(flat.narrowed, found))
+        problem = flat.original if flat else prepared
+        if is_hierarchical and best.n_fval < max_evals and best.fval < math.inf:
+            results.add_inner_parameters(problem, found[0])
+        results.close_history(found[0], problem)
+        return found
+
+    def each_search(self, best: OptimizerResult) -> list[OptimizerResult]:
+        found = results.search_ends(self._prepared, self.record, best)
+        return [best, *(map(flat.narrowed, found) if (flat := self._prepared.flattened) else found)]
 
     def plan_alone(self, start: Start) -> Plan:
         """Of a run with no islands."""
@@ -96,7 +140,7 @@ class OptimizerRun:
         for island, start in zip(islands, starts, strict=True):
             # A history may be a file, which only one rank may close.
             own = island if is_root() else replace(island, history=None)
-            found.append(self._result(own, [own], start.id))
+            found.append(self._completed(self._result(own, [own], start.id), own)[0])
             found[-1].history = island.history
         return found
 
@@ -112,13 +156,18 @@ class OptimizerRun:
         )
         if islands[0].reason == StopReason.INTERRUPTED:
             raise KeyboardInterrupt
-        return self._result(islands[0], islands, start.id)
+        result = self._result(islands[0], islands, start.id)
+        if self._prepared.is_hierarchical and result.fval < math.inf:
+            results.add_inner_parameters(self._prepared, result)
+        results.close_history(result, self._prepared)
+        return result
 
     def _plan(self, start: Start, number: int, has_neighbours: bool = False) -> Plan:
         recipe, prepared = self._recipe, self._prepared
         settings, budget = recipe.settings, recipe.settings.budget
-        names = [prepared.x_names[index] for index in prepared.x_free_indices]
-        if prepared.is_hierarchical and budget.max_evals > 1:
+        users = prepared.flattened.original if prepared.flattened else prepared
+        names = [users.x_names[index] for index in users.x_free_indices]
+        if (prepared.is_hierarchical or prepared.flattened) and budget.max_evals > 1:
             budget = replace(budget, max_evals=budget.max_evals - 1)  # for its inner parameters
         history = pypesto.HistoryOptions.assert_instance(start.history_options or {})
         if history.storage_file is not None and start.id is None:
@@ -146,6 +195,7 @@ class OptimizerRun:
             make_member=functools.partial(Neighbour, recipe.rules) if has_neighbours else None,
             save_every=None if settings.checkpoint is None else settings.checkpoint_every or 30.0,
             make_history=functools.partial(open_history, start.id, names, history),
+            history_columns=self._columns,
         )
 
     def _given(self) -> frozenset[str]:
@@ -191,9 +241,4 @@ class OptimizerRun:
         result = results.result_of(prepared, outcome, islands, recipe, **fields)
         if self._limits and result.fval < math.inf:
             results.add_limits(result, self._limits)
-        has_budget_left = (
-            result.n_fval < recipe.settings.budget.max_evals and result.fval < math.inf
-        )
-        if prepared.is_hierarchical and has_budget_left:
-            results.add_inner_parameters(prepared, result)
         return result

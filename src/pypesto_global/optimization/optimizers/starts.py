@@ -11,11 +11,15 @@ from typing import Any
 import numpy as np
 import pypesto
 import pypesto.optimize
+from petab.v1.parameters import map_scale
 from pypesto.optimize.task import OptimizerTask
 from pypesto.profile.walk_along_profile import walk_along_profile
 
 from ...arrays import Array
 from ...errors import InputError
+from ...objective.host.load import studies_of
+from ...objective.host.objective import amici_parts, host_tables
+from ...objective.likelihood.prepared import PreparedProblem, take_apart
 
 logger = logging.getLogger(__name__)
 
@@ -47,9 +51,31 @@ def was_drawn_by_pypesto(problem: pypesto.Problem) -> bool:
     return str(getattr(method, "__module__", "")).startswith("pypesto.")
 
 
+def start_from(values: dict[str, float], problem: pypesto.Problem) -> Array:
+    """The free parameters. Those without a value take their nominal one, or else the middle."""
+    names, studies = list(problem.x_names), studies_of(problem)
+    nominal = {name: own.nominal for study in studies for name, own in study.parameters.items()}
+    for tables in filter(None, map(host_tables, amici_parts(problem.objective))):
+        nominal |= tables.parameter_df["nominalValue"].astype(float).to_dict()
+    if not (values.keys() & names if values else nominal):
+        raise InputError(
+            f"The start names no parameter of this problem, but {', '.join(list(values)[:5])}."
+            if values
+            else "Only a PEtab problem has nominal values to start from."
+        )
+    if unknown := sorted(values.keys() - {*names, *take_apart(problem).inner_names}):
+        logger.warning("The start has parameters that the problem lacks: %s.", ", ".join(unknown))
+    linear = np.array([(nominal | values).get(name, np.nan) for name in names])
+    is_log = np.array(problem.x_scales) != "lin"
+    with np.errstate(divide="ignore"):
+        scaled = map_scale(np.where(is_log, np.maximum(linear, 0), linear), problem.x_scales)
+        return np.array(list(scaled))[problem.x_free_indices]
+
+
 def starts_for(
-    problem: pypesto.Problem, x0: Any, ignore_drawn: bool, all_guesses: bool
+    searched: PreparedProblem, x0: Any, ignore_drawn: bool, all_guesses: bool
 ) -> tuple[Array, ...]:
+    problem = flat.original if (flat := searched.flattened) else searched
     guesses = [np.array(guess, dtype=float) for guess in problem.x_guesses]
     starts = []
     if x0 is not None:
@@ -63,14 +89,16 @@ def starts_for(
             starts.append(x0)
         guesses = others
     starts += guesses if all_guesses else []
-    return tuple(_inside(problem, start) for start in starts)
+    if flat:  # Its inner parameters are solved at the first evaluation.
+        starts = [flat.joined(problem.get_full_vector(start), None) for start in starts]
+        starts = [start[searched.x_free_indices] for start in starts]
+    return tuple(_inside(searched, start) for start in starts)
 
 
 def _inside(problem: pypesto.Problem, start: Array) -> Array:
-    inside = np.clip(
-        np.where(np.isnan(start), (problem.lb + problem.ub) / 2, start), problem.lb, problem.ub
-    )
-    moved = ~np.isclose(inside, start)
+    middle = np.mean(take_apart(problem).bounds, axis=0)
+    inside = np.clip(np.where(np.isnan(start), middle, start), problem.lb, problem.ub)
+    moved = ~np.isclose(inside, start) & ~np.isnan(start)
     if moved.any():
         names = np.array(problem.x_names)[problem.x_free_indices][moved]
         logger.warning("A start was moved into the bounds of %s.", ", ".join(names))

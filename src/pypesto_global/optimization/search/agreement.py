@@ -24,19 +24,19 @@ def agreement_margin(unit: float) -> float:
     return max(min(unit, 1.0), 0.01 * unit)
 
 
-def judged_end(cost: Cost, z: Array, merit: float, unit: float) -> tuple[float, float]:
-    """The merit of a search's end, and by how much a fit may be better and still be the same.
+def judged_end(cost: Cost, z: Array, merit: float, unit: float) -> tuple[float, float, Array]:
+    """The merit of a search's end, the margin within which a fit is the same, and its point.
 
     Data without noise have no misfit to measure a gain by: each further digit of the parameters
     lowers the value by many units. All fits that reproduce such data are the same.
     """
     margin = agreement_margin(unit)
     if merit == math.inf:
-        return merit, margin
+        return merit, margin, np.empty(0)
     found = cost.read(z, Quantity(cost.model.has_residuals), Accuracy.FULL)
     merit = cost.verifier.confirmed(Point(merit, merit, found.point, False, unit), margin)
     is_exact = found.deviations is not None and _reproduces_data(cost, z, found.deviations)
-    return merit, _ANY_BETTER_VALUE if is_exact else margin
+    return merit, _ANY_BETTER_VALUE if is_exact else margin, found.point
 
 
 def _reproduces_data(cost: Cost, z: Array, deviations: Array) -> bool:

@@ -90,10 +90,11 @@ class Landscape:
 
     def note_search_end(self, z: Array, merit: float, unit: float) -> float:
         """Count an independent search that ended there. Returns the merit that stands."""
-        merit, margin = self._cost.replay_log.remember(
+        merit, margin, end = self._cost.replay_log.remember(
             lambda: judged_end(self._cost, z, merit, unit)
         )
         self._cost.record.searches += ((merit, margin),)
+        self._cost.record.search_ends += (end,)
         return float(merit)
 
     @property

@@ -162,7 +162,7 @@ class MeasurementReader:
 def _censoring(row: Row) -> tuple[float, float] | None:
     """From pyPESTO's columns."""
     kind, text = row.text("measurementType"), row.text("censoringBounds")
-    if is_missing(kind) or squash(kind) == "quantitative":
+    if is_missing(kind) or squash(kind) in ("quantitative", "relative"):
         if not is_missing(text):
             row.fail(
                 "measurementType",
@@ -172,8 +172,8 @@ def _censoring(row: Row) -> tuple[float, float] | None:
     if squash(kind) not in map(squash, _CENSORED):
         row.fail(
             "measurementType",
-            f"{quoted(kind)} data are not supported, only {', '.join(_CENSORED)} ones. Ordinal, "
-            "relative and semiquantitative data need pyPESTO's own importer.",
+            f"{quoted(kind)} data are not supported, only {', '.join(_CENSORED)} ones. Ordinal "
+            "and semiquantitative data need pyPESTO's own importer.",
         )
         return None
     row.cells["measurementType"] = kind = row.keyword("measurementType", _CENSORED, None)

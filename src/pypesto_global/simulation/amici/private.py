@@ -71,12 +71,24 @@ def sbml_importer(model: Any) -> Any:
     """One that reads formulas our way, and lets a sigma be another observable."""
     from amici import SbmlImporter
 
+    events = model.getListOfEvents()
+    jumping = {own.getVariable() for event in events for own in event.getListOfEventAssignments()}
+
     class Importer(SbmlImporter):  # type: ignore[misc]
         def _process_log_likelihood(self, sigmas: Any, *rest: Any, **options: Any) -> None:
             super()._process_log_likelihood({}, *rest, **options)
             entries = self._symbols[private("SymbolId").SIGMAY]
             for name, entry in entries.items() if sigmas else ():
                 entry["value"] = self._sympify(sigmas[name.name.removeprefix("sigma_")])
+
+        def _make_initial(self, formula: Any) -> Any:
+            """AMICI 1.2 lets an initial value follow a parameter that an event sets later."""
+            is_state = self._is_rate_rule_target  # type: ignore[has-type]
+            self._is_rate_rule_target = lambda own: own.getId() in jumping or is_state(own)
+            try:
+                return super()._make_initial(formula)
+            finally:
+                self._is_rate_rule_target = is_state
 
         def _sympify(self, formula: Any, *rest: Any, **options: Any) -> Any:
             is_trigger = isinstance(formula, libsbml.Trigger)

@@ -3,27 +3,17 @@
 from __future__ import annotations
 
 import contextlib
-import functools
 import logging
 from collections.abc import Iterator
-from typing import Any
 
 from amici.sim import sundials
-from threadpoolctl import ThreadpoolController
+
+from ...blas import one_blas_thread
 
 # AMICI fixes this logger at the level DEBUG, so that its integrator's harmless remarks are printed.
 # It now follows AMICI's other loggers, and the variable AMICI_LOG.
 if (_logger := logging.getLogger(sundials.__name__)).level == logging.DEBUG:
     _logger.setLevel(logging.NOTSET)
-
-
-@functools.cache
-def thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-def one_blas_thread() -> Any:
-    return thread_pools().limit(limits=1, user_api="blas")
 
 
 @contextlib.contextmanager

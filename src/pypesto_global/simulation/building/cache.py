@@ -5,16 +5,17 @@ from __future__ import annotations
 import contextlib
 import json
 import os
+import re
 import shutil
 import tempfile
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TypeVar
 
 import platformdirs
 
-from ...errors import RunError
+from ...errors import RunError, lacks_memory
 from .locking import locked
 from .toolchain import BuildFailed, compiler
 
@@ -38,13 +39,14 @@ def has_entry(name: str) -> bool:
 def cached(name: str, load: Callable[[Path], Entry], fill: Callable[[Path, Path], None]) -> Entry:
     """The entry, loaded. `fill` gets a scratch folder, and the folder that becomes the entry."""
     root = cache_folder()
-    with contextlib.suppress(*_UNLOADABLE):
+    _check_execution(root)
+    with _unless_unloadable():
         return load(_intact(root / name))
     compiler()
     try:
         root.mkdir(parents=True, exist_ok=True)
         with locked(root / f"{name}.lock"):
-            with contextlib.suppress(*_UNLOADABLE):
+            with _unless_unloadable():
                 return load(_intact(root / name))
             _fill(root, name, fill)
     except BuildFailed as error:
@@ -53,11 +55,52 @@ def cached(name: str, load: Callable[[Path], Entry], fill: Callable[[Path, Path]
             f"The C++ compiler could not build the model: {error}\nThe full output is in {log}."
         ) from None
     except OSError as error:
+        if lacks_memory(error):
+            raise
         raise RunError(
             f"The model cache {root} cannot be written: {error}. Set {CACHE_VARIABLE} to a "
             "writable folder."
         ) from error
     return load(_intact(root / name))
+
+
+def _check_execution(root: Path) -> None:
+    with contextlib.suppress(OSError):
+        mounted = next(folder for folder in (root, *root.parents) if folder.exists())
+        if os.statvfs(mounted).f_flag & getattr(os, "ST_NOEXEC", 0):
+            raise RunError(
+                f"The model cache {root} is on a disk mounted noexec, so no model can be loaded "
+                f"from it. Set {CACHE_VARIABLE} to a folder elsewhere."
+            )
+
+
+@contextlib.contextmanager
+def _unless_unloadable() -> Iterator[None]:
+    """A valid entry must not be built again because the memory is short."""
+    try:
+        yield
+    except _UNLOADABLE as error:
+        if cause := lacks_memory(error):
+            raise MemoryError(cause) from error
+
+
+@contextlib.contextmanager
+def _scratch_folder(root: Path) -> Iterator[Path]:
+    """CMake and SWIG fail on some paths, so the build does not run in the user's folder."""
+    try:
+        with tempfile.TemporaryDirectory(prefix="pypesto-global-") as scratch:
+            yield Path(scratch)
+    except (OSError, BuildFailed) as error:
+        temporary = Path(tempfile.gettempdir())
+        is_full = re.search(
+            "No space left|quota exceeded", f"{error} {getattr(error, 'output', '')}"
+        )
+        if is_full and shutil.disk_usage(temporary).free < shutil.disk_usage(root).free:
+            raise RunError(
+                f"The temporary folder {temporary} is full, so the model cannot be built. Make "
+                "room there, or set TMPDIR to another folder."
+            ) from error
+        raise
 
 
 def _checksums(entry: Path) -> dict[str, int]:
@@ -82,9 +125,8 @@ def _fill(root: Path, name: str, fill: Callable[[Path, Path], None]) -> None:
         shutil.rmtree(leftover, ignore_errors=True)
     staged = Path(tempfile.mkdtemp(prefix=f"{name}.partial-", dir=root))
     try:
-        # CMake and SWIG fail on some paths, so the build does not run in the user's folder.
-        with tempfile.TemporaryDirectory(prefix="pypesto-global-") as scratch:
-            fill(Path(scratch), staged)
+        with _scratch_folder(root) as scratch:
+            fill(scratch, staged)
         (staged / _MANIFEST).write_text(json.dumps(_checksums(staged)))
         staged.chmod(0o755)
         staged.rename(root / name)
