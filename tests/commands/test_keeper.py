@@ -11,9 +11,9 @@ import pandas as pd
 import pypesto.store
 import pytest
 import small
-from helpers import BIN, ROOT, bowl, cli, problem_of, shared, start_cli
+from helpers import BIN, ROOT, bowl, cli, copy_of, edit, problem_of, shared, start_cli
 
-from pypesto_global import InputError, fit
+from pypesto_global import InputError, fit, load_petab
 from pypesto_global.commands.main import main
 from pypesto_global.commands.page import page as pages
 from pypesto_global.commands.results import publish
@@ -283,3 +283,14 @@ def test_read_only_folders_and_disks_without_room_or_execution(run, decays, tmp_
     assert done.stdout.split() == list("20111") and "Traceback" not in done.stderr, done.stderr
     for cause in ("Read-only", "mounted noexec", "temporary folder", "too little memory"):
         assert cause in done.stderr
+
+
+def test_the_copy_of_the_problem_stays(tmp_path):
+    run, other = tmp_path / "run", copy_of("alpha_pinene", tmp_path / "other")
+    edit(other / "parameters.tsv", lambda table: table.assign(parameterName="renamed"))
+    fit(plain := load_petab("alpha_pinene"), seed=1, max_evals=200, out=run)
+    before = content(run / "fitted")
+    assert words("report", run, "--problem", other) == 0 and content(run / "fitted") == before
+    plain.objective.amici_object_builder = None  # as if it were made without PEtab files
+    fit(plain, out=run, resume=True, simulator="amici", max_evals=210)
+    assert content(run / "fitted") == before

@@ -15,17 +15,16 @@ import pandas as pd
 import pypesto
 
 from ..errors import InputError, RunError
-from ..optimization.driver import checkpoint as checkpoints
 from ..optimization.driver import signals
-from ..optimization.fit import Fit, Source, load
+from ..optimization.fit import Fit, Source
 from ..optimization.islands.world import from_root, world
 from ..problem.reading.index import find_yaml
-from ..simulation.amici.integrator_settings import KEYWORDS, checked_settings
+from ..simulation.amici.integrator_settings import KEYWORDS
 from .endings import NOT_FINISHED, Answer
 from .many import fit_many
 from .results import folder as folders
 from .results.fitting import fit_into
-from .results.products import DONE, FIT, REPORT, ResultFolder
+from .results.products import COPY, DONE, FIT, REPORT, ResultFolder
 from .results.publish import fit_account
 from .starts import values_in
 
@@ -116,16 +115,18 @@ def _run_one(arguments: Namespace) -> Answer:
     out = arguments.out or from_root(lambda: _default_folder(_stem(source), reuses))
     out = out.expanduser()
     with contextlib.ExitStack() as stack:
-        keeper = None
+        keeper, is_done = None, False
         if arguments.start_or_resume or resume:  # What the folder holds decides the options.
             keeper = stack.enter_context(_keeper(out))
         if keeper and arguments.start_or_resume:
             is_done, resume = from_root(keeper.progress)
-            if is_done:
-                return Answer(from_root(lambda: _finished(out, source, arguments)))
         options = _options(arguments) | _saving(out, resume, arguments.overwrite, {})
         own = stack.enter_context(Fit(arguments.method, arguments.workers, options, progress=True))
         prepared = own.prepare(own.load(source))
+        if is_done:
+            own.check_the_checkpoint(prepared)
+            account = fit_account(out, from_root(lambda: folders.read_summary(out)))
+            return Answer(f"The run is finished, so nothing was done.\n{account}")
         if not (arguments.out or reuses):  # Only now, so that bad input leaves no folder behind.
             out = from_root(lambda: _new_folder(_stem(source)))
         keeper = keeper or stack.enter_context(_keeper(out))
@@ -138,18 +139,7 @@ def _run_one(arguments: Namespace) -> Answer:
 
 
 def _keeper(folder: Path) -> ResultFolder:
-    return ResultFolder(folder, FIT, REPORT, DONE)
-
-
-def _finished(folder: Path, source: str, arguments: Namespace) -> str:
-    """Nothing is left to do, once it is clear that the problem is the fitted one."""
-    summary = folders.read_summary(folder)
-    given = checked_settings(**{name: getattr(arguments, name) for name in KEYWORDS})
-    problem = load(source, summary.get("integrator", {}) | given, is_shared=False)
-    saved = checkpoints.read(folder / folders.CHECKPOINT)["problem"]
-    checkpoints.check_problem(folder / folders.CHECKPOINT, saved, checkpoints.fingerprint(problem))
-    folders.read_result(folder, problem)
-    return f"The run is finished, so nothing was done.\n{fit_account(folder, summary)}"
+    return ResultFolder(folder, FIT, COPY, REPORT, DONE)
 
 
 def _starting(source: Any) -> dict[str, Any]:

@@ -24,6 +24,7 @@ from ..simulation.amici.module import check_memory, is_built
 from ..waiting import waiting
 from .driver import checkpoint as checkpoints
 from .driver.plan import Plan
+from .driver.resume import matching_checkpoint
 from .driver.signals import Interruption
 from .head_start import HeadStart
 from .islands.group import group_for
@@ -46,11 +47,8 @@ def best_fit(problem: pypesto.Problem, **options: Any) -> pypesto.Result:
     return own.solve(own.prepare(problem), Interruption())
 
 
-def load(source: Source, integrator: dict[str, Any], is_shared: bool = True) -> pypesto.Problem:
-    """Unless `is_shared`, the other ranks do not take part."""
-    if is_shared:
-        return problem_of(_read(source, integrator))
-    return problem_of(builders_for(read_studies(source), integrator))
+def load(source: Source, integrator: dict[str, Any]) -> pypesto.Problem:
+    return problem_of(_read(source, integrator))
 
 
 def _read(source: Source, integrator: dict[str, Any]) -> list[StudyBuilder]:
@@ -147,6 +145,12 @@ class Fit:
         if self.recipe.start is not None:
             self._x0 = start_from(self.recipe.start, _users(prepared))
         return prepared
+
+    def check_the_checkpoint(self, problem: PreparedProblem) -> None:
+        """Refuses what resuming would refuse, and changes nothing."""
+        saving = self.recipe.saving(None, self.recipe.limits(problem))
+        assert saving is not None
+        from_root(lambda: bool(matching_checkpoint(problem, saving, self.seed)))
 
     def _plan_for(self, problem: pypesto.Problem) -> Plan:
         run = OptimizerRun(self.recipe, problem, self.worker_group, Interruption())

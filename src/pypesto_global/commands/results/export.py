@@ -30,11 +30,14 @@ def write_fit(
     folders.write_result(folder, problem, result, summary)
 
 
-def export(folder: Path, problem: pypesto.Problem, result: pypesto.Result) -> None:
+def export(
+    folder: Path, problem: pypesto.Problem, result: pypesto.Result, with_copy: bool = True
+) -> None:
     if (study := study_of(problem)) is None:
         return
     part, full = amici_part(problem.objective), result.optimize_result[0].x
-    write_problem(folder, problem, result)
+    if with_copy:
+        write_problem(folder, problem, result)
     table = study.tables["measurement"].assign(measurement=simulated_rows(part, full)[0])
     write_petab_table(
         folder / folders.SIMULATIONS, table.rename(columns={"measurement": "simulation"})

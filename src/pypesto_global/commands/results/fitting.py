@@ -18,7 +18,7 @@ from . import folder as folders
 from .earlier import EarlierFit
 from .export import write_fit
 from .interim import Interim
-from .products import DONE, FIT, REPORT, ResultFolder
+from .products import FIT, ResultFolder
 from .publish import Published, publish
 from .summary import summarize
 
@@ -52,7 +52,7 @@ def fit_into(
     def end() -> tuple[list[Any], Published]:
         stored = flat.widened(result) if flat else result
         has_whole_result = had_result and not keeper.n_commits
-        published = _store(keeper, problem, stored, command, interim.earlier, has_whole_result)
+        published = _store(keeper, problem, stored, command, interim, has_whole_result)
         starts = stored.optimize_result.list
         return list(map(flat.narrowed, starts)) if flat else starts, published
 
@@ -68,16 +68,16 @@ def _store(
     problem: PreparedProblem,
     result: pypesto.Result,
     command: str,
-    earlier: EarlierFit | None,
+    interim: Interim,
     has_whole_result: bool,
 ) -> Published:
-    run, kept = result.optimize_result[0], None
+    run, earlier, kept = result.optimize_result[0], interim.earlier, None
     if earlier and not earlier.is_beaten_by(run.fval, run.unit, run.feasible):
         kept = earlier.stand_in(result, run.unit)
     summary = summarize(problem, result, command) | (kept or {})
     outdated, n_commits = FIT if kept is None else None, keeper.n_commits
     try:
-        with keeper.change(FIT, REPORT, DONE, outdated=outdated) as stage:
+        with keeper.change(*interim.renewed, outdated=outdated) as stage:
             write_fit(stage, problem, result, summary)
             published = publish(stage, keeper.folder, problem, result, summary)
             if run.stop_reason != StopReason.INTERRUPTED and not published.failure:
@@ -86,7 +86,7 @@ def _store(
         text = f"{error} The best value was {summary['fval']:.8g}, at {summary['parameters']}."
         if not has_whole_result and keeper.n_commits == n_commits:
             with contextlib.suppress(RunError):  # There may be room for the fit alone.
-                with keeper.change(FIT, REPORT, DONE, outdated=outdated) as stage:
+                with keeper.change(*interim.renewed, outdated=outdated) as stage:
                     write_fit(stage, problem, result, summary)
                 cause = getattr(error.__cause__, "strerror", error)
                 text = f"The fit is in {keeper.folder}, but its report cannot be written: {cause}."

@@ -18,7 +18,7 @@ from ...optimization.optimizers import results
 from ...optimization.optimizers.recipe import Recipe
 from .earlier import EarlierFit
 from .export import write_fit
-from .products import DONE, FIT, REPORT, ResultFolder
+from .products import COPY, DONE, FIT, REPORT, ResultFolder
 from .summary import summarize
 
 logger = logging.getLogger(__name__)
@@ -40,6 +40,9 @@ class Interim:
     ) -> None:
         self._keeper, self._problem, self._command, self._fields = keeper, problem, command, fields
         self._recipe = recipe
+        # A run may be resumed with the same problem in a form that has no tables to copy.
+        keeps_copy = recipe.settings.resume and not problem.study
+        self.renewed = (FIT, REPORT, DONE) if keeps_copy else (FIT, COPY, REPORT, DONE)
         self._next, self._value = 0.0, math.inf
         self.earlier: EarlierFit | None = None  # while the folder has it
 
@@ -64,7 +67,7 @@ class Interim:
         result.optimize_result.append(found)
         summary = summarize(self._problem, result, self._command, False)
         try:
-            with self._keeper.change(FIT, REPORT, DONE, outdated=FIT) as stage:
+            with self._keeper.change(*self.renewed, outdated=FIT) as stage:
                 write_fit(stage, self._problem, result, summary)
             self.earlier = None
         except RunError as error:

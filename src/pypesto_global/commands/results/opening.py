@@ -12,13 +12,13 @@ from ...optimization.fit import load
 from ...optimization.islands.world import from_root
 from . import folder as folders
 from .keeper import Product
-from .products import FIT, REPORT, ResultFolder
+from .products import COPY, FIT, REPORT, ResultFolder
 
 
 def changing(folder: Path, *products: Product) -> ResultFolder:
     """The keeper for a command that adds these products, and writes the report again."""
     from_root(lambda: _summary_in(folder))
-    return ResultFolder(folder, *products, FIT, REPORT)
+    return ResultFolder(folder, *products, FIT, COPY, REPORT)
 
 
 def _summary_in(folder: Path) -> dict[str, Any]:

@@ -14,15 +14,10 @@ _TABLES = "parameter observable condition experiment measurement mapping visuali
 _COPY = ("problem.yaml", "model.xml", *(f"{kind}s.tsv" for kind in _TABLES.split()))
 FIT = Product(
     "fit",
-    (
-        names.SUMMARY,
-        names.RESULT,
-        names.PARAMETERS,
-        names.LIMITS,
-        *(f"{names.FITTED}/{name}" for name in _COPY),
-    ),
+    (names.SUMMARY, names.RESULT, names.PARAMETERS, names.LIMITS),
     checkpoints=(names.CHECKPOINT,),
 )
+COPY = Product("copy of the problem", tuple(f"{names.FITTED}/{name}" for name in _COPY))
 DONE = Product("end of the run", (names.DONE,))
 REPORT = Product(
     "report", (names.REPORT, names.INTERVALS, names.SIMULATIONS, names.FITTED_MODEL), (FIT.name,)
@@ -66,7 +61,7 @@ class ResultFolder(Keeper):
             if not (has_checkpoint and self.has(names.SUMMARY)):
                 return {}
             summary = {}
-        products = [FIT, DONE, REPORT]
+        products = [FIT, COPY, DONE, REPORT]
         products += [PROFILES] * ("profiles" in summary) + [POSTERIOR] * ("posterior" in summary)
         products += [PREDICTIONS] * all(map(self.has, PREDICTIONS.files))
         return {
@@ -106,7 +101,7 @@ def is_result_file(path: Path) -> bool:
     for folder in path.parents[:2]:
         with contextlib.suppress(InputError):
             if (keeper := ResultFolder(folder)).holds_a_run:
-                declared = (FIT, DONE, REPORT, PROFILES, POSTERIOR, PREDICTIONS)
+                declared = (FIT, COPY, DONE, REPORT, PROFILES, POSTERIOR, PREDICTIONS)
                 known = {n for p in declared for n in (*p.files, *p.checkpoints)}
                 if str(path.relative_to(folder)) in known | keeper.entries().keys():
                     return True

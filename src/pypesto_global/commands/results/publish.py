@@ -59,7 +59,10 @@ def publish(
             logger.warning(gaps[-1])
             return None
 
-    attempt("The fitted problem", lambda: export(stage, problem, result))
+    # The folder's copy of the problem gets the fit's values, but no other problem takes its place.
+    copy, study = folder / folders.FITTED / "problem.yaml", problem.study
+    is_own = not copy.exists() or bool(study and study.path.resolve() == copy.resolve())
+    attempt("The fitted problem", lambda: export(stage, problem, result, is_own))
     fisher = attempt("The Fisher intervals", lambda: _affordable_fisher(problem, result))
     profiles, bands = None, None
     if summary.get("profiles") and result.profile_result.list:

@@ -138,17 +138,14 @@ def predates_a_correction(saved: dict[str, Any]) -> bool:
     return bool(saved.get("revision", 0) < REVISION)
 
 
-def check_problem(path: Path, saved: dict[str, str], now: dict[str, str]) -> None:
-    for name in sorted(saved.keys() | now.keys()):
-        if saved.get(name) != now.get(name):
-            raise InputError(f"{path} is a checkpoint of another problem: the {name} differ.")
-
-
 def check_match(
-    path: Path, saved: dict[str, Any], run: dict[str, Any], problem: PreparedProblem
+    path: Path, saved: dict[str, Any], method: dict[str, Any], problem: PreparedProblem
 ) -> None:
-    check_problem(path, saved["problem"], run["problem"])
-    for name, value in run["method"].items():
+    now = fingerprint(problem)
+    for name in sorted(saved["problem"].keys() | now.keys()):
+        if saved["problem"].get(name) != now.get(name):
+            raise InputError(f"{path} is a checkpoint of another problem: the {name} differ.")
+    for name, value in method.items():
         if (old := saved["method"].get(name)) != value and name == "limits":
             raise InputError(f"{path} was written with other limits.")
         # An option that a later version added is no conflict: the search restarts anyway.

@@ -34,6 +34,14 @@ class Saving:
     is_in_result_folder: bool
 
 
+def matching_checkpoint(problem: PreparedProblem, saving: Saving, seed: int) -> dict[str, Any]:
+    saved = checkpoints.read(saving.path)
+    checkpoints.check_match(saving.path, saved, saving.method, problem)
+    if saving.seed_is_given and saved["seed"] != seed:
+        raise InputError(f"{saving.path} was written with seed={saved['seed']}, not {seed}.")
+    return saved
+
+
 def take_up(
     problem: PreparedProblem, plans: list[Plan], saving: Saving
 ) -> tuple[list[Plan], checkpoints.Checkpoint]:
@@ -53,10 +61,7 @@ def take_up(
         if saving.path.exists():
             raise InputError(f"{saving.path} exists. Resume from it, or choose another checkpoint.")
         return plans, checkpoints.Checkpoint(saving.path, run, {}, saving.is_in_result_folder)
-    saved = checkpoints.read(saving.path)
-    checkpoints.check_match(saving.path, saved, run, problem)
-    if saving.seed_is_given and saved["seed"] != run["seed"]:
-        raise InputError(f"{saving.path} was written with seed={saved['seed']}, not {run['seed']}.")
+    saved = matching_checkpoint(problem, saving, plans[0].seed)
     run["seed"] = saved["seed"]
     islands = _regrouped(saved["islands"], len(plans))
     seconds = max((state["portable"]["seconds"] for state in islands.values()), default=0.0)

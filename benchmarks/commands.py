@@ -1,0 +1,68 @@
+"""Wall seconds of whole commands.
+
+python benchmarks/commands.py many FOLDERS     one command for all, beside a shell loop
+python benchmarks/commands.py start FOLDERS    until the search starts, with an empty cache
+"""
+
+from __future__ import annotations
+
+import argparse
+import functools
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import harness
+
+RECORDS = harness.Records(harness.RESULTS / "commands.jsonl")
+FIT = [sys.executable, "-m", "pypesto_global", "fit", "--seed=1"]
+
+
+def fit_in_turn(groups: list[list[Path]], *flags: str) -> dict[str, Any]:
+    with tempfile.TemporaryDirectory() as scratch:
+        start = time.monotonic()
+        for number, folders in enumerate(groups):
+            line = [*FIT, *folders, f"--out={scratch}/{number}", *flags]
+            subprocess.run(line, capture_output=True, check=True)
+        return {"wall": time.monotonic() - start}
+
+
+def until_the_search(folder: Path) -> dict[str, Any]:
+    """By its first line of progress, which follows its first evaluations."""
+    with tempfile.TemporaryDirectory() as scratch:
+        environment, start = os.environ | {"PYPESTO_GLOBAL_CACHE": scratch}, time.monotonic()
+        line = [*FIT, folder, f"--out={scratch}/out"]
+        with subprocess.Popen(line, env=environment, stderr=subprocess.PIPE, text=True) as process:
+            next(text for text in process.stderr or () if " evaluations | " in text)
+            seconds = time.monotonic() - start
+            process.send_signal(signal.SIGINT)
+            process.communicate()
+        return {"wall": seconds}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("what", choices=("many", "start"))
+    parser.add_argument("folders", type=Path, nargs="+")
+    arguments = parser.parse_args()
+    if arguments.what == "start":
+        for folder in arguments.folders:
+            name = "/".join(folder.parts[-2:])
+            RECORDS.measure(functools.partial(until_the_search, folder), what="start", problem=name)
+        return
+    fit_in_turn([arguments.folders], "--max-evals=20")  # fills the model cache
+    names = " ".join(folder.name for folder in arguments.folders)
+    ways = {"one command": [arguments.folders], "loop": [[own] for own in arguments.folders]}
+    for way, groups in ways.items():
+        RECORDS.measure(functools.partial(fit_in_turn, groups), what=way, problems=names)
+
+
+if __name__ == "__main__":
+    main()
