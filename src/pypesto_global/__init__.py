@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from .analysis.profiles import profile
     from .analysis.sampling.posterior import sample
     from .commands.fit import fit
+    from .commands.new import new_problem
     from .commands.select import select
     from .errors import InputError, RunError
     from .objective.host.load import load_petab
@@ -30,7 +31,6 @@ if TYPE_CHECKING:
         SaCeSSOptimizer,
         SSmOptimizer,
     )
-    from .problem.drafting.new import new_problem
 
 __all__ = [
     "OPTIMIZERS",
@@ -70,7 +70,7 @@ _HOMES = {
     "RunError": "errors",
     "MPIIslandEngine": "optimization.optimizers.engine",
     "load_petab": "objective.host.load",
-    "new_problem": "problem.drafting.new",
+    "new_problem": "commands.new",
     "accelerate": "analysis.acceleration",
     "sample": "analysis.sampling.posterior",
     "select": "commands.select",

@@ -103,7 +103,8 @@ class AcceleratedObjective(ObjectiveBase):  # type: ignore[misc]
         }
         self._is_fixed = np.isin(np.arange(prepared.dim_full), prepared.x_fixed_indices)
         self._model: Any = None
-        self._has_residuals, self._cells = False, None
+        self._has_residuals = False
+        self._cells: Any = None
         with contextlib.suppress(RuntimeError, ValueError), lean_host():
             theirs = self._call_original(full, (0,), MODE_RES)[RES]
             self._has_residuals = theirs is not None and len(theirs) > 0

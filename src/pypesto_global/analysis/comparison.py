@@ -19,6 +19,7 @@ from ..errors import InputError
 from ..objective.host.copies import likelihood_and_chi2
 from ..objective.host.hierarchical import flattened
 from ..objective.host.priors import LOG_OF_BASE
+from ..objective.host.qualitative import require_likelihood
 from ..objective.likelihood.prepared import PreparedProblem, take_apart
 from ..objective.likelihood.routes import transparent_models
 from ..simulation.amici.quiet import lean_host
@@ -43,6 +44,7 @@ class _Fit:
             is_pair and isinstance(pair[0], pypesto.Problem) and take_apart(pair[0]).amici_parts
         ):
             raise InputError(f"'{name}' must be a pair of a problem with data and its result.")
+        require_likelihood(pair[0], "A comparison")
         if flat := flattened(pair[0]):
             pair = flat.problem, flat.widened(pair[1])
         self.name, self.problem, self._result, self._noise = (

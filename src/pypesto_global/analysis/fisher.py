@@ -19,6 +19,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ..arrays import Array
 from ..errors import InputError
+from ..objective.host.qualitative import require_likelihood
 from ..objective.likelihood.prepared import take_apart
 from ..optimization.search.options import is_number
 from .hierarchical import on_all_parameters
@@ -123,6 +124,7 @@ def identifiability(
     """
     if not (is_number(confidence) and 0 < confidence < 1):
         raise InputError(f"confidence must lie between 0 and 1, not {confidence!r}.")
+    require_likelihood(problem, "An interval")
     problem = take_apart(problem)
     x, names = best_point(problem, result), free_names(problem)
     information = information_at(problem, x)
@@ -183,7 +185,8 @@ def identifiability(
         confidence=confidence,
         chi2=chi2,
         dof=dof,
-        warnings=_warnings(information, noise, chi2, dof) + [IGNORES_LIMITS] * has_limits(result),
+        warnings=[*information.doubts[:3], *_warnings(information, noise, chi2, dof)]
+        + [IGNORES_LIMITS] * has_limits(result),
         _rise=information.value_per_square * variance * quantile**2,
     )
 

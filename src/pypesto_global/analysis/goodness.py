@@ -12,8 +12,10 @@ import pandas as pd
 from scipy import special
 
 from ..arrays import Array
-from ..objective.likelihood.fast_path import FastModel
+from ..objective.likelihood.fast_path import FastModel, Prediction
 from ..problem.noise import figures_of
+from ..problem.scatter import ADDITIVE, PROPORTIONAL, wrong_noise
+from ..simulation.design import Design
 
 _LEVEL = 0.01  # the chance that a model that is right gets any finding of one kind
 _LEAST_SERIES = 6  # time points in which a trend is looked for
@@ -30,9 +32,11 @@ class Goodness:
 
 def residual_table(model: FastModel, x: Array) -> pd.DataFrame:
     """One row per data point. A residual has the variance 1 if the model is right."""
-    design = model.design
     with np.errstate(all="ignore"):
-        prediction = model.predict(x)
+        return rows_of(model.design, model.predict(x))
+
+
+def rows_of(design: Design, prediction: Prediction) -> pd.DataFrame:
     channels = [design.observable_ids[channel] for channel in design.channels]
     residuals = -prediction.deviations / prediction.sd / figures_of(design.distribution, "sd")
     return pd.DataFrame(
@@ -58,10 +62,30 @@ def goodness(rows: pd.DataFrame, n_determined: int, noise: str) -> Goodness:
     chi2, dof = float(np.sum(rows["residual"] ** 2)), len(rows) - n_determined
     if noise == "residuals" and dof > 0 and chi2 > 0:
         rows = rows.assign(residual=rows["residual"] / math.sqrt(chi2 / dof))
-    findings = [*_too_large(rows, "observable"), *_too_large(rows, "condition"), *_trends(rows)]
+    doubts = noise_doubts(rows)
+    findings = [
+        _finding(
+            f"observable {name}", rows["residual"][rows["observable"] == name], f"noise: {text}", p
+        )
+        for name, (text, p) in doubts.items()
+    ]
+    # A wrong kind of noise would make the conditions with the largest values stand out.
+    findings += _too_large(rows[~rows["observable"].isin(doubts)], "condition")
+    findings += [*_too_large(rows, "observable"), *_trends(rows)]
     table = pd.DataFrame(findings, columns=["where", "points", "rms residual", "finding", "p"])
     p_value = float(special.chdtrc(dof, chi2)) if noise == "known" and dof > 0 else math.nan
     return Goodness(chi2, dof, p_value, table.sort_values("p", kind="stable"))
+
+
+def noise_doubts(rows: pd.DataFrame) -> dict[str, tuple[str, float]]:
+    """For each observable whose one sigma does not suit its residuals: why, and the p-value."""
+    found = {}
+    for name, own in rows.dropna(subset="data").groupby("observable", sort=False):
+        if np.allclose(own["sigma"], own["sigma"].iloc[0], rtol=1e-9, atol=0):
+            kind, fit = PROPORTIONAL if own["per_log"].any() else ADDITIVE, own["fit"].to_numpy()
+            if doubt := wrong_noise(str(name), kind, fit, own["data"].to_numpy() - fit):
+                found[str(name)] = doubt
+    return found
 
 
 def _finding(where: str, residuals: Any, what: str, p: float) -> tuple[Any, ...]:

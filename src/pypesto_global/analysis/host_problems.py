@@ -10,8 +10,11 @@ import pypesto
 from ..arrays import Array
 from ..errors import InputError
 from ..objective.host.designs import host_description
-from ..objective.host.load import builders_for, problem_of, studies_of, study_of
+from ..objective.host.load import builders_for, integrator_of, problem_of, studies_of, study_of
 from ..objective.host.objective import amici_part
+from ..objective.host.qualitative import is_qualitative
+from ..objective.host.scales import nominal_or_middle
+from ..problem.reading.study import Study
 from .information import best_point
 from .scales import to_linear
 
@@ -20,8 +23,12 @@ def as_loaded(
     problem: pypesto.Problem, result: pypesto.Result
 ) -> tuple[pypesto.Problem, pypesto.Result]:
     """The same problem as `load_petab` makes it, and the best fit in its order."""
-    if study_of(problem):
-        return problem, result
+    if study := study_of(problem):
+        return (
+            _as_quantitative(problem, result, study)
+            if is_qualitative(problem)
+            else (problem, result)
+        )
     if studies_of(problem):
         raise InputError("This needs a problem with one model. Give each model a YAML file.")
     part = amici_part(problem.objective)
@@ -48,6 +55,27 @@ def as_loaded(
             f"The problem's PEtab tables give {value:.8g} at the fit, not {theirs:.8g}. Fit the "
             "problem as load_petab reads it."
         )
+    return _with_fit(loaded, full, value)
+
+
+def _as_quantitative(
+    problem: pypesto.Problem, result: pypesto.Result, study: Study
+) -> tuple[pypesto.Problem, pypesto.Result]:
+    """It simulates as the hierarchical one does, but its value means nothing."""
+    loaded = problem_of(builders_for([study], integrator_of(problem)))
+    values = dict(
+        zip(problem.x_names, problem.get_full_vector(best_point(problem, result)), strict=True)
+    )
+    inner = result.optimize_result[0].get("inner_parameters")
+    values |= dict(zip(problem.inner_x_names, () if inner is None else inner, strict=False))
+    full = np.array(list(map(values.get, loaded.x_names, nominal_or_middle(study))))
+    loaded.unfix_parameters(list(loaded.x_fixed_indices))
+    return _with_fit(loaded, full, result.optimize_result[0].fval)
+
+
+def _with_fit(
+    loaded: pypesto.Problem, full: Array, value: float
+) -> tuple[pypesto.Problem, pypesto.Result]:
     moved = pypesto.Result(loaded)
     moved.optimize_result.append(pypesto.OptimizerResult("0", full, value))
     return loaded, moved

@@ -19,6 +19,7 @@ from ..objective.likelihood.prepared import PreparedProblem, take_apart
 from ..objective.likelihood.routes import transparent_models
 from ..problem.noise import figures_of
 from ..simulation.interface import Accuracy, SimulationFailed
+from .goodness import noise_doubts, rows_of
 
 
 @dataclass
@@ -31,6 +32,7 @@ class Information:
     is_normal: bool = True
     value_per_square: float = 0.5  # how the objective follows the sum of squared residuals
     moves_mean: Any = True  # per parameter; the others can only be noise parameters
+    doubts: tuple[str, ...] = ()  # about the kind of noise
 
 
 def best_point(problem: pypesto.Problem, result: pypesto.Result) -> Array:
@@ -82,6 +84,7 @@ def information_at(problem: pypesto.Problem, x: Array) -> Information:
         max((part.resolution for part in parts), default=1e-6),
         all(part.is_normal for part in parts),
         moves_mean=np.any([part.moves_mean for part in parts], axis=0) if parts else False,
+        doubts=tuple(doubt for part in parts for doubt in part.doubts),
     )
 
 
@@ -169,7 +172,14 @@ def _from_sensitivities(problem: pypesto.Problem, model: FastModel, x: Array) ->
     kind = "estimated" if is_estimated else "residuals" if is_unweighted else "known"
     residuals = np.delete(prediction.deviations / prediction.sd, censored)
     return Information(
-        np.vstack(blocks), source, kind, residuals, resolution, is_normal, moves_mean=mean.any(0)
+        np.vstack(blocks),
+        source,
+        kind,
+        residuals,
+        resolution,
+        is_normal,
+        moves_mean=mean.any(0),
+        doubts=tuple(text for text, _ in noise_doubts(rows_of(model.design, prediction)).values()),
     )
 
 

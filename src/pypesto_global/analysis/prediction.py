@@ -19,6 +19,7 @@ from ..errors import InputError, RunError
 from ..objective.checking.self_check import FALLBACKS
 from ..objective.host.diagnosis import diagnose
 from ..objective.host.measurements import simulated_rows
+from ..objective.host.qualitative import require_likelihood
 from ..objective.likelihood.added_rows import as_limits, limit_extension, stored_table
 from ..objective.likelihood.limits import Limits
 from ..objective.likelihood.prepared import PreparedProblem, take_apart
@@ -65,7 +66,7 @@ def predict(
     are the 95 % limits from the prediction profile likelihood, and `note` names an end that the
     data do not bound. Where the rows have measurements, `attrs["validation"]` scores them.
     """
-    sharing = Sharing(workers, cores)
+    sharing, given_problem = Sharing(workers, cores), problem
     problem, result = as_loaded(problem, result)
     problem = take_apart(problem).seen_from(best_point(problem, result))
     x, study, extensions = best_point(problem, result), problem.study, []
@@ -86,6 +87,7 @@ def predict(
     is_validation = bool(np.isfinite(own.measured).any())
     if not (intervals or is_validation):
         return found
+    require_likelihood(given_problem, "An interval, or the score of a validation,")
     trust = trust_at(problem, x)
     if trust >= Trust.NO_FAST_PATH or not problem.parts:
         raise InputError(

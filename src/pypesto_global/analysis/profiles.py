@@ -18,6 +18,7 @@ from tqdm import tqdm
 
 from ..arrays import Array
 from ..errors import InputError, did_you_mean
+from ..objective.host.qualitative import require_likelihood
 from ..objective.likelihood.added_rows import stored_limits
 from ..objective.likelihood.prepared import take_apart
 from ..objective.likelihood.routes import Route, Trust, model_for
@@ -57,6 +58,7 @@ def profile(
     `result.optimize_result`, a warning says so, and the profiles start again from there.
     Finished profiles are kept in the `checkpoint` file and not computed again.
     """
+    require_likelihood(problem, "A profile")
     problem, names = take_apart(problem), free_names(problem)
     checked_bounds(problem)
     wanted = (

@@ -35,7 +35,7 @@ def parser() -> argparse.ArgumentParser:
         return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
 
     new = command("new", "make a PEtab problem from a model and spreadsheets")
-    new.add_argument("model", type=Path, help="an SBML or Antimony file")
+    new.add_argument("model", type=Path, help="an SBML or Antimony file, or a COMBINE archive")
     new.add_argument("data", type=Path, nargs="+", help=".xlsx, CSV or TSV files")
     new.add_argument("--out", type=Path, metavar="DIR", help="default: MODEL-problem")
     new.add_argument(
@@ -53,6 +53,13 @@ def parser() -> argparse.ArgumentParser:
         metavar="NAME",
         help="parameters and initial values (A_0); default: the kinetic constants",
     )
+    new.add_argument("--protocol", type=Path, metavar="FILE", help="what is done, and when")
+    for option, form, purpose in (
+        ("--by", "COLUMN[=NAME,...]", "a column that labels groups, and what they have apart"),
+        ("--noise", "[NAME=]KIND", "additive (the default), proportional or combined"),
+        ("--loq", "NAME=VALUE", "the limit that cells such as n.d. or BLQ are below"),
+    ):
+        new.add_argument(option, action="append", default=[], metavar=form, help=purpose)
 
     fit = command("fit", "fit problems, and write a result folder for each")
     fit.add_argument("problem", nargs="+", help=_PROBLEM)

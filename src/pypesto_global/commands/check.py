@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from argparse import Namespace
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 import pypesto
 from pypesto.C import FVAL, MODE_FUN
 
+from ..analysis.first_look import early_events
 from ..analysis.information import natural_sizes
 from ..analysis.scales import free_names
 from ..arrays import Array
@@ -20,6 +22,7 @@ from ..objective.host.copies import for_gradient, likelihood_and_chi2, tightened
 from ..objective.host.diagnosis import diagnose
 from ..objective.host.load import studies_of
 from ..objective.host.objective import summands
+from ..objective.host.qualitative import NO_LIKELIHOOD, is_qualitative
 from ..objective.host.scales import nominal_or_middle, on_scale
 from ..objective.likelihood.prepared import take_apart
 from ..optimization.fit import load
@@ -34,9 +37,10 @@ _MAX_COMPARED = 200  # Beyond this, a tenth as many parameters are compared, eve
 def check(problem: pypesto.Problem, with_gradient: bool) -> dict[str, Any]:
     studies, names, notes = studies_of(problem), np.array(free_names(problem)), []
     study = studies[0]  # All have the whole parameter table.
-    full = nominal_or_middle(study)
+    outer = list(map(list(study.parameters).index, problem.x_names))
+    full = nominal_or_middle(study)[outer]
     x = full[problem.x_free_indices]
-    if (unset := np.isnan(on_scale(study, "nominal")[problem.x_free_indices])).any():
+    if (unset := np.isnan(on_scale(study, "nominal")[outer][problem.x_free_indices])).any():
         notes.append(
             f"No nominal value, so the middle of the bounds is used: {', '.join(names[unset])}."
         )
@@ -52,13 +56,15 @@ def check(problem: pypesto.Problem, with_gradient: bool) -> dict[str, Any]:
                     diagnose(problem.objective, full) or "an observable or a sigma is undefined."
                 )
                 raise RunError(f"The files are valid, but at the nominal values {reason}")
+        with contextlib.suppress(RunError):  # Without a steady state, nothing is known of them.
+            notes += [f"Warning: {text}" for own in studies for text in early_events(own)]
         with waiting("comparing the gradient with differences"):
             try:
                 gradient = compare_gradient(problem, x) if with_gradient else None
             except WrongGradient as refusal:
                 gradient = {"failed": True, "n_compared": 0, "disagree": []}
                 notes.append(str(refusal))
-    return {
+    facts = {
         "fval": sum(
             prior.call_unprocessed(full, (0,), MODE_FUN, True)[FVAL]
             for prior in summands(problem.objective)[len(studies) :]
@@ -73,6 +79,9 @@ def check(problem: pypesto.Problem, with_gradient: bool) -> dict[str, Any]:
         "gradient": gradient,
         "notes": notes,
     }
+    if is_qualitative(problem):
+        facts |= {"llh": math.nan, "chi2": math.nan, "notes": [*notes, NO_LIKELIHOOD]}
+    return facts
 
 
 def compare_gradient(problem: pypesto.Problem, x: Array) -> dict[str, Any]:
@@ -113,7 +122,11 @@ def run(arguments: Namespace) -> str:
         f"A valid PEtab {facts['petab_version']} problem: {facts['n_estimated']} "
         "estimated parameters, "
         f"{facts['n_conditions']} conditions, {facts['n_measurements']} measurements.",
-        *(f"{name:5} {facts[name]:.10g}" for name in ("fval", "llh", "chi2")),
+        *(
+            f"{name:5} {facts[name]:.10g}"
+            for name in ("fval", "llh", "chi2")
+            if math.isfinite(facts[name])
+        ),
     ]
     if (gradient := facts["gradient"]) and gradient["failed"]:
         lines.append(

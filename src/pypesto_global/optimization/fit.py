@@ -14,7 +14,8 @@ from ..arrays import Array
 from ..errors import InputError, did_you_mean
 from ..objective.accounting.record import RunRecord
 from ..objective.host.builder import StudyBuilder
-from ..objective.host.load import builders_for, problem_of
+from ..objective.host.load import builders_for, loaded
+from ..objective.host.qualitative import has_qualitative_data
 from ..objective.likelihood.added_rows import table_from_text
 from ..objective.likelihood.evaluation import AMICI
 from ..objective.likelihood.prepared import PreparedProblem
@@ -48,7 +49,7 @@ def best_fit(problem: pypesto.Problem, **options: Any) -> pypesto.Result:
 
 
 def load(source: Source, integrator: dict[str, Any]) -> pypesto.Problem:
-    return problem_of(_read(source, integrator))
+    return loaded(_read(source, integrator))
 
 
 def _read(source: Source, integrator: dict[str, Any]) -> list[StudyBuilder]:
@@ -131,8 +132,8 @@ class Fit:
             and settings.simulator != AMICI
         )
         is_wanted = len(builders) == 1 and not is_built(builders[0].description.lowered)
-        if not (is_alone and is_plain and is_wanted):
-            return problem_of(builders)
+        if not (is_alone and is_plain and is_wanted) or has_qualitative_data(builders[0].study):
+            return loaded(builders)
         check_memory(builders[0].description.lowered)
         self._head_start = HeadStart(builders[0])
         with self._line:

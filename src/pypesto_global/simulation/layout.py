@@ -65,6 +65,6 @@ def _columns(
     """A run's columns, the place of each model parameter among them, and how many are lanes."""
     lanes = np.unique(column[reaches & (column >= 0)])
     columns = np.r_[lanes, np.setdiff1d(column[needed & (column >= 0)], lanes)]
-    place = np.full(max(column.max(initial=0), 0) + 2, -1)
+    place = np.full(int(column.max(initial=0)) + 2, -1)
     place[columns] = np.arange(len(columns))
     return columns, place[column], len(lanes)

@@ -34,7 +34,6 @@ class PosteriorDensity:
         self.model: Any = model_for(prepared, Route(closed_forms=False), trust)
         self.box = box = box_of(prepared, np.arange(prepared.dim))
         priors = {prior["index"]: prior for prior in prepared.priors}
-        is_petab_2 = any(study.version == 2 for study in prepared.studies)
         self.implied: dict[
             str, str
         ] = {}  # the scale on which a parameter without a prior is uniform
@@ -43,10 +42,10 @@ class PosteriorDensity:
             zip(prepared.x_free_indices, free_names(prepared), strict=True)
         ):
             scale = prepared.x_scales[index]
-            is_linear = not is_on_parameter_scale(priors[index]) if index in priors else is_petab_2
+            is_linear = index in priors and not is_on_parameter_scale(priors[index])
             self.tilt[column] = LOG_OF_BASE[scale] * is_linear
             if index not in priors:
-                self.implied[name] = "lin" if is_linear else scale
+                self.implied[name] = scale
         self._map = structure("Unbounding", bounds=box.for_kernel(), tilt=self.tilt)
 
     @property

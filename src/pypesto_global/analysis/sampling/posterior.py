@@ -16,6 +16,7 @@ from scipy.special import expit
 
 from ...arrays import Array
 from ...errors import InputError, RunError
+from ...objective.host.qualitative import require_likelihood
 from ...objective.likelihood.prepared import take_apart
 from ...objective.setup import checked_bounds, require_own_bounds
 from ...optimization.driver import signals
@@ -83,6 +84,7 @@ def posterior_of(
         if value is not None and not is_count(value):
             raise InputError(f"{name} must be a whole number from 1, not {value!r}.")
     n_cores = checked_run(max_time, seed, cores)
+    require_likelihood(problem, "A posterior")
     prepared = take_apart(problem)
     x = best_point(prepared, result)
     if not prepared.dim or (np.subtract(*checked_bounds(prepared)) == 0).any():
@@ -250,7 +252,7 @@ def _notes(
 def _table(density: PosteriorDensity, found: Sample, points: Array) -> pd.DataFrame:
     prepared = density.prepared
     values, names = to_linear(prepared, points.reshape(-1, prepared.dim)), free_names(prepared)
-    columns = {"mean": values.mean(0), "sd": values.std(0, ddof=1)}
+    columns: dict[str, Any] = {"mean": values.mean(0), "sd": values.std(0, ddof=1)}
     columns |= {f"q{q:02}": np.percentile(values, q, axis=0) for q in _QUANTILES}
     places = expit(found.draws.reshape(-1, prepared.dim))
     near = 0.1 * np.ptp(np.percentile(places, (5, 95), axis=0), axis=0)

@@ -13,6 +13,7 @@ from scipy import special
 
 from ...analysis.ensemble import ensemble_of, prediction_bands
 from ...arrays import Array
+from ...problem.reading.study import Study
 from .canvas import COLOURS, image, new_axes, panel_axes, plain_log_labels, short
 from .panels import Panel
 
@@ -163,6 +164,21 @@ def _finish(axes: Any, panel: Panel, rows: pd.DataFrame, labels: list[str], colu
         columnspacing=0.6,
         labelspacing=0.3,
     )
+
+
+def against_simulation(study: Study, values: Array) -> list[str]:
+    """For data that only follow their observable in some rising way."""
+    rows = pd.DataFrame(
+        [(row.observable, row.experiment, row.time, row.value) for row in study.measurements],
+        columns=["observable", "condition", "time", "data"],
+    ).assign(simulation=values)
+    images = []
+    for name, own in list(rows.groupby("observable", sort=False))[:_MAX_PANELS]:
+        axes = new_axes()
+        axes.plot(own["simulation"], own["data"], "o", ms=3.5, mew=0)
+        axes.set(xlabel="simulation", ylabel="data, or their category")
+        images.append(image(axes, str(name), own))
+    return images
 
 
 def residuals(data: pd.DataFrame) -> list[str]:

@@ -17,6 +17,8 @@ from ...analysis.profile_walk import RISE
 from ...analysis.scales import free_names, to_linear
 from ...arrays import Array
 from ...objective.host.load import studies_of
+from ...objective.host.measurements import simulated_rows
+from ...objective.host.qualitative import is_qualitative
 from ...objective.likelihood.fast_path import FastModel
 from ...objective.likelihood.prepared import take_apart
 from ...objective.likelihood.routes import transparent_models
@@ -34,6 +36,7 @@ from .verdict import (
 )
 
 _FIT = "Dots are data and lines the best fit. The shade holds 95 % of the noise around it."
+_ORDER = "In a good fit, the data of each observable rise with its simulation."
 _PATHS = "Below each are the other parameters that move most along it, in units of their ranges."
 _PREDICTIVE = "Dashed lines hold 95 % of the posterior's predictions, without the noise."
 _BANDS = (
@@ -78,6 +81,11 @@ def page(
             answers.append(answered("Does it describe the data?", *goodness_answer(found, noise)))
             listed = "" if found.findings.empty else table_of(found.findings[:30], False)
             sections["Residuals"] = listed + figures(lambda: data_figures.residuals(rows))
+    elif studies and is_qualitative(problem):
+        values = simulated_rows(take_apart(problem).amici, problem.get_full_vector(x))[0]
+        sections["Data and fit"] = paragraphs(_ORDER) + figures(
+            lambda: data_figures.against_simulation(studies[0], values)
+        )
     if sentences := parameter_sentences(fisher, profiles):
         answers.append(answered("Which parameters are determined?", "", sentences))
     if posterior:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ...objective.likelihood.fast_path import FastModel
+from ...problem.reading.read_measurements import TIME_UNIT
 from ...problem.reading.reader import PLOT_COLUMNS
 from ...problem.reading.study import Study
 from .canvas import COLOURS
@@ -65,16 +67,33 @@ def panels_for(rows: pd.DataFrame, inputs: pd.DataFrame, study: Study | None) ->
         if "visualization" in study.tables and (given := list(_specified(rows, inputs, study))):
             return given
     panels = list(_automatic(rows, inputs))
-    titles, labels = (_display_names(study, kind) for kind in ("observable", "condition"))
+    names = display_names(study) if study else {}
     for panel in panels:
-        panel.title = titles.get(panel.title, panel.title)
-        panel.series = [(labels.get(label, label), own) for label, own in panel.series]
+        panel.title = names.get(panel.title, panel.title)
+        panel.series = [(names.get(label, label), own) for label, own in panel.series]
+        if panel.kind == "time" and study:
+            panel.x_label = time_label(study)
     return panels
 
 
-def _display_names(study: Study | None, kind: str) -> dict[str, str]:
+def time_label(study: Study) -> str:
+    units = set(study.tables["measurement"].get(TIME_UNIT, ()))
+    return f"time [{min(units)}]" if len(units) == 1 and min(units) else "time"
+
+
+def display_names(study: Study) -> dict[str, str]:
+    """Of the observables and the experiments."""
+    names = _names_in(study, "condition" if study.version == 1 else "experiment")
+    mains = Counter(name.partition(" after ")[0] for name in study.experiments)
+    for name in study.experiments:
+        if (main := name.partition(" after ")[0]) in names and mains[main] == 1:
+            names[name] = names[main]
+    return names | _names_in(study, "observable")
+
+
+def _names_in(study: Study, kind: str) -> dict[str, str]:
     """Those that tell their rows apart."""
-    if study is None or f"{kind}Name" not in study.tables.get(kind, ()):
+    if f"{kind}Name" not in study.tables.get(kind, ()):
         return {}
     table = study.tables[kind][[f"{kind}Id", f"{kind}Name"]].drop_duplicates()
     table = table.drop_duplicates(f"{kind}Name", keep=False)

@@ -95,11 +95,14 @@ def goodness_answer(found: Goodness, noise: str) -> tuple[str, list[str]]:
         answer = "Yes."
         remark = ": the stated noise seems too large" * (found.p_value > 0.999)
         grounds = [f"{facts} (p = {found.p_value:.2g}){remark}."]
+    for finding in found.findings["finding"].loc[lambda own: own.str.startswith("noise")][:3]:
+        answer = answer if answer == "No." else "Not with this kind of noise."
+        grounds.append(finding.replace("noise: the", "The", 1))
     for kind, words in (("misfit", "Misfit in"), ("trend", "A trend is left in the residuals of")):
         if places := found.findings["where"][
             found.findings["finding"].str.startswith(kind)
         ].tolist():
-            answer = answer if answer == "No." else "Not everywhere."
+            answer = answer if answer.startswith("No") else "Not everywhere."
             grounds.append(f"{words} {_some(places, 3)}.")
     if found.findings.empty:
         grounds.append("No observable or condition stands out, or leaves a trend.")

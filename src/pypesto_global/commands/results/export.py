@@ -8,7 +8,6 @@ from typing import Any
 
 import pandas as pd
 import pypesto
-import yaml
 
 from ...analysis.scales import to_linear
 from ...files import write_petab_table, write_whole
@@ -17,9 +16,8 @@ from ...objective.host.measurements import simulated_rows, states_at
 from ...objective.host.objective import amici_part
 from ...objective.likelihood.added_rows import stored_table
 from ...problem.lowering.fitted_sbml import fitted_sbml
+from ...problem.writing import write_petab
 from . import folder as folders
-
-_YAML, _MODEL = "problem.yaml", "model.xml"
 
 
 def write_fit(
@@ -58,16 +56,4 @@ def write_problem(result_folder: Path, problem: pypesto.Problem, result: pypesto
     if study.version == 1 and "condition" not in tables:
         named = tables["measurement"].filter(like="ConditionId").stack()
         tables["condition"] = pd.DataFrame({"conditionId": named[named != ""].unique()})
-    for kind, table in tables.items():
-        write_petab_table(folder / f"{kind}s.tsv", table)
-    write_whole(folder / _MODEL, study.model.annotated)
-    files: dict[str, Any] = {f"{kind}_files": [f"{kind}s.tsv"] for kind in tables}
-    if study.version == 1:
-        index = {"format_version": 1, "parameter_file": files.pop("parameter_files")[0]}
-        index["problems"] = [{"sbml_files": [_MODEL]} | files]
-    else:
-        named = set(tables["measurement"].get("modelId", ())) - {""}
-        model = {min(named, default="model"): {"location": _MODEL, "language": "sbml"}}
-        files.pop("visualization_files", None)
-        index = {"format_version": "2.0.0", "model_files": model} | files
-    write_whole(folder / _YAML, yaml.safe_dump(index, sort_keys=False))
+    write_petab(folder, study.version, study.model.annotated, tables)

@@ -21,6 +21,7 @@ from ...analysis.fisher import (
 from ...analysis.scales import free_names
 from ...errors import RunError, lacks_memory
 from ...files import write_table, write_whole
+from ...objective.host.qualitative import NO_LIKELIHOOD, is_qualitative
 from ...objective.likelihood.prepared import take_apart
 from ...objective.likelihood.routes import Route, model_for
 from ..page.page import page
@@ -63,7 +64,9 @@ def publish(
     copy, study = folder / folders.FITTED / "problem.yaml", problem.study
     is_own = not copy.exists() or bool(study and study.path.resolve() == copy.resolve())
     attempt("The fitted problem", lambda: export(stage, problem, result, is_own))
-    fisher = attempt("The Fisher intervals", lambda: _affordable_fisher(problem, result))
+    fisher, remark = None, [NO_LIKELIHOOD] * is_qualitative(problem)
+    if not remark:
+        fisher = attempt("The Fisher intervals", lambda: _affordable_fisher(problem, result))
     profiles, bands = None, None
     if summary.get("profiles") and result.profile_result.list:
         profiles = attempt("The table of profiles", lambda: _profile_table(problem, summary))
@@ -81,14 +84,16 @@ def publish(
             lambda: prediction_bands(problem, search_ensemble(problem, result, max_size=60)),
         )
     html = attempt(
-        "The report", lambda: page(problem, result, summary, fisher, profiles, bands, gaps)
+        "The report", lambda: page(problem, result, summary, fisher, profiles, bands, gaps + remark)
     )
     if html:
         write_whole(stage / folders.REPORT, html)
     values = pd.Series(summary["parameters"])[free_names(problem)]
     table = repr(fisher) if fisher else values.to_string(float_format="{:.5g}".format)
     failure = "" if html else f"{gaps[-1]}. The results are in {folder}, without a report."
-    account = f"{table}\n\n{fit_account(folder, summary)}"
+    account = "\n\n".join(
+        [table, *(textwrap.fill(text, 100) for text in remark), fit_account(folder, summary)]
+    )
     return Published(account, gaps, failure, origin_of(fisher) if fisher else None)
 
 

@@ -15,6 +15,7 @@ from ...analysis.scales import to_linear
 from ...objective.host.copies import likelihood_and_chi2
 from ...objective.host.load import integrator_of, studies_of
 from ...objective.host.objective import amici_parts
+from ...objective.host.qualitative import is_qualitative
 from ...objective.likelihood.prepared import take_apart
 from ...version import __version__
 
@@ -69,7 +70,7 @@ def best_fit(
         values |= dict(
             zip(inner, [math.nan] * len(inner) if solved is None else solved, strict=True)
         )
-    elif simulates and amici_parts(problem.objective):
+    elif simulates and amici_parts(problem.objective) and not is_qualitative(problem):
         chi2 = likelihood_and_chi2(problem.objective, best.x)[1]
     return {
         "fval": best.fval,

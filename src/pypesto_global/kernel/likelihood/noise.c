@@ -2,6 +2,8 @@
 
 #include <math.h>
 
+const double CENSORED_FLOOR = 1e-100;
+
 Term censored_term(double low, double high, const Distribution *noise) {
     const int flips = low > -high; /* The lower tail is the one that floats resolve. */
     const double near = noise->log_cdf(flips ? -low : high);
@@ -15,6 +17,7 @@ Term censored_term(double low, double high, const Distribution *noise) {
         term.by_log_scale += end * density;
         term.curvature += density * noise->slope(end);
     }
-    term.curvature = fmax(term.curvature + term.by_mean * term.by_mean, 1e-12);
+    const double squared = term.by_mean * term.by_mean; /* A row with a slope needs a weight. */
+    term.curvature = fmax(term.curvature + squared, fmin(squared, 1e-12));
     return term;
 }

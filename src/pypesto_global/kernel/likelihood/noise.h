@@ -25,5 +25,8 @@ typedef struct {
     double curvature; /* by the mean */
 } Term;
 
+/* On a log scale, a censored row counts any smaller value as this one. */
+extern const double CENSORED_FLOOR;
+
 /* For a value known to lie in a range. The ends are less the mean, and over the noise scale. */
 Term censored_term(double low, double high, const Distribution *noise);

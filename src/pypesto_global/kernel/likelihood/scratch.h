@@ -64,12 +64,18 @@ INLINE double emphasis_of(const Workspace *workspace, int i) {
     return workspace->emphasis ? workspace->emphasis[i] : 1;
 }
 
+/* A value of 0 has no logarithm, but is surely below any limit of detection. */
+INLINE int is_under_floor(const Rows *rows, int i, double y) {
+    return rows->kind[i] == CENSORED && rows->per_log[i] && y < CENSORED_FLOOR;
+}
+
 INLINE double deviation_by_y(const Workspace *workspace, int i) {
     const Rows *rows = workspace->likelihood->rows;
     const double log_threshold = workspace->log_thresholds ? workspace->log_thresholds[i] : 0;
     const double e = emphasis_of(workspace, i);
     if (log_threshold)
         return e * hypot(rows->data[i], log_threshold) / hypot(workspace->y[i], log_threshold);
+    if (is_under_floor(rows, i, workspace->y[i])) return 0;
     return e * (rows->per_log[i] ? rows->per_log[i] / workspace->y[i] : 1);
 }
 

@@ -28,6 +28,7 @@ INLINE double deviation_of(const Workspace *workspace, int i, double y) {
     if (log_threshold)
         return e * hypot(target, log_threshold)
                * (asinh(y / log_threshold) - asinh(target / log_threshold));
+    if (is_under_floor(rows, i, y)) y = CENSORED_FLOOR;
     return e * ((rows->per_log[i] ? log(y) * rows->per_log[i] : y) - target);
 }
 

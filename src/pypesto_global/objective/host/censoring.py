@@ -52,6 +52,7 @@ class CensoredRows:
         """The value, and its gradient and Gauss-Newton Hessian by AMICI's parameters."""
         y, sigma = rdata.y[self.at, self.channel], rdata.sigmay[self.at, self.channel]
         with np.errstate(all="ignore"):
+            y = np.where((self.per_log > 0) & (y < lib.CENSORED_FLOOR), lib.CENSORED_FLOOR, y)
             mean = np.where(self.per_log > 0, np.log(y) * self.per_log, y)
             terms = censored_terms(
                 (self.ends[0] - mean) / sigma, (self.ends[1] - mean) / sigma, self.distributions
@@ -59,7 +60,9 @@ class CensoredRows:
             value = float(terms.value.sum()) if (sigma > 0).all() else np.nan
             if not sensitive:
                 return value, None, None
-            slope = np.where(self.per_log > 0, self.per_log / y, 1.0) / sigma
+            slope = (
+                np.where(self.per_log > 0, self.per_log / y * (y > lib.CENSORED_FLOOR), 1.0) / sigma
+            )
             means = rdata.sy[self.at, :, self.channel] * slope[:, None]
             scales = rdata.ssigmay[self.at, :, self.channel] / sigma[:, None]
         gradient = terms.by_mean @ means + terms.by_log_scale @ scales

@@ -64,6 +64,7 @@ def _undefined_point(part: Any, edata: Any, rdata: Any) -> str:
     model, bare = part.amici_model, sundials.ExpData(edata)
     shape = edata.nt(), model.ny
     measured = ~np.isnan(np.reshape(edata.get_measurements(), shape))
+    is_exact = measured.copy()
     if rows := censored_rows(part, edata):
         measured[rows.at, rows.channel] = True
     bare.set_measurements(np.full(measured.size, np.nan))
@@ -74,7 +75,7 @@ def _undefined_point(part: Any, edata: Any, rdata: Any) -> str:
     for faulty, fault in (
         (~np.isfinite(found.y), "is {y:g}. Mend its formula, or remove that measurement"),
         (
-            (found.y <= 0) & is_logged,
+            (found.y <= 0) & is_logged & is_exact,
             "is {y:g}, which has no logarithm. Remove that measurement, add an offset to the "
             "observable, or use the lin transformation",
         ),

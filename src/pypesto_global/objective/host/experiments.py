@@ -20,6 +20,7 @@ def filled_edatas(objective: Any, x: Array) -> list[Any]:
     """Copies of its experiments, with the values of a vector of all parameters."""
     edatas = [sundials.ExpData(edata) for edata in objective.edatas]
     values = dict(zip(objective.x_ids, x, strict=True))
+    values |= getattr(objective.calculator, "necessary_par_dummy_values", {})  # the inner ones
     if simulator := getattr(objective, "_petab_simulator", None):  # pyPESTO's PEtab 2 objective
         manager = simulator.exp_man
         nominal = manager.petab_problem.get_x_nominal_dict()

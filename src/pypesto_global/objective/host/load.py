@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import os
+from dataclasses import replace
 from typing import Any
 
 import petab.v1 as petab
 import pypesto
+from amici.sim import sundials
 from pypesto.objective import AggregatedObjective
 from pypesto.petab.util import PetabStartpoints
+from pypesto.problem import HierarchicalProblem
 
 from ...problem.description import Description
 from ...problem.reading.reader import read_studies
@@ -20,6 +23,7 @@ from .builder import StudyBuilder
 from .calculator import PetabCalculator
 from .objective import PetabObjective, amici_parts, description_of
 from .priors import prior_objective
+from .qualitative import has_qualitative_data, inner_calculator
 from .scales import on_scale
 
 
@@ -37,7 +41,7 @@ def load_petab(
     `atol` and `max_steps` replace the integrator's settings, which are chosen to suit the problem.
     """
     given = checked_settings(rtol=rtol, atol=atol, max_steps=max_steps)
-    return problem_of(builders_for(read_studies(source), given))
+    return loaded(builders_for(read_studies(source), given))
 
 
 def builders_for(studies: list[Study], integrator: dict[str, Any]) -> list[StudyBuilder]:
@@ -45,27 +49,46 @@ def builders_for(studies: list[Study], integrator: dict[str, Any]) -> list[Study
     return [StudyBuilder(Description(study), integrator) for study in studies]
 
 
+def loaded(builders: list[StudyBuilder]) -> pypesto.Problem:
+    """With the objective that its kinds of data call for."""
+    if not has_qualitative_data(study := builders[0].study):
+        return problem_of(builders)
+    model = builders[0].create_model()
+    calculator = inner_calculator(builders[0], model, builders[0].create_edatas(model))
+    inner = calculator.get_inner_par_ids()
+    outer = {name: own for name, own in study.parameters.items() if name not in inner}
+    objective = _objective(builders[0], list(outer), calculator)
+    objective.amici_reporting = sundials.RDataReporting.full
+    return problem_around(replace(study, parameters=outer), [objective], HierarchicalProblem)
+
+
 def problem_of(builders: list[StudyBuilder]) -> pypesto.Problem:
+    """With PEtab's likelihood."""
     return problem_around(builders[0].study, list(map(_likelihood, builders)))
 
 
 def _likelihood(builder: StudyBuilder) -> PetabObjective:
+    calculator = PetabCalculator(builder.censored_rows(), doubt_about(builder.description.lowered))
+    return _objective(builder, list(builder.study.parameters), calculator)
+
+
+def _objective(builder: StudyBuilder, names: list[str], calculator: Any) -> PetabObjective:
     model = builder.create_model()
     return PetabObjective(
         model,
         builder.create_solver(model),
         builder.create_edatas(model),
-        x_ids=list(builder.study.parameters),
+        x_ids=names,
         parameter_mapping=builder.create_mapping(model),
         guess_steadystate=False,  # It would make the value depend on earlier calls.
         amici_object_builder=builder,
-        calculator=PetabCalculator(
-            builder.censored_rows(), doubt_about(builder.description.lowered)
-        ),
+        calculator=calculator,
     )
 
 
-def problem_around(study: Study, likelihoods: list[Any]) -> pypesto.Problem:
+def problem_around(
+    study: Study, likelihoods: list[Any], kind: type = pypesto.Problem
+) -> pypesto.Problem:
     """With the parameters, the bounds and the priors of the study."""
     names, parameters = list(study.parameters), list(study.parameters.values())
     prior = prior_objective(parameters, study.version)
@@ -74,9 +97,11 @@ def problem_around(study: Study, likelihoods: list[Any]) -> pypesto.Problem:
     starts = pypesto.startpoint.uniform
     if study.version == 1:
         table = typed(study.tables["parameter"]).drop_duplicates("parameterId")
-        starts = PetabStartpoints(petab.Problem(parameter_df=table.set_index("parameterId")))
-    return pypesto.Problem(
-        AggregatedObjective(parts, x_names=names) if parts[1:] else parts[0],
+        starts = PetabStartpoints(
+            petab.Problem(parameter_df=table.set_index("parameterId").loc[names])
+        )
+    return kind(
+        objective=AggregatedObjective(parts, x_names=names) if parts[1:] else parts[0],
         lb=on_scale(study, "lower"),
         ub=on_scale(study, "upper"),
         x_fixed_indices=fixed,

@@ -1,156 +1,218 @@
-"""Reads the measurements of a sheet, in the wide shape or the long one."""
+"""Reads the measurements of a sheet, in the wide shape, the long one or NONMEM's."""
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections import defaultdict
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
-from ...errors import InputError
 from ..reading.findings import quoted
-from ..reading.tables import Row, is_missing, squash
-from .headers import is_noise_word, is_set_aside, split_unit
-from .matching import Matcher, Meaning, Role
-from .sheets import STEADY, Sheet
+from ..reading.tables import Row, looks_like_number
+from .cells import (
+    BELOW_THE_LIMIT,
+    BEYOND,
+    Repeated,
+    is_blank,
+    is_empty,
+    is_percentage,
+    number_in,
+    time_in,
+)
+from .columns import ColumnReader, Columns
+from .headers import split_unit
+from .matching import SHEET, Meaning
+from .model import Model
+from .nonmem import VALUE, Records
+from .notes import Notes
+from .sheets import Sheet
+from .study import ABOVE, BELOW, Point
 
-_NAME_HEADERS = ("name", "observable", "observableid", "variable", "species", "quantity", "id")
-_VALUE_HEADERS = ("value", "values", "measurement", "measured", "concentration")
-Settings = tuple[tuple[str, float], ...]
 
-
-@dataclass(frozen=True)
-class Point:
-    quantity: Meaning
-    time: float
-    value: float
-    noise: float  # NaN if none is given
-    settings: Settings
-
-
-@dataclass
-class Reader:
-    matcher: Matcher
-    units: dict[object, str] = field(default_factory=dict)  # by the meaning, and of "time"
+class DataReader:
+    def __init__(
+        self,
+        model: Model,
+        roles: ColumnReader,
+        limits: Mapping[Meaning, float],
+        dosed: Mapping[str, str],
+        notes: Notes,
+    ) -> None:
+        self._model, self._roles, self._notes = model, roles, notes
+        self._limits, self._dosed = limits, dosed
 
     def points(self, sheet: Sheet) -> list[Point]:
-        table, headers = sheet.table, dict(sheet.headers)
-        for column in {key for row in table.rows for key in row.cells} - headers.keys():
-            table.fail(column, "the column has no header. Name it, or head it # to leave it out.")
-        self._note_unit(sheet, sheet.time, "time", split_unit(headers.pop(sheet.time))[1])
-        headers = {column: text for column, text in headers.items() if not is_set_aside(text)}
-        long = _long_columns(headers)
-        columns: dict[Meaning, list[str]] = defaultdict(list)
-        for column, text in headers.items():
-            if column not in long.values() and (meaning := self._meaning(sheet, column, text)):
-                columns[meaning].append(column)
-        settings = {m.name: own for m, own in columns.items() if m.role in (Role.SET, Role.START)}
-        for name, own in settings.items():
-            if len(own) > 1:
-                table.fail(own[1], f"column {own[0]} already sets '{name}'. Keep one of them.")
-        pairs, found = list(_paired(sheet, columns)), []
-        for row in table.rows:
-            cells = [
-                cell
-                for cell in (*pairs, *self._named(sheet, row, long))
-                if not is_missing(row.text(cell[1]))
-            ]
-            if cells:
-                time = _time(row, sheet.time)
-                values = tuple(
-                    (name, _finite(row, own[0], f"the value of '{name}' in every row"))
-                    for name, own in settings.items()
-                )
-                found += [
-                    Point(m, time, _finite(row, c), _noise(row, sd), values) for m, c, sd in cells
-                ]
+        self._sheet, self._columns = sheet, self._roles.columns(sheet)
+        columns = self._columns
+        if sheet.time is None and not _are_steady_states(sheet, columns):
+            return []
+        given = [*columns.settings.values(), *columns.labels.values()]
+        self._sources = {column: self._filled_down(column) for column in given}
+        if columns.records:
+            found = list(self._of_records())
+        else:
+            found = [self._point(row, *cell) for row in sheet.rows for cell in self._cells(row)]
+        if found:
+            self._describe(found)
         return found
 
-    def _meaning(
-        self, sheet: Sheet, column: str, text: str, row: Row | None = None
-    ) -> Meaning | None:
-        try:
-            meaning, unit = self.matcher.header(text)
-        except InputError as error:
-            (row or sheet.table).fail(column, str(error))
+    def _describe(self, points: list[Point]) -> None:
+        sheet, notes, title = self._sheet, self._notes, quoted(self._sheet.title)
+        roles = sorted(self._columns.roles.items(), key=lambda item: (len(item[0]), item[0]))
+        notes.add_roles(title, (f"{sheet.headers.get(c, f'column {c}')}: {r}" for c, r in roles))
+        for line, why in sheet.left_out.items():
+            notes.add(f"Left out of {title}, as {why}", [f"row {line}"])
+        if sheet.time is None:
+            notes.add("Taken as steady states, since they have no times", [title])
+        rows = list({point.row.line: point for point in points}.values())
+        is_one_course = len(rows) > 2 and all(a.time < b.time for a, b in itertools.pairwise(rows))
+        for name in self._columns.settings if is_one_course else ():
+            if len({dict(point.settings)[name] for point in rows}) > 1:
+                notes.warn(
+                    f"in {title}, {name} changes as the time goes on. Each of its values is taken "
+                    "as an experiment of its own, from time 0. For a change during an experiment, "
+                    f"use --protocol; if it was measured, use --observe {name}={name}."
+                )
+
+    def _unit(self, column: str) -> str:
+        return split_unit(self._sheet.headers.get(column, ""))[1]
+
+    def _filled_down(self, column: str) -> dict[int, Row]:
+        """Per line, the row whose cell holds for it. It does so until the time starts anew."""
+        sheet, found, source, last = self._sheet, dict[int, Row](), None, -math.inf
+        is_single = sum(not is_blank(row.text(column)) for row in sheet.table.rows) == 1
+        was_filled = False
+        for row in sheet.table.rows:
+            text = row.text(sheet.time or "").replace(",", ".")
+            time = float(text.replace("\u2212", "-")) if looks_like_number(text) else last
+            is_data = row.line not in sheet.left_out
+            if not is_blank(row.text(column)):
+                if was_filled and time > last and is_data and not self._columns.records:
+                    row.fail(
+                        column,
+                        "a value after empty cells, while the time goes on, is unclear. Give it in "
+                        "every row, or use --protocol for what is done during an experiment.",
+                    )
+                source, was_filled = row, False
+            elif time < last and (not is_single or row.line in sheet.after_gaps):
+                source = None
+            elif source and is_data and text:
+                was_filled = True
+            if source:
+                found[row.line] = source
+            last = time
+        return found
+
+    def _given(self, row: Row, column: str, name: str) -> Row | None:
+        source = self._sources[column].get(row.line)
+        if source is None:
+            row.fail(column, f"the value is missing. Enter the value of '{name}' in every row.")
+        elif source is not row:
+            self._notes.add("An empty cell repeats the one above it, for", [name])
+        return source
+
+    def _settings(self, row: Row) -> Iterator[tuple[str, float]]:
+        for name, column in self._columns.settings.items():
+            source = self._given(row, column, name)
+            yield name, self._number(source, column, source.text(column)) if source else math.nan
+
+    def _labels(self, row: Row) -> dict[str, str]:
+        labels = {name: self._sheet.title for name in self._roles.matcher.labels if name == SHEET}
+        for name, column in self._columns.labels.items():
+            source = self._given(row, column, name)
+            text = " ".join(source.text(column).split()) if source else ""
+            is_number = looks_like_number(text) and "." in text and "," not in text
+            labels[name] = f"{float(text.replace(chr(0x2212), '-')):.12g}" if is_number else text
+        return labels
+
+    def _number(self, row: Row, column: str, text: str, unit: str = "") -> float:
+        unit = unit or self._unit(column)
+        if is_percentage(text) and "%" not in unit:
+            self._notes.add(
+                "Read as fractions, 50 % as 0.5, since the header has no unit %",
+                [quoted(self._sheet.headers[column])],
+            )
+        return number_in(row, column, text, unit)
+
+    def _time(self, row: Row) -> float:
+        return time_in(row, self._sheet.time) if self._sheet.time else math.inf
+
+    def _cells(self, row: Row) -> Iterator[tuple[Meaning, str, str]]:
+        """A measurement was made once, however many rows its cell spans."""
+        long = self._columns.long
+        for column in (*self._columns.measured, *filter(None, [long.get("value")])):
+            if not (is_empty(text := row.text(column)) or isinstance(text, Repeated)):
+                name = " ".join(row.text(long.get("name", "")).split())
+                meaning = self._columns.measured.get(column)
+                if meaning := meaning or self._named(row, long["name"], name, column):
+                    yield meaning, column, text
+
+    def _named(self, row: Row, column: str, name: str, value_column: str) -> Meaning | None:
+        meaning = self._roles.meaning(self._sheet, column, name, row)
+        if meaning and not meaning.is_measured:
+            row.fail(column, f"{meaning} is no measurement. Give it a column of its own.")
             return None
-        self._note_unit(sheet, column, _quantity(meaning), unit)
+        if meaning:
+            self._roles.note_unit(self._sheet, value_column, meaning, self._unit(value_column))
         return meaning
 
-    def _note_unit(self, sheet: Sheet, column: str, of: object, unit: str) -> None:
-        if unit and self.units.setdefault(of, unit) != unit:
-            sheet.table.fail(
-                column,
-                f"the unit of {of} is {quoted(unit)} here, and {quoted(self.units[of])} elsewhere. "
-                "Units are not converted, so use one throughout.",
-            )
+    def _point(self, row: Row, quantity: Meaning, column: str, text: str) -> Point:
+        unit, censoring = self._roles.units.get(quantity, ""), ""
+        if BELOW_THE_LIMIT.fullmatch(text):
+            value, censoring = self._limits.get(quantity, math.nan), BELOW
+            if math.isnan(value):
+                row.fail(
+                    column,
+                    f"{quoted(text)} needs its limit, as in --loq {quantity.name}=0.5. If nothing "
+                    "was measured, empty the cell.",
+                )
+        elif beyond := BEYOND.fullmatch(text):
+            value = self._number(row, column, beyond[2], unit)
+            censoring = BELOW if beyond[1][0] in "<≤" else ABOVE
+        else:
+            value = self._number(row, column, text, unit)
+        noise = self._noise(row, self._columns.noise_of.get(column, ""), unit, text)
+        time, settings, labels = self._time(row), tuple(self._settings(row)), self._labels(row)
+        return Point(
+            self._sheet, row, column, quantity, time, value, censoring, noise, settings, labels
+        )
 
-    def _named(
-        self, sheet: Sheet, row: Row, long: dict[str, str]
-    ) -> list[tuple[Meaning, str, str]]:
-        if not long or is_missing(row.text(long["value"])):
-            return []
-        meaning = self._meaning(sheet, long["name"], " ".join(row.text(long["name"]).split()), row)
-        if meaning and meaning.role not in (Role.MEASURED, Role.OBSERVED):
-            row.fail(long["name"], f"{meaning} is no measurement. Give it a column of its own.")
-        elif meaning:
-            self._note_unit(
-                sheet, long["value"], meaning, split_unit(sheet.headers[long["value"]])[1]
-            )
-            return [(meaning, long["value"], long.get("noise", ""))]
-        return []
+    def _noise(self, row: Row, column: str, unit: str, value: str) -> float:
+        if is_empty(text := row.text(column)):
+            return math.nan
+        if is_percentage(text) and not (is_percentage(value) or "%" in unit):
+            row.fail(column, "a noise in percent is unclear. Give it in the unit of its values.")
+        if (noise := self._number(row, column, text, unit)) <= 0:
+            row.fail(column, "a noise must be above 0. Empty the cell to have it estimated.")
+        return noise
 
-
-def _quantity(meaning: Meaning) -> Meaning:
-    """Whose noise it is, or itself."""
-    if meaning.role is not Role.NOISE:
-        return meaning
-    return Meaning(Role.OBSERVED if meaning.of_formula else Role.MEASURED, meaning.name)
-
-
-def _long_columns(headers: dict[str, str]) -> dict[str, str]:
-    found: dict[str, str] = {}
-    for column, text in headers.items():
-        word = squash(split_unit(text)[0])
-        if (
-            word in _NAME_HEADERS
-            or word in _VALUE_HEADERS
-            or is_noise_word(word.removeprefix("value"))
-        ):
-            found.setdefault(
-                "name" if word in _NAME_HEADERS else "value" if word in _VALUE_HEADERS else "noise",
-                column,
-            )
-    return found if {"name", "value"} <= found.keys() else {}
-
-
-def _paired(sheet: Sheet, columns: dict[Meaning, list[str]]) -> Iterator[tuple[Meaning, str, str]]:
-    """Each measured column, with that of its noise."""
-    noises = {_quantity(m): own for m, own in columns.items() if m.role is Role.NOISE}
-    for quantity, own in noises.items():
-        if quantity not in columns or len(own) not in (1, len(columns[quantity])):
-            sheet.table.fail(own[0], f"each column of noise needs a column of {quantity}. Add it.")
-    for meaning, own in columns.items():
-        if meaning.role in (Role.MEASURED, Role.OBSERVED):
-            given = noises.get(meaning, [""])
-            yield from ((meaning, c, given[n % len(given)]) for n, c in enumerate(own))
+    def _of_records(self) -> Iterator[Point]:
+        columns, rows = self._columns.records, self._sheet.rows
+        records = Records(columns, rows, self._model, self._roles.matcher, self._dosed, self._notes)
+        for subject, own in itertools.groupby(rows, records.subject):
+            points, doses, last = list[Point](), [], -math.inf
+            for row in own:
+                if (time := self._time(row)) < last:
+                    row.fail(self._sheet.time, "the time goes back. Give each period its own ID.")
+                new, last = list(records.doses(row, time)), time
+                doses += new
+                if new:
+                    points = [
+                        replace(p, precedes_dose=p.precedes_dose or p.time == time) for p in points
+                    ]
+                cells = list(self._cells(row))
+                if records.is_observation(row) and not is_empty((seen := records.observed(row))[1]):
+                    meaning = self._named(row, columns[VALUE], seen[0], columns[VALUE])
+                    cells += [(meaning, columns[VALUE], seen[1])] if meaning else []
+                points += [self._point(row, *cell) for cell in cells]
+            if len({point.settings for point in points}) > 1:
+                points[-1].fail(f"a setting changes within the ID {subject}. Use --protocol.")
+            label = {} if self._roles.matcher.label("ID") or not subject else {"ID": subject}
+            yield from (replace(p, doses=tuple(doses), labels=label | p.labels) for p in points)
 
 
-def _finite(row: Row, column: str, needed_as: str | None = None) -> float:
-    if math.isinf(value := row.number(column, needed_as)):
-        row.fail(column, "the value is infinite. Enter a finite one.")
-    return value
-
-
-def _time(row: Row, column: str) -> float:
-    if STEADY.fullmatch(row.text(column)):
-        return math.inf
-    if (time := row.number(column, "the time")) < 0:
-        row.fail(column, "the time is negative. Count it from the start of the simulation.")
-    return time
-
-
-def _noise(row: Row, column: str) -> float:
-    if (noise := _finite(row, column)) <= 0:
-        row.fail(column, "a noise must be above 0. Empty the cell to have it estimated.")
-    return noise
+def _are_steady_states(sheet: Sheet, columns: Columns) -> bool:
+    """Else the times may have been forgotten, or the table may be one of initial values."""
+    is_one_sample = sheet.page.is_file and bool(columns.long or len(sheet.rows) == 1)
+    is_series = bool(columns.settings or columns.labels)
+    return sheet.says_steady or is_series or is_one_sample

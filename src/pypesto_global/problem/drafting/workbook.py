@@ -1,21 +1,32 @@
-"""Reads the cells of an .xlsx workbook as text."""
+"""Reads the cells of an .xlsx workbook as the text that its sheets show."""
 
 from __future__ import annotations
 
 import re
 import warnings
 import zipfile
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from ...errors import InputError
 from ..reading.tables import PADDING
 from ..reading.text import MEGABYTE
+from .cells import Repeated, Unreadable, is_value
 
 MAX_MEGABYTES = 30  # unpacked
 MAX_CELLS = 1_000_000
-Grid = dict[int, list[str]]  # by the number of the row
 _MERGED = re.compile(rb"mergeCell ref=.([A-Z]+\d+:[A-Z]+\d+)")
+_HIDDEN = re.compile(rb"<(?:\w+:)?(row|col) ([^>]*\bhidden=.(?:1|true)[^>]*)>")
+_PENDING = Unreadable("the formula is not yet computed. Open the workbook, and save it again.")
+
+
+@dataclass
+class Grid:
+    rows: dict[int, list[str]]  # by their numbers
+    hidden_rows: set[int] = field(default_factory=set)
+    hidden_columns: set[int] = field(default_factory=set)  # counted from 0
+    is_hidden: bool = False
 
 
 def grids_of(path: Path) -> dict[str, Grid]:
@@ -30,11 +41,17 @@ def grids_of(path: Path) -> dict[str, Grid]:
                 openpyxl.load_workbook(file, read_only=True, data_only=flag)
                 for flag in (True, False)
             )
+            # A script that computes nothing stores 0 for each formula, and leaves this mark.
+            books = (name for name in archive.namelist() if name.endswith("workbook.xml"))
+            is_stale = any(re.search(rb"fullCalcOnLoad=.[1t]", archive.read(n)) for n in books)
             grids = {}
             for sheet, twin in zip(values.worksheets, formulas.worksheets, strict=True):
-                grids[sheet.title] = grid = _grid(path, sheet, twin)
-                for extent in _MERGED.findall(archive.read(sheet._worksheet_path)):
-                    _spread(grid, *openpyxl.utils.range_boundaries(extent.decode()))
+                grids[sheet.title] = grid = Grid(_rows(path, sheet, twin, is_stale))
+                source = archive.read(sheet._worksheet_path)
+                for extent in _MERGED.findall(source):
+                    _spread(grid.rows, *openpyxl.utils.range_boundaries(extent.decode()))
+                _find_hidden(grid, source)
+                grid.is_hidden = sheet.sheet_state != "visible"
             return grids
     except (InputError, MemoryError):
         raise
@@ -51,37 +68,58 @@ def _too_large(path: Path, limit: str) -> InputError:
     )
 
 
-def _grid(path: Path, sheet: Any, twin: Any) -> Grid:
+def _rows(path: Path, sheet: Any, twin: Any, is_stale: bool) -> dict[int, list[str]]:
     sheet.reset_dimensions()  # Some programs state a wrong size.
     twin.reset_dimensions()
-    grid, count = {}, 0
+    rows, count = {}, 0
     for line, (cells, written) in enumerate(zip(sheet.rows, twin.rows, strict=True), start=1):
         if (count := count + len(cells)) > MAX_CELLS or line > 2 * MAX_CELLS:
             raise _too_large(path, f"{MAX_CELLS:,} cells in a sheet")
         if cells:
-            grid[line] = list(map(_text, cells, written))
-    return grid
+            pairs = zip(cells, written, strict=False)
+            rows[line] = [_text(cell, own.data_type == "f", is_stale) for cell, own in pairs]
+    return rows
 
 
-def _text(cell: Any, written: Any) -> str:
+def _text(cell: Any, is_formula: bool, is_stale: bool) -> str:
     value = cell.value
     if value is None:  # An empty text is a formula's result too.
-        is_pending = written.data_type == "f" and cell.data_type != "str"
-        return "a formula not yet computed; open and save the workbook" * is_pending
-    if isinstance(value, float):  # in a form that nobody takes for thousands
-        return f"{value!r}e0" if re.fullmatch(r"-?\d+\.\d{3}", repr(value)) else repr(value)
-    return str(value).strip(PADDING)
+        return _PENDING if is_formula and cell.data_type != "str" else ""
+    if is_formula and is_stale and value == 0:
+        return _PENDING
+    text = str(value).strip(PADDING)
+    if cell.font.strike and is_value(text):
+        return Unreadable("the value is struck through. Delete it, or remove the line.")
+    return _as_shown(value, cell.number_format) if type(value) in (int, float) else text
 
 
-def _spread(grid: Grid, left: int, top: int, right: int, bottom: int) -> None:
+def _as_shown(value: float, number_format: str) -> str:
+    form = re.sub(r"\[[^\]]*\]", "", number_format).split(";")[0]
+    code = re.sub(r'"[^"]*"|[\\_*].', "", form)
+    if re.search(r"[0#?],+(?![0#?,])", code):
+        return Unreadable("the number is shown in thousands. Give the cell a plain format.")
+    text = repr(float(f"{100 * value:.15g}") if "%" in code else value)
+    text += "e0" * bool(re.fullmatch(r"-?\d+\.\d{3}", text))  # so that none takes it for thousands
+    return "".join(re.findall(r"[<>≤≥]", form)[:1]) + text + "%" * ("%" in code)
+
+
+def _find_hidden(grid: Grid, source: bytes) -> None:
+    for kind, attributes in _HIDDEN.findall(source):
+        numbers = {key: int(n) for key, n in re.findall(rb"\b(r|min|max)=.(\d+)", attributes)}
+        if kind == b"row":
+            grid.hidden_rows.add(numbers[b"r"])
+        else:
+            grid.hidden_columns.update(range(numbers[b"min"] - 1, min(numbers[b"max"], 2**14)))
+
+
+def _spread(rows: dict[int, list[str]], left: int, top: int, right: int, bottom: int) -> None:
     """A merged header heads each of its columns, and a merged dose holds in each of its rows."""
-    text = "".join(grid.get(top, [])[left - 1 : left])
-    is_number = bool(re.fullmatch(r"[-+\d.,e]+", text))
-    if left == right and is_number:
-        for line in range(top + 1, min(bottom, max(grid)) + 1):
-            if line in grid:
-                grid[line] += [""] * (left - len(grid[line]))
-                grid[line][left - 1] = text
-    elif text and not is_number:
-        grid[top] += [""] * (right - len(grid[top]))
-        grid[top][left - 1 : right] = [text] * (right - left + 1)
+    text = "".join(rows.get(top, [])[left - 1 : left])
+    if left == right and text:
+        for line in range(top + 1, min(bottom, max(rows)) + 1):
+            if line in rows:
+                rows[line] += [""] * (left - len(rows[line]))
+                rows[line][left - 1] = Repeated(text)
+    elif text and not is_value(text) and text != _PENDING:
+        rows[top] += [""] * (right - len(rows[top]))
+        rows[top][left - 1 : right] = [text] * (right - left + 1)

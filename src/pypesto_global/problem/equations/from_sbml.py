@@ -49,10 +49,10 @@ def _revision() -> str:
 def equations_of(lowered: LoweredModel) -> Equations:
     """Raises Declined."""
     with deep_recursion():
-        return _Derivation(lowered).equations()
+        return Derivation(lowered).equations()
 
 
-class _Derivation:
+class Derivation:
     def __init__(self, lowered: LoweredModel) -> None:
         self.model = model = SbmlModel(lowered.sbml)
         if model.has_algebraic_rules:
@@ -61,24 +61,24 @@ class _Derivation:
         inputs = [name for name in model.plain_parameters if name not in fixed]
         self.graph = graph = Graph(len(inputs))
         self._n_parameters, self._first_flag = len(inputs), len(inputs) + len(fixed)
-        self._first_switch = self._first_flag + len(model.state_ids)
+        self.first_switch = self._first_flag + len(model.state_ids)
         self.inputs = {n: graph.input("c", i) for i, n in enumerate([*inputs, *lowered.fixed])}
         self.place = {name: index for index, name in enumerate(model.state_ids)}
-        self._switches: dict[Expression, int] = {}  # by the root
-        self.constants = _AtStart(self, graph.zero)
-        self._now = _Moment(self, self.states("x"))
+        self.switches: dict[Expression, int] = {}  # by the root
+        self.constants = AtStart(self, graph.zero)
+        self.now = Moment(self, self.states("x"))
 
     def states(self, array: str) -> Callable[[str], Expression]:
         return lambda name: self.graph.input(array, self.place[name])
 
     def switch(self, root: Expression) -> Expression:
-        number = self._switches.setdefault(root, len(self._switches))
-        return self.graph.input("c", self._first_switch + number)
+        number = self.switches.setdefault(root, len(self.switches))
+        return self.graph.input("c", self.first_switch + number)
 
     def equations(self) -> Equations:
-        graph, states, now = self.graph, self.model.state_ids, self._now
+        graph, states, now = self.graph, self.model.state_ids, self.now
         rates = [now.rate_of(name) for name in states]
-        starts = list(map(_AtStart(self, graph.input("t")).named, states))
+        starts = list(map(AtStart(self, graph.input("t")).named, states))
         restarts = [
             graph.select(graph.input("c", self._first_flag + n), start, graph.input("x", n))
             for n, start in enumerate(starts)
@@ -87,13 +87,13 @@ class _Derivation:
         for channel in self._channels:
             observables.append(_Output(now, graph.zero).value(to_mathml(channel.formula)))
             sigmas.append(_Output(now, observables[-1]).value(to_mathml(channel.noise)))
-        events = [self._event(event) for event in self.model.events]
+        events = [self.event(event) for event in self.model.events]
         _check_order(graph, events)
-        switches = [Event(root, True, True, 0.0, {}) for root in self._switches]
+        switches = [Event(root, True, True, 0.0, {}) for root in self.switches]
         return Equations(
             graph,
             self._n_parameters,
-            self._first_switch,
+            self.first_switch,
             rates or [graph.zero],
             starts or [graph.zero],
             restarts or [graph.zero],
@@ -102,17 +102,17 @@ class _Derivation:
             switches + events,
         )
 
-    def _event(self, event: Node) -> Event:
+    def event(self, event: Node) -> Event:
         trigger, priority = event.find("{*}trigger"), formula_in(event, "priority")
         if formula_in(event, "delay") is not None:
             raise Declined("an event has a delay")
         if trigger.get("persistent") == "false":
             raise Declined("an event's trigger is not persistent")
-        rank = self.graph.zero if priority is None else self._now.value(priority)
+        rank = self.graph.zero if priority is None else self.now.value(priority)
         if rank not in self.graph.numbers:
             raise Declined("an event's priority is a formula")
         return Event(
-            self._now.root(formula_in(event, "trigger")),
+            self.now.root(formula_in(event, "trigger")),
             trigger.get("initialValue") != "false",
             event.get("useValuesFromTriggerTime") != "false",
             self.graph.numbers[rank],
@@ -120,11 +120,11 @@ class _Derivation:
         )
 
     def _jumps(self, assignments: dict[str, Node]) -> dict[int, Expression]:
-        graph, now, seen = self.graph, self._now, _Moment(self, self.states("old"), False)
+        graph, now, seen = self.graph, self.now, Moment(self, self.states("old"), False)
         values = {n: seen.value(formula) for n, formula in assignments.items() if n in self.place}
         given = dict(values)
-        after = _Moment(self, lambda name: given.get(name, now.named(name)), False)
-        before = _Moment(self, now.named, False)
+        after = Moment(self, lambda name: given.get(name, now.named(name)), False)
+        before = Moment(self, now.named, False)
         for name, species in self.model.species.items():
             if name in self.place and not species.is_amount:
                 sizes = before.named(species.compartment), after.named(species.compartment)
@@ -150,14 +150,14 @@ def _check_order(graph: Graph, events: list[Event]) -> None:
 
 
 class _ModelScope(Scope):
-    def __init__(self, derivation: _Derivation) -> None:
+    def __init__(self, derivation: Derivation) -> None:
         super().__init__(derivation.graph)
         self._derivation, self._model = derivation, derivation.model
         self._known: dict[str, Expression | None] = dict(derivation.inputs)
         self._rates: dict[str, Expression | None] = {}
 
     def named(self, name: str) -> Expression:
-        return self._once(self._known, name, self._defined)
+        return self._once(self._known, name, self.defined)
 
     def rate_of(self, name: str) -> Expression:
         return self._once(self._rates, name, self._rate)
@@ -173,7 +173,7 @@ class _ModelScope(Scope):
             raise Declined(f"'{name}' is defined by itself")
         return found
 
-    def _defined(self, name: str) -> Expression:
+    def defined(self, name: str) -> Expression:
         model = self._model
         if name in model.rules:
             return self.value(model.rules[name])
@@ -217,13 +217,13 @@ class _ModelScope(Scope):
     def _rate_of_rule(self, name: str) -> Expression:
         """By the chain rule, over the names in it."""
         graph, model = self.graph, self._model
-        moving = _Moment(self._derivation, self._derivation.states("x"), False)
+        moving = Moment(self._derivation, self._derivation.states("x"), False)
         if graph.is_static[value := moving.named(name)]:
             return graph.zero
         nodes = graph.reached([value], graph.is_static.__getitem__)
         if any(graph.operators[node] == ">=" for node in nodes):
             raise Declined(f"'{name}' may jump, and its rate is needed")
-        if not isinstance(self, _Moment):
+        if not isinstance(self, Moment):
             raise Declined(f"an initial value needs the rate of '{name}'")
         terms = []
         for by, slope in graph.gradient(value).items():
@@ -234,10 +234,13 @@ class _ModelScope(Scope):
         return graph.total(terms)
 
 
-class _AtStart(_ModelScope):
-    def __init__(self, derivation: _Derivation, time: Expression) -> None:
+class AtStart(_ModelScope):
+    def __init__(
+        self, derivation: Derivation, time: Expression, given: dict[str, Expression] | None = None
+    ) -> None:
         super().__init__(derivation)
         self._time = time
+        self._known |= given or {}
 
     def time(self) -> Expression:
         return self._time
@@ -254,11 +257,11 @@ class _AtStart(_ModelScope):
         return graph.times(value, size) if species.is_amount else graph.over(value, size)
 
 
-class _Moment(_ModelScope):
+class Moment(_ModelScope):
     """During a run. `state` gives each state by its name."""
 
     def __init__(
-        self, derivation: _Derivation, state: Callable[[str], Expression], has_switches: bool = True
+        self, derivation: Derivation, state: Callable[[str], Expression], has_switches: bool = True
     ) -> None:
         super().__init__(derivation)
         self._state, self._has_switches = state, has_switches
@@ -277,7 +280,7 @@ class _Moment(_ModelScope):
 class _Output(Scope):
     """For an observable or its noise. The integrator need not stop at their conditions."""
 
-    def __init__(self, moment: _Moment, own_value: Expression) -> None:
+    def __init__(self, moment: Moment, own_value: Expression) -> None:
         super().__init__(moment.graph)
         self._moment, self._own_value = moment, own_value
 

@@ -24,6 +24,9 @@ COLUMNS = {
     2: (["observableId", "time", "measurement"], ["experimentId", "modelId", *_OPTIONAL]),
 }
 _CENSORED = ("left-censored", "right-censored", "interval-censored")
+TIME_UNIT = "timeUnit"  # a column of our own, which labels axes
+ORDINAL = "ordinal"
+QUALITATIVE = (ORDINAL, "semiquantitative")
 DEFAULT_EXPERIMENT = "default experiment"
 
 
@@ -54,7 +57,10 @@ class MeasurementReader:
         experiment = self._implied(row) if self._declared is None else self._named(row)
         time = row.number("time", "the time, or inf for a steady state")
         censoring = _censoring(row)
-        if censoring:  # Its measurement says nothing, and a bound stands in for it.
+        kind = row.text("measurementType")
+        if kind == ORDINAL:
+            value = _category(row)
+        elif censoring:  # Its measurement says nothing, and a bound stands in for it.
             value = next((end for end in censoring[::-1] if math.isfinite(end)), math.nan)
         else:
             value = row.number("measurement", "the measured value, or delete the row")
@@ -76,10 +82,14 @@ class MeasurementReader:
         if own is None or noise is None:
             return None
         self._check_sigma(row, observable, noise)
+        if kind in QUALITATIVE and self._declared is not None:
+            row.fail("measurementType", f"{kind} data need a problem in PEtab 1.")
         is_given = looks_like_number(row.text("measurement"))
         row.cells.update(
             time=repr(time),
-            measurement=repr(row.number("measurement") if censoring and is_given else value),
+            measurement=repr(
+                row.number("measurement") if (censoring or kind == ORDINAL) and is_given else value
+            ),
         )
         return Measurement(observable.id, experiment.id, time, value, own + noise, censoring)
 
@@ -159,10 +169,19 @@ class MeasurementReader:
             )
 
 
+def _category(row: Row) -> float:
+    """It is all that an ordinal measurement says."""
+    if (category := row.number("measurementCategory", "its category")) < 1 or category % 1 > 0:
+        row.fail("measurementCategory", "categories are counted 1, 2, 3 and so on.")
+    return category
+
+
 def _censoring(row: Row) -> tuple[float, float] | None:
     """From pyPESTO's columns."""
     kind, text = row.text("measurementType"), row.text("censoringBounds")
-    if is_missing(kind) or squash(kind) in ("quantitative", "relative"):
+    if is_missing(kind) or squash(kind) in ("quantitative", "relative", *QUALITATIVE):
+        if squash(kind) in QUALITATIVE:
+            row.cells["measurementType"] = squash(kind)
         if not is_missing(text):
             row.fail(
                 "measurementType",
@@ -172,8 +191,7 @@ def _censoring(row: Row) -> tuple[float, float] | None:
     if squash(kind) not in map(squash, _CENSORED):
         row.fail(
             "measurementType",
-            f"{quoted(kind)} data are not supported, only {', '.join(_CENSORED)} ones. Ordinal "
-            "and semiquantitative data need pyPESTO's own importer.",
+            f"{quoted(kind)} is no known type. Use one of: {', '.join(_CENSORED + QUALITATIVE)}.",
         )
         return None
     row.cells["measurementType"] = kind = row.keyword("measurementType", _CENSORED, None)

@@ -38,6 +38,8 @@ _PRIOR_COLUMNS = {
     1: ("objectivePriorType", "objectivePriorParameters"),
     2: ("priorDistribution", "priorParameters"),
 }
+# PEtab 2 has no scales. A tool that does not know our column finds the same best fit without it.
+SCALE_COLUMNS = {1: "parameterScale", 2: "estimationScale"}
 _START_COLUMNS = ("initializationPriorType", "initializationPriorParameters")
 _BOUNDS = ("lowerBound", "upperBound")
 
@@ -46,7 +48,7 @@ def columns(version: int) -> tuple[list[str], list[str]]:
     optional = ["parameterName", "nominalValue", *_PRIOR_COLUMNS[1], *_PRIOR_COLUMNS[2]]
     if version == 1:
         return ["parameterId", "parameterScale", *_BOUNDS, "estimate"], [*optional, *_START_COLUMNS]
-    return ["parameterId", *_BOUNDS, "estimate"], optional
+    return ["parameterId", *_BOUNDS, "estimate"], [*optional, SCALE_COLUMNS[2]]
 
 
 def read_parameters(
@@ -91,9 +93,8 @@ def _read_parameter(row: Row, name: str, version: int) -> Parameter:
         estimate = bool(number)
     else:
         estimate = row.keyword("estimate", ("1", "0", "true", "false"), None) in ("1", "true")
-    scale = "lin"
-    if version == 1:
-        scale = row.keyword("parameterScale", ("lin", "log", "log10"), None if estimate else "lin")
+    default = None if estimate and version == 1 else "lin"
+    scale = row.keyword(SCALE_COLUMNS[version], ("lin", "log", "log10"), default)
     needed = "a finite bound for each estimated parameter" if estimate else None
     lower, upper = (row.number(column, needed) for column in _BOUNDS)
     nominal = row.number("nominalValue", None if estimate else "the value of this fixed parameter")

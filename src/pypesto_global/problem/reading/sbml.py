@@ -16,6 +16,7 @@ from .text import read_text
 
 MAX_MEGABYTES = 50
 MAX_NESTING = 500
+COPASI_REMEDY = "this is COPASI's own format. In COPASI, choose File > Export SBML, and use that."
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,10 @@ def parse_xml(text: str) -> Any:
     return etree.fromstring(re.sub(r"^\s*<\?xml[^>]*\?>", "", text, count=1), parser)
 
 
+def xml_text(root: Any) -> str:
+    return '<?xml version="1.0" encoding="UTF-8"?>\n' + etree.tostring(root, encoding="unicode")
+
+
 def elements(root: Any, *tags: str) -> Iterator[Any]:
     return root.iter(*(f"{{*}}{tag}" for tag in tags))
 
@@ -51,8 +56,7 @@ def _attributes(root: Any, attribute: str, *tags: str) -> frozenset[str]:
 
 
 def model_facts(text: str) -> ModelFacts:
-    root, declaration = parse_xml(text), '<?xml version="1.0" encoding="UTF-8"?>\n'
-    annotated = declaration + etree.tostring(root, encoding="unicode")
+    annotated = xml_text(root := parse_xml(text))
     etree.strip_elements(root, "{*}annotation", "{*}notes", with_tail=False)
     parameters = frozenset(p.get("id") for p in root.iterfind("./*/{*}listOfParameters/*"))
     compartments = _attributes(root, "id", "compartment")
@@ -61,7 +65,7 @@ def model_facts(text: str) -> ModelFacts:
     changed = _attributes(root, "variable", "rateRule", "eventAssignment")
     named = {(element.text or "").strip() for element in elements(root, "ci")}
     return ModelFacts(
-        text=declaration + etree.tostring(root, encoding="unicode"),
+        text=xml_text(root),
         entities=parameters | compartments | species | _attributes(root, "id", "reaction"),
         parameters=parameters,
         compartments=compartments,
@@ -80,6 +84,9 @@ def read_model(path: Path, findings: Findings) -> ModelFacts | None:
 
 
 def model_from_text(text: str, name: str, findings: Findings) -> ModelFacts | None:
+    if re.findall(r"<(\w+)", re.sub(r"<!--.*?-->", "", text[:9000], flags=re.S))[:1] == ["COPASI"]:
+        findings.error(name, COPASI_REMEDY)
+        return None
     faults = list(_faults(text, findings))
     for line, fault in faults:
         findings.error(f"{name}, line {line}", f"broken SBML: {fault}")
