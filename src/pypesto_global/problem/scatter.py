@@ -30,7 +30,7 @@ def wrong_noise(name: str, kind: str, sizes: Array, spreads: Array) -> tuple[str
     third, sign = n // 3, 1 if kind == ADDITIVE else -1
     scatter = spreads if kind == ADDITIVE else spreads / sizes
     calm, wild = (scatter[:third], scatter[-third:])[::sign]
-    is_exact = np.all(spreads <= _ROUNDING * sizes[-1])
+    is_exact = np.mean(spreads <= _ROUNDING * sizes) > 0.75
     if is_exact or not np.mean(wild) > _LEAST_RATIO * np.mean(calm):
         return None
     rho = sign * np.corrcoef(pd.Series(sizes).rank(), pd.Series(scatter).rank())[0, 1]

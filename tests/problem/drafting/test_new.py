@@ -4,53 +4,17 @@ import zipfile
 
 import openpyxl
 import pandas as pd
-import petab.v1 as petab
 import pytest
 from helpers import PINENE_CHI2, ROOT, nominal, run, shared
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from lab import MODEL, linted, made, measured
 
 from pypesto_global import InputError, fit, load_petab, new_problem
 from pypesto_global.commands.check import check
 from pypesto_global.commands.main import main
 from pypesto_global.objective.host.load import study_of
 from pypesto_global.problem.reading.formulas import symbol
-
-MODEL = """
-uptake: -> A; v * dose
-conversion: A -> B; k * A
-loss: C -> ; unseen * C
-total := A + B
-A = 1; B = 0; C = 1; v = 0.5; k = 0.3; dose = 1; unseen = 2
-A is "Substrate"; B is "Twin"; C is "twin"
-"""
-
-
-def made(folder, sheets, model=MODEL, **options):
-    """`sheets` are the rows of a workbook's sheets, or the text of a file."""
-    (folder / "model.txt").write_text(model)
-    if isinstance(sheets, str):
-        (data := folder / "data.csv").write_text(sheets)
-    else:
-        book = openpyxl.Workbook()
-        book.remove(book.active)
-        for title, rows in sheets.items():
-            sheet = book.create_sheet(title)
-            for row in rows:
-                sheet.append(list(row))
-        book.save(data := folder / "data.xlsx")
-    return new_problem(folder / "model.txt", data, out=folder / "problem", **options)
-
-
-def linted(path):
-    problem = petab.Problem.from_yaml(path)
-    assert not petab.lint_problem(problem)
-    return problem
-
-
-def measured(problem):
-    table = problem.measurement_df
-    return sorted(zip(table["observableId"], table["time"], table["measurement"], strict=True))
 
 
 @pytest.mark.parametrize(
@@ -79,8 +43,8 @@ def test_the_shapes_in_which_people_keep_data(text, tmp_path):
 @given(st.lists(st.tuples(st.floats(0, 1e6), st.floats(-1e9, 1e9)), min_size=1, max_size=5))
 def test_every_number_arrives(tmp_path_factory, rows):
     path = made(tmp_path_factory.mktemp("any"), {"one": [("time", "A"), *rows]})
-    table = pd.read_csv(path.with_name("measurements.tsv"), sep="\t", float_precision="round_trip")
-    assert table[["time", "measurement"]].to_numpy().ravel() == pytest.approx(
+    table = pd.read_csv(path.with_name("measurements.tsv"), sep="\t", dtype=str)
+    assert table[["time", "measurement"]].map(float).to_numpy().ravel() == pytest.approx(
         sum(rows, ()), rel=1e-14
     )
 
@@ -121,11 +85,11 @@ def test_formulas_and_initial_values_can_be_estimated(tmp_path):
         ("time,TWIN\n1,2\n", {}, "could be 'B' or 'C'"),
         ("time,A,\n1,2,3\n", {}, "column C: the column has no header"),
         ("time,A\n1,2\n,3\n", {}, "row 3, column A: the value is missing"),
-        ("time,A\n1,<0.1\n", {}, "row 2, column B: '<0.1' is not a number"),
-        ("time,A,dose\n1,2,1\n2,3,\n", {}, "the value of 'dose' in every row"),
+        ("time,A\n1,low\n", {}, "row 2, column B: 'low' is not a number"),
+        ("time,A,dose\n1,2,\n2,3,1\n", {}, "the value of 'dose' in every row"),
         ("time,A [mM],A [uM]\n1,2,1\n", {}, "Units are not converted"),
         ("time,B,A_sd\n1,2,1\n", {}, "needs a column of 'A'"),
-        ("hour,A\n1,2\n", {}, "no column is headed 'time'"),
+        ("when,A\n1,2\n", {}, "no column is headed 'time'"),
         ("time,A\n1,2\n", {"estimate": ["kk"]}, "--estimate: 'kk' matches nothing"),
         ("time,A\n1,2\n", {"observe": {"x": "A"}}, "no such column"),
         ("time,x\n1,2\n", {"observe": {"x": "b * A"}}, "too like 'B'"),

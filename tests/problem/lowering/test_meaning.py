@@ -257,8 +257,8 @@ def test_censored_measurements_have_their_exact_likelihood(tmp_path):
 
 
 def test_other_measurement_types_are_refused(tmp_path):
-    rows = [{"time": 1, "measurement": 1, "measurementType": "ordinal"}]
-    with pytest.raises(InputError, match="ordinal"):
+    rows = [{"time": 1, "measurement": 1, "measurementType": "ranked"}]
+    with pytest.raises(InputError, match="'ranked' is no known type"):
         load_petab(small.decay(tmp_path, rows))
 
 

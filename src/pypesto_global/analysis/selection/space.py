@@ -22,6 +22,7 @@ from ...objective.host.load import load_petab, study_of
 from ...objective.host.measurements import simulated_rows
 from ...objective.host.objective import amici_parts
 from ...objective.host.priors import prior_objective
+from ...objective.host.qualitative import require_likelihood
 from ...objective.likelihood.routes import Route, model_for
 from ...optimization.driver.checkpoint import fingerprint
 from ...problem.noise import PER_LOG
@@ -84,6 +85,7 @@ class Space:
     def _problem(self, source: Path) -> pypesto.Problem:
         if source not in self._problems:
             self._problems[source] = problem = load_petab(source)
+            require_likelihood(problem, "A selection")
             if self._study(source).version != 1:
                 raise InputError(f"petab-select reads only PEtab 1, and {source} is PEtab 2.")
             model_for(problem, Route())  # Any build is done before the clock runs.

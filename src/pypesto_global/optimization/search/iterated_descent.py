@@ -31,6 +31,7 @@ from .short_search import ShortSearch
 PATIENCE, PATIENCE_PER_PARAMETER = 12, 0.25  # moves without a gain, of the first searches
 _AFFORDABLE, _AFFORDABLE_WALK = 20_000, 60_000  # moves, times the size of the model
 _WITHOUT_RESIDUALS = 5  # There, the generations of eSS need time to converge.
+_DEAR_MOVES = 3  # per parameter, where each evaluation is a call of AMICI's objective
 # These three count searches of a run that asks for ten, and stretch with one that asks for more.
 SHORT_SEARCHES = 6
 DOUBLING = 8  # searches
@@ -106,7 +107,11 @@ class IteratedDescent(Search[ESSOptions]):
         patience = PATIENCE + PATIENCE_PER_PARAMETER * dim
         if self.land.model_size:
             return min(patience, dim / 15 + _AFFORDABLE / self.land.model_size)
-        return patience if self.land.has_residuals else _WITHOUT_RESIDUALS * patience
+        if self.land.has_residuals:
+            return patience
+        return min(
+            _WITHOUT_RESIDUALS * patience, _DEAR_MOVES * dim if self.land.is_simulated else math.inf
+        )
 
     def run_ahead(self) -> SearchThreads | None:
         begin = functools.partial(self._begin_on_thread, {})

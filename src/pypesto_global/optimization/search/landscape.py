@@ -42,6 +42,7 @@ class Landscape:
         self.has_residuals = cost.model.has_residuals
         self.has_derivatives = cost.model.has_gradient or cost.model.has_residuals
         self.derivative_work = cost.model.derivative_work
+        self.is_simulated = cost.model.engine.name is not None
         self.has_local_solver = local_solver is not None
         self.solver_is_named = local_solver != "auto"
         self.solver = choose(cost, local_solver or "auto")
