@@ -11,7 +11,9 @@ BUILT_AT_INSTALL := $(filter-out $(KERNEL)/integrator/%,$(filter $(KERNEL)/%,$(C
 KERNEL_TESTS ?= tests/kernel tests/optimization/descent tests/objective/likelihood \
 	tests/simulation/generated tests/problem/lowering tests/referee
 SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all -g -O1
-THREAD_TESTS ?= -k "number_of_cores or threads_take or wait_for_a_core or before_amicis_build"
+# nutpie is not instrumented, so the sanitizer cannot see it join its threads.
+THREAD_TESTS ?= --ignore tests/analysis/sampling \
+	-k "number_of_cores or threads_take or wait_for_a_core or before_amicis_build"
 
 .PHONY: demo test lint sanitize sanitize-threads benchmark-tools
 

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from .analysis.acceleration import accelerate
     from .analysis.bootstrap import bootstrap
     from .analysis.comparison import compare
+    from .analysis.design.design import design_experiment
     from .analysis.ensemble import prediction_bands, search_ensemble
     from .analysis.fisher import identifiability
     from .analysis.prediction import predict
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from .analysis.sampling.posterior import sample
     from .commands.fit import fit
     from .commands.new import new_problem
+    from .commands.reduce import reduce_problem
     from .commands.select import select
     from .errors import InputError, RunError
     from .objective.host.load import load_petab
@@ -45,6 +47,7 @@ __all__ = [
     "accelerate",
     "bootstrap",
     "compare",
+    "design_experiment",
     "fit",
     "identifiability",
     "load_petab",
@@ -52,6 +55,7 @@ __all__ = [
     "predict",
     "prediction_bands",
     "profile",
+    "reduce_problem",
     "sample",
     "search_ensemble",
     "select",
@@ -74,6 +78,8 @@ _HOMES = {
     "accelerate": "analysis.acceleration",
     "sample": "analysis.sampling.posterior",
     "select": "commands.select",
+    "design_experiment": "analysis.design.design",
+    "reduce_problem": "commands.reduce",
     "fit": "commands.fit",
 }
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import logging
 import math
 from collections import Counter
@@ -91,7 +92,7 @@ def compare(
 ) -> pd.DataFrame:
     """One row per fit, best first by AIC, with AICc, BIC and the weights of each.
 
-    Where a problem is another with parameters fixed, `nested_in` names the smallest such, and
+    Where a problem is another with parameters fixed or tied, `nested_in` names the smallest, and
     `p_value` is that of the test that its profiles stand for: with its priors, and with the
     variance as `noise` says. Fits of different data are refused.
     """
@@ -141,7 +142,10 @@ def _data(problem: PreparedProblem) -> Iterator[_Datum]:
 
 def _require_same_data(one: _Fit, other: _Fit) -> None:
     """Models may name observables and conditions differently; names that both use must agree."""
-    shared = [{datum[n] for datum in one.data} & {datum[n] for datum in other.data} for n in (0, 1)]
+    names = [[{datum[n] for datum in fit.data} for fit in (one, other)] for n in (0, 1)]
+    # `new` numbers its conditions, so a problem with more groups uses the same names for others.
+    is_regrouped = len(names[1][0]) != len(names[1][1]) and one.data.total() == other.data.total()
+    shared = [names[0][0] & names[0][1], set() if is_regrouped else names[1][0] & names[1][1]]
 
     def key(datum: _Datum) -> tuple[object, ...]:
         names = (datum[n] if datum[n] in shared[n] else "" for n in (0, 1))
@@ -164,9 +168,8 @@ def _require_same_data(one: _Fit, other: _Fit) -> None:
 def _ratio_test(small: _Fit, every: list[_Fit]) -> dict[str, Any]:
     rises = {fit: rise for fit in every if (rise := _rise_within(small, fit)) is not None}
     if not rises:
-        return _NO_TEST | {
-            "note": "No other fit contains it with the same priors, so it has no test."
-        }
+        priors = " with the same priors" * any(fit.problem.priors for fit in every)
+        return _NO_TEST | {"note": f"No other fit contains it{priors}, so it has no test."}
     statistics = {
         fit: 2 * rise / (fit.scatter[0] / fit.scatter[1] if fit.scatter else 1)
         for fit, rise in rises.items()
@@ -203,8 +206,33 @@ def _rise_within(small: _Fit, large: _Fit) -> float | None:
     None unless the two are nested: at the smaller fit and beside it their likelihoods must agree,
     and their objectives but for a constant.
     """
-    if not set(free_names(small.problem)) < set(free_names(large.problem)):
-        return None
+    rises = (_rise_with(small, large, ties) for ties in _possible_ties(small, large))
+    return next((rise for rise in rises if rise is not None), None)
+
+
+def _possible_ties(small: _Fit, large: _Fit) -> Iterator[dict[str, str]]:
+    """Which parameter of the smaller problem may stand for each that it lacks, as `kd` for `kd_WT`.
+
+    The names only propose this, and the likelihoods decide.
+    """
+    own, theirs = free_names(small.problem), free_names(large.problem)
+    known, values = small.linear_values(small.full), large.linear_values(large.full)
+    choices = {}
+    for name in (name for name in theirs if name not in own and name not in small.problem.x_names):
+        alike = [other for other in own if other.split("_")[0] == name.split("_")[0]]
+        alike.sort(
+            key=lambda other: (
+                -len({*name.split("_")} & {*other.split("_")}),
+                abs(known[other] - values[name]),
+            )
+        )
+        choices[name] = [name] * (name in known) + alike[:3] or [name]
+    for chosen in itertools.islice(itertools.product(*choices.values()), 30):
+        if len(own) < len(theirs) and {*own} <= {*theirs, *chosen}:
+            yield dict(zip(choices, chosen, strict=True))
+
+
+def _rise_with(small: _Fit, large: _Fit, ties: dict[str, str]) -> float | None:
     problem, beside = small.problem, small.full.copy()
     free = problem.x_free_indices
     beside[free] += 0.02 * natural_sizes(problem, beside[free]) * np.cos(np.arange(problem.dim))
@@ -212,7 +240,7 @@ def _rise_within(small: _Fit, large: _Fit) -> float | None:
     values = []
     for full in (small.full, beside):
         known = large.linear_values(large.full) | small.linear_values(full)
-        linear = np.array([known[name] for name in large.problem.x_names])
+        linear = np.array([known[ties.get(name, name)] for name in large.problem.x_names])
         logs = np.array([LOG_OF_BASE[scale] for scale in large.problem.x_scales])
         with np.errstate(all="ignore"):
             moved = np.where(logs > 0, np.log(np.maximum(linear, 1e-300)) / logs, linear)

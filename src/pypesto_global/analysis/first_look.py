@@ -11,29 +11,26 @@ import sympy as sp
 
 from ..arrays import Array
 from ..errors import RunError
-from ..objective.host.load import builders_for, problem_of
 from ..objective.host.scales import nominal_or_middle
 from ..objective.likelihood.evaluation import Quantity
-from ..objective.likelihood.fast_path import CompiledModel, FastModel
-from ..objective.likelihood.prepared import take_apart
-from ..optimization.head_start import described_problem
-from ..problem.equations.graph import Declined
+from ..objective.likelihood.fast_path import FastModel
 from ..problem.lowering.event_flags import with_event_flags
 from ..problem.reading.formulas import symbol
 from ..problem.reading.study import Experiment, Measurement, Observable, Period, Study
 from ..simulation.interface import Accuracy, SimulationFailed
+from .variants import model_of
 
 _N_TIMES = 120
 
 
 def first_look(study: Study) -> pd.DataFrame:
     """A row for each measurement, and then the curves. Scales and offsets suit the data."""
-    model = _model_of(study, closed_forms=True)
+    model = model_of(study, closed_forms=True)
     x: Array = nominal_or_middle(study)[model.plain.free]
     found = model.evaluate(x[model.searched], Quantity.VALUE, Accuracy.FINE)
     x = found.point if found.value < math.inf else x
     rows = [*study.measurements, *_between(study)]
-    values = _simulated(_model_of(replace(study, measurements=rows), closed_forms=False), x)
+    values = _simulated(model_of(replace(study, measurements=rows)), x)
     is_data = np.arange(len(rows)) < len(study.measurements)
     return pd.DataFrame(
         {
@@ -65,7 +62,7 @@ def early_events(study: Study) -> list[str]:
         experiments={n: Experiment(n, (Period(0.0, dict(c)),)) for c, n in firsts.items()},
         measurements=[Measurement(f, n, math.inf, 0.0, ()) for n in firsts.values() for f in flags],
     )
-    model = _model_of(alone, closed_forms=False)
+    model = model_of(alone)
     values = _simulated(model, nominal_or_middle(study)[model.plain.free])
     fired = [row for row, value in zip(alone.measurements, values, strict=True) if value > 0.5]
     return [
@@ -82,18 +79,6 @@ def _simulated(model: FastModel, x: Array) -> Array:
         return model.predict(x, Accuracy.FINE).y[np.argsort(model.design.measurement_numbers)]
     except SimulationFailed as error:
         raise RunError(f"At its own values, {error}.") from None
-
-
-def _model_of(study: Study, closed_forms: bool) -> FastModel:
-    (builder,) = builders_for([study], {})
-    try:
-        problem = described_problem(builder, lambda: None)
-        assert problem.parts
-        return CompiledModel(problem, problem.parts, closed_forms)
-    except Declined:
-        problem = take_apart(problem_of([builder]))
-        assert problem.parts
-        return FastModel(problem, problem.parts, False, closed_forms)
 
 
 def _scales(study: Study, row: Measurement) -> str:

@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 import textwrap
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,21 +19,27 @@ from scipy import special
 from scipy.sparse.csgraph import connected_components
 
 from ..arrays import Array
-from ..errors import InputError
+from ..errors import InputError, RunError
 from ..objective.host.qualitative import require_likelihood
 from ..objective.likelihood.prepared import take_apart
 from ..optimization.search.options import is_number
 from .hierarchical import on_all_parameters
 from .information import Information, best_point, has_limits, information_at, natural_sizes
 from .scales import free_names, linear_slopes, to_linear
+from .verdicts import DETERMINED, SEVERAL, in_common_words
 
 NOISE_MODELS = {
     "known": "the stated sigmas are taken as known",
     "estimated": "the sigmas are estimated with the other parameters",
     "residuals": "least squares, with the variance taken from the residuals",
 }
-IGNORES_LIMITS = "these intervals do not respect the fit's limits on its outputs; profiles do."
+IGNORES_LIMITS = "these intervals do not respect the fit's limits or constraints; profiles do."
+CONDITIONAL = (
+    "these intervals take the reduction for granted, although the same data chose it, so they are "
+    "too narrow. Those of the full model do not."
+)
 _HIGH_CORRELATION = 0.99
+_MOST_RIVALS = 4
 
 
 @dataclass(repr=False)
@@ -54,6 +61,12 @@ class Identifiability:
     warnings: list[str] = field(default_factory=list)
     # What the objective rises by, at the end of an interval.
     _rise: float = math.nan
+    # The other fits within that, which lie outside the best one's own intervals.
+    _rivals: list[tuple[Array, float]] = field(default_factory=list)
+    _rival_whitenings: list[Array | None] = field(default_factory=list)
+    _about_rivals: str = ""
+    _whitening: Array | None = None  # From a gradient on the linear scale, to errors in quadrature.
+    _structure_notes: list[str] | None = None  # None unless the structure has been examined
 
     def to_dataframe(self) -> pd.DataFrame:
         """Per parameter: value, std_error, half_width, lower, upper, at_bound and verdict."""
@@ -65,9 +78,11 @@ class Identifiability:
             f"{100 * self.confidence:g} % intervals from {origin_of(self)}, {by} {self.source}; "
             f"{NOISE_MODELS[self.noise]}."
         ]
+        notes += [*filter(None, [self._about_rivals]), *(self._structure_notes or ())]
         if self.no_effect:
             notes.append(f"No effect on the data: {', '.join(self.no_effect)}. Fix them.")
-        for group in self.trade_offs:
+        causes = self._table.get("cause", {})
+        for group in (g for g in self.trade_offs if any(causes.get(n) != "structural" for n in g)):
             notes.append(
                 f"The data determine only combinations of {', '.join(group)}. Fix one of them, "
                 "or measure something that tells them apart."
@@ -91,7 +106,8 @@ def decided_by(fisher: Identifiability, profiles: pd.DataFrame | None) -> Identi
         return fisher
     table, names = fisher._table.assign(source="Fisher information"), profiles.index
     table.loc[names, ["lower", "upper"]] = profiles[["lower", "upper"]]
-    table.loc[names, "verdict"] = profiles["verdict"].replace("identifiable", "determined")
+    table.loc[names, "half_width"] = (profiles["upper"] - profiles["lower"]) / 2
+    table.loc[names, "verdict"] = in_common_words(profiles)["verdict"]
     table.loc[names, "source"] = "profile"
     known = set(table.index[table["verdict"] == "determined"])
     groups = ([name for name in group if name not in known] for group in fisher.trade_offs)
@@ -101,6 +117,11 @@ def decided_by(fisher: Identifiability, profiles: pd.DataFrame | None) -> Identi
         no_effect=[name for name in fisher.no_effect if name not in known],
         trade_offs=[group for group in groups if len(group) > 1],
     )
+
+
+def is_reduced(result: Any) -> bool:
+    starts = result.optimize_result.list if hasattr(result, "optimize_result") else [result]
+    return any(start.get("reduction") for start in starts)
 
 
 def origin_of(fisher: Identifiability) -> str:
@@ -126,7 +147,67 @@ def identifiability(
         raise InputError(f"confidence must lie between 0 and 1, not {confidence!r}.")
     require_likelihood(problem, "An interval")
     problem = take_apart(problem)
-    x, names = best_point(problem, result), free_names(problem)
+    found = _at(problem, best_point(problem, result), noise, confidence)
+    found.warnings += [IGNORES_LIMITS] * has_limits(result) + [CONDITIONAL] * is_reduced(result)
+    if hasattr(result, "optimize_result"):
+        _cover_other_fits(found, problem, result, noise)
+    return found
+
+
+def _cover_other_fits(
+    found: Identifiability, problem: pypesto.Problem, result: pypesto.Result, noise: str
+) -> None:
+    """Each reaches as far as is left of the threshold above its own value."""
+    starts = [s for s in result.optimize_result.list if s.x is not None and np.isfinite(s.fval)]
+    table, differences = found._table, dict[str, list[float]]()
+    spans = [table[["lower", "upper"]].to_numpy().T.copy()]
+    for start in starts[1:]:
+        x, left = (
+            np.array(start.x)[problem.x_free_indices],
+            1 - (start.fval - starts[0].fval) / found._rise,
+        )
+        values = to_linear(problem, x)
+        is_near = np.isclose(values, table["value"], rtol=1e-3, atol=0)
+        is_known = any(
+            (is_near | ((low <= values) & (values <= high))).all() for low, high in spans
+        )
+        if is_known or not (left > 0 and start.get("feasible", True)) or len(spans) > _MOST_RIVALS:
+            continue
+        try:
+            own = _at(problem, x, noise, found.confidence)
+            reach, whitening = own._table["half_width"].to_numpy(), own._whitening
+        except (RunError, InputError):
+            reach, whitening = np.zeros(len(x)), None
+        found._rival_whitenings.append(whitening)
+        spans.append(
+            np.array(_ends(problem, x, math.sqrt(min(left, 1)) * reach / linear_slopes(problem, x)))
+        )
+        found._rivals.append((x, float(start.fval)))
+        is_apart = (spans[-1][0] > spans[0][1]) | (spans[-1][1] < spans[0][0])
+        for name, value in zip(table.index[is_apart], values[is_apart], strict=True):
+            differences.setdefault(name, [table["value"][name]]).append(value)
+    if not found._rivals:
+        return
+    table["lower"], table["upper"] = np.min(spans, axis=0)[0], np.max(spans, axis=0)[1]
+    has_grown = (spans[0] != table[["lower", "upper"]].to_numpy().T).any(0)
+    table.loc[has_grown, "half_width"] = np.maximum(
+        table["half_width"], (table["upper"] - table["lower"]) / 2
+    )
+    is_wide = has_grown & (table["half_width"] >= table["value"].abs())
+    table.loc[is_wide & (table["verdict"] == DETERMINED), "verdict"] = "poorly determined"
+    table.loc[list(differences), "verdict"] = SEVERAL
+    listed = "; ".join(
+        f"{name} is {' or '.join(dict.fromkeys(f'{value:.3g}' for value in own))}"
+        for name, own in list(differences.items())[:4]
+    )
+    found._about_rivals = (
+        f"The data allow {len(spans)} distinct fits{f' ({listed})' * bool(listed)}, and the "
+        "intervals cover them all."
+    )
+
+
+def _at(problem: pypesto.Problem, x: Array, noise: str, confidence: float) -> Identifiability:
+    names = free_names(problem)
     information = information_at(problem, x)
     noise = _noise_model(information, noise)
     residuals = information.residuals
@@ -159,6 +240,12 @@ def identifiability(
         covariance = linked * np.outer(errors, errors)
         fisher = information.root.T @ information.root / np.outer(slopes, slopes) / variance
         half_widths = np.nan_to_num(factor * errors, nan=np.inf, posinf=np.inf)
+        # An open direction has the capped inverse, and so gives a huge error.
+        per_unit = np.where(has_effect, slopes / sizes, 1e100)
+        curvatures, axes = np.linalg.eigh(inverse)
+        whitening = (
+            factor * math.sqrt(variance) * np.sqrt(np.abs(curvatures))[:, None] * axes.T * per_unit
+        )
     np.fill_diagonal(covariance, errors**2)
     table = pd.DataFrame(
         {"value": values, "std_error": errors, "half_width": half_widths},
@@ -185,8 +272,8 @@ def identifiability(
         confidence=confidence,
         chi2=chi2,
         dof=dof,
-        warnings=[*information.doubts[:3], *_warnings(information, noise, chi2, dof)]
-        + [IGNORES_LIMITS] * has_limits(result),
+        warnings=[*information.doubts[:3], *_warnings(information, noise, chi2, dof)],
+        _whitening=whitening,
         _rise=information.value_per_square * variance * quantile**2,
     )
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,14 +13,18 @@ import pypesto
 
 from ..arrays import Array
 from ..errors import InputError, RunError
+from ..objective.domain.constraints import has_constraints
 from ..objective.likelihood.evaluation import Model, Quantity
-from ..objective.likelihood.fast_path import FastModel
+from ..objective.likelihood.fast_path import FastModel, Prediction
 from ..objective.likelihood.objective_model import ObjectiveModel
 from ..objective.likelihood.prepared import PreparedProblem, take_apart
-from ..objective.likelihood.routes import transparent_models
+from ..objective.likelihood.routes import Route, Trust, on_generated_code, transparent_models
+from ..problem.equations.graph import Declined
 from ..problem.noise import figures_of
 from ..simulation.interface import Accuracy, SimulationFailed
 from .goodness import noise_doubts, rows_of
+
+_GENERATED = "the generated simulator's sensitivities, since AMICI's fail"
 
 
 @dataclass
@@ -147,17 +152,40 @@ def _from_sensitivities(problem: pypesto.Problem, model: FastModel, x: Array) ->
     with np.errstate(all="ignore"):
         try:
             prediction = model.predict(x, with_slopes=True)
-            mean, noise = np.asarray(prediction.mean_slopes), np.asarray(prediction.noise_slopes)
+            mean = np.asarray(prediction.mean_slopes)
             if not np.isfinite(mean).all():
                 raise SimulationFailed
             _check_slopes(problem, outputs, x, mean)
         except SimulationFailed:
+            if (own := _on_generated_code(problem, x)) is not None:
+                return _of_prediction(model, own, _GENERATED, 1e-5)
             source, resolution = "differences, since AMICI's sensitivities fail", 1e-4
             try:
                 prediction = model.predict(x)
-                mean, noise = np.split(_differences(problem, outputs, x, 1e-3), 2)
+                slopes = _differences(problem, outputs, x, 1e-3)
+                prediction.mean_slopes, prediction.noise_slopes = np.split(slopes, 2)
             except SimulationFailed as error:
                 raise RunError(f"No Fisher information: near the fit, {error}.") from None
+    return _of_prediction(model, prediction, source, resolution)
+
+
+def _on_generated_code(problem: pypesto.Problem, x: Array) -> Prediction | None:
+    with contextlib.suppress(Declined, SimulationFailed):
+        model = on_generated_code(take_apart(problem), Route(closed_forms=False), Trust.ALL)
+        if isinstance(model, FastModel) and agrees_with_objective(model, x):
+            found = model.predict(x, with_slopes=True)
+            return (
+                found
+                if np.isfinite(np.array([found.mean_slopes, found.noise_slopes])).all()
+                else None
+            )
+    return None
+
+
+def _of_prediction(
+    model: FastModel, prediction: Prediction, source: str, resolution: float
+) -> Information:
+    mean, noise = np.asarray(prediction.mean_slopes), np.asarray(prediction.noise_slopes)
     kinds, censored = model.design.distribution, model.design.censored
     of_mean, weights = (np.sqrt(figures_of(kinds, f"{n}_information")) for n in ("mean", "scale"))
     of_mean[censored] = 1.0
@@ -234,4 +262,4 @@ def _from_curvature(problem: pypesto.Problem, model: ObjectiveModel, x: Array) -
 
 def has_limits(result: Any) -> bool:
     starts = result.optimize_result.list if hasattr(result, "optimize_result") else [result]
-    return any(start.get("limits") for start in starts)
+    return has_constraints(result) or any(start.get("limits") for start in starts)

@@ -17,6 +17,7 @@ import pypesto
 from ..arrays import Array, Indices
 from ..errors import InputError, RunError
 from ..objective.checking.self_check import FALLBACKS
+from ..objective.domain.constraints import refuse_constraints
 from ..objective.host.diagnosis import diagnose
 from ..objective.host.measurements import simulated_rows
 from ..objective.host.qualitative import require_likelihood
@@ -67,6 +68,8 @@ def predict(
     data do not bound. Where the rows have measurements, `attrs["validation"]` scores them.
     """
     sharing, given_problem = Sharing(workers, cores), problem
+    if intervals:
+        refuse_constraints(result, "The interval of a prediction")
     problem, result = as_loaded(problem, result)
     problem = take_apart(problem).seen_from(best_point(problem, result))
     x, study, extensions = best_point(problem, result), problem.study, []
@@ -75,7 +78,7 @@ def predict(
         extensions.append(limit_extension(problem, given))
     rows = _time_courses(study, 11 if intervals else 100) if table is None else table
     base = extensions[0].study if extensions else study
-    own = from_root(lambda: extended(base, rows, _listed(conditions), _listed(observables)))
+    own = from_root(lambda: extended(base, rows, listed(conditions), listed(observables)))
     limits, full = as_limits(problem, [*extensions, own]), np.array(problem.get_full_vector(x))
     y, sigmas = (column[own.first :] for column in simulated_rows(limits.objective, full))
     if (failed := np.flatnonzero(~np.isfinite(y))).size:
@@ -128,7 +131,7 @@ def predict(
     return found
 
 
-def _listed(tables: Tables) -> list[TableSource]:
+def listed(tables: Tables) -> list[TableSource]:
     return [] if tables is None else list(tables) if isinstance(tables, list | tuple) else [tables]
 
 

@@ -25,21 +25,18 @@ from ..objective.cost import Cost
 from ..objective.likelihood.evaluation import Quantity
 from ..objective.likelihood.fast_path import FastModel
 from ..objective.likelihood.limits import Limits
+from ..objective.likelihood.prepared import take_apart
 from ..objective.likelihood.routes import Route, Trust, model_for
 from ..objective.setup import box_of
-from ..optimization.descent.base import DescentSettings
-from ..optimization.descent.gauss_newton import Regularizer
 from ..optimization.descent.limits import descend_aside, meet_limits
-from ..optimization.descent.solvers import choose, descend
 from ..simulation.interface import Accuracy, SimulationFailed
+from .distant_fits import distant_fits
+from .held_ends import FREE, WIDER, Hold, hold_of
 from .profile_walk import crossing
-from .scales import free_names
 
 _PULLS = 40
 _SLACK = 0.15  # the spring's width, as a share of the distance from the fit
 _CLOSE = 0.01  # to the threshold, as a share of it
-_MOST_TRIES = 60  # to find other points within the threshold
-_HELD = 0.25  # the share of an end's distance by which wider bounds must move it, to be named
 SIMULATIONS_FAIL = "not bounded by the data; simulations fail beyond it"
 
 
@@ -66,10 +63,13 @@ class PredictionProfile:
         self, problem: pypesto.Problem, limits: Limits, x: Array, rise: float, trust: Trust
     ) -> None:
         model = cast(FastModel, model_for(problem, Route(limits=limits, closed_forms=False), trust))
-        self._model, self._x, self._rise, self._names = model, x, rise, free_names(problem)
+        self._model, self._x, self._rise = model, x, rise
         self._cost = Cost(model, box_of(problem, model.searched), Budget())
         self._has_limits = bool(np.isfinite([limits.lower, limits.upper]).any())
         self._best = model.value_at(x, Accuracy.FULL)
+        self._problem = take_apart(problem)
+        # With no closed forms, the model knows nothing of the bounds, and serves wider ones too.
+        self._wide = Cost(model, box_of(self._problem.widened(WIDER), model.searched), Budget())
 
     def agrees_at_fit(self, y: Array) -> bool:
         """With AMICI's values of the last rows, whose conditions no self-check has seen."""
@@ -78,26 +78,8 @@ class PredictionProfile:
 
     def other_fits(self, known: Sequence[Array]) -> list[Array]:
         """Points within the threshold, far apart: a flat direction hides what a gradient needs."""
-        cost, box, rng = self._cost, self._cost.box, np.random.default_rng(0)
-        aside, found = Cost(self._model, box, Budget()), [self._x, *known]
-        aside.verifier.verifies = False
-        for throw in rng.permutation(2 * len(self._x))[:_MOST_TRIES]:
-            z, (index, is_up) = cost.position(self._x), divmod(int(throw), 2)
-            z[index] += rng.uniform(0.5, 1.0) * (
-                (box.upper if is_up else box.lower)[index] - z[index]
-            )
-            settings = DescentSettings(rival=self._best, patience=3)
-            end = descend(
-                aside,
-                z,
-                choose(aside, "auto"),
-                settings,
-                True,
-                regularizer=Regularizer(z, 1e-3, index),
-                rival=self._best,
-            )
-            if end.merit < self._best + self._rise:
-                found.append(self._feasible(box.outward(end.z)))
+        thrown = distant_fits(self._cost, self._x, self._best, self._rise, np.random.default_rng(0))
+        found = [self._x, *known, *map(self._feasible, thrown)]
         limit = self._best + self._rise
         return [self._x, *(x for x in found[1:] if self._model.value_at(x, Accuracy.FULL) < limit)]
 
@@ -124,16 +106,18 @@ class PredictionProfile:
         model = model or self._model
         return _Place(x, model.outputs(x)[row], model.value_at(x, Accuracy.FULL) - self._best)
 
-    def _pulled(self, row: int, start: _Place, aim: float, width: float) -> _Place | None:
+    def _pulled(
+        self, row: int, start: _Place, aim: float, width: float, cost: Cost | None = None
+    ) -> _Place | None:
         free = self._model.walls
         walls = free.copy()
         walls[:, row] = aim, aim, width
         self._model.move_walls(walls)
         try:
-            end = descend_aside(self._cost, self._model, start.x, 1e-4 * self._rise, False)
+            end = descend_aside(cost or self._cost, self._model, start.x, 1e-4 * self._rise, False)
             if end.value == math.inf:
                 return None
-            place = self._place(row, self._feasible(end.x))
+            place = self._place(row, end.x if cost else self._feasible(end.x))
         finally:
             self._model.move_walls(free)
         is_sound = math.isfinite(place.y + place.rise)
@@ -152,7 +136,7 @@ class PredictionProfile:
                     return End(self._confirmed(row, centre, inner).y, SIMULATIONS_FAIL)
                 continue
             if abs(found.rise - rise) < _CLOSE * rise:
-                return self._finish(row, centre, found)
+                return self._finish(row, side, centre, found)
             gain = side * (found.y - inner.y)
             if found.rise > rise:
                 outer = found
@@ -165,11 +149,15 @@ class PredictionProfile:
             if outer and side * (outer.y - inner.y) > 0:
                 step = abs(crossing((inner.y, inner.rise), (outer.y, outer.rise), rise) - inner.y)
                 if abs(outer.y - inner.y) < 1e-3 * abs(inner.y - centre):
-                    return self._finish(row, centre, inner._replace(slope=math.inf))  # a cliff
+                    return self._finish(
+                        row, side, centre, inner._replace(slope=math.inf)
+                    )  # a cliff
             else:
                 outer, growth = None, math.sqrt(rise / max(inner.rise, 1e-6 * rise)) - 1
                 step = step if stalls else min(growth, 9.0) * max(abs(inner.y - centre), step / 10)
         y = self._confirmed(row, centre, inner).y
+        if names := self._hold(row, side, centre, inner._replace(slope=math.inf)).names:
+            return End(y, f"not bounded by the data; the bounds of {names} hold it")
         holder = "the limits, the model" if self._has_limits else "the model"
         return End(y, f"not bounded by the data; {holder} or the parameters' bounds hold it")
 
@@ -213,34 +201,37 @@ class PredictionProfile:
             raise Doubt
         return exact
 
-    def _finish(self, row: int, centre: float, found: _Place) -> End:
+    def _finish(self, row: int, side: int, centre: float, found: _Place) -> End:
         """AMICI has the last word, and the slope covers what is left to the threshold."""
         exact = self._confirmed(row, centre, found)
         left = (self._rise - exact.rise) / found.slope if found.slope else 0.0
         value = exact.y + (left if abs(left) < 0.05 * abs(exact.y - centre) else 0.0)
-        held = self._holding_bounds(row, centre, found) if 0 < abs(found.slope) < math.inf else []
-        return End(
-            value, f"not bounded by the data; the bounds of {', '.join(held)} hold it" * bool(held)
+        names, is_open = self._hold(row, side, centre, found)
+        note = (
+            "not bounded by the data; the bounds of {} hold it"
+            if is_open
+            else "it depends on the bounds of {}"
         )
+        return End(value, note.format(names) * bool(names))
 
-    def _holding_bounds(self, row: int, centre: float, found: _Place) -> list[str]:
-        """Those that would move the end much, were they a decade or a quarter wider."""
-        model, box, x = self._model, self._cost.box, found.x
-        unit = box.unit(box.inward(x))
-        if not (at_bound := np.minimum(unit, 1 - unit) < 1e-3).any():
-            return []
-        slopes = self._slopes(x)
-        gradient, at_fit = (
-            model.evaluate(p, Quantity.GRADIENT, Accuracy.FULL).gradient for p in (x, self._x)
-        )
-        if gradient is None or at_fit is None:
-            return []
-        # The fit itself may press on a bound, which then says nothing about this prediction.
-        force = gradient - at_fit - found.slope * slopes[model.design.limited[row]]
-        moves = np.abs(force / found.slope) * np.where(
-            box.is_linear, box.width / 4, box.large_steps(x)
-        )
-        return [
-            self._names[n]
-            for n in np.flatnonzero(at_bound & (moves > _HELD * abs(found.y - centre)))
-        ]
+    @cached_property
+    def _widened(self) -> _Place:
+        end = descend_aside(self._wide, self._model, self._x, 1e-4 * self._rise, False)
+        gain = self._best - self._model.value_at(end.x, Accuracy.FULL) if end.x.size else 0.0
+        return _Place(end.x, math.nan, -gain) if gain > 0 else _Place(self._x, math.nan, 0.0)
+
+    def _hold(self, row: int, side: int, centre: float, found: _Place) -> Hold:
+        """The same spring pulls within the problem's own bounds, and within wider ones."""
+        box, distance = self._cost.box, abs(found.y - centre)
+        unit = np.array([box.unit(box.inward(x)) for x in (found.x, self._x)])
+        if not (distance > 0 and (np.minimum(unit, 1 - unit) < 0.02).any()):
+            return FREE
+        width = _SLACK * distance / math.sqrt(2 * self._rise)
+        is_steep = not abs(found.slope) * distance < 20 * self._rise
+        aim = found.y + side * (0.15 * distance if is_steep else width**2 * abs(found.slope))
+        own, wide = (self._pulled(row, found, aim, width, cost) for cost in (None, self._wide))
+        if not (own and wide):
+            return FREE
+        before, after = (place.rise + 0.5 * (place.slope * width) ** 2 for place in (own, wide))
+        drop = max(before - after, 0.0) + self._widened.rise
+        return hold_of(self._problem, drop, self._rise, wide.x, self._widened.x)

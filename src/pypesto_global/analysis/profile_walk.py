@@ -41,6 +41,7 @@ class _Steps(pypesto.optimize.Optimizer):
     ) -> None:
         super().__init__()
         self.column, self._fval, self._stretch = column, fval, RISE / rise
+        self._constraints = route.constraints
         self._index = problem.x_free_indices[column]
         self.whole = box_of(problem, np.arange(problem.dim))
         held = problem.holding({self._index: problem.bounds[0][column]})
@@ -74,7 +75,7 @@ class _Steps(pypesto.optimize.Optimizer):
         best = None
         for start in (u, np.where(np.arange(len(u)) == self.column, u, fallback)):
             held, others = self._hold(start)
-            record = refit(self._model, self._box, others, 1e-3 / self._stretch)
+            record = refit(self._model, self._box, others, 1e-3 / self._stretch, self._constraints)
             self.n_evals += record.n_evals
             self.n_derivative_evals += record.n_derivative_evals
             end = record.verified if record.verified.merit == record.verified.value else NOWHERE
@@ -110,24 +111,28 @@ def walk(
     fval: float,
     rise: float,
     half_width: float,
+    value: float,
     route: Route,
     trust: Trust,
 ) -> dict[str, Any]:
     """The points of the profile in order, with inf where nothing could be simulated.
 
-    `column` counts free parameters. `half_width` is a guess, on the parameter's own scale.
+    It begins at the fit `x`, which has that `value`; the best fit has `fval`. `column` counts free
+    parameters. `half_width` is a guess, on the parameter's own scale.
     """
     steps = _Steps(problem, column, fval, rise, route, trust)
     u, nudged = steps.to_unit(x), x.copy()
     nudged[column] += min(half_width, 1e300) * (1 if u[column] < 0.5 else -1)
     step = float(np.clip(abs(steps.to_unit(nudged)[column] - u[column]) / 4, 1e-12, 0.01))
-    steps.fitted[u[column]] = x, fval
+    steps.fitted[u[column]] = x, value
     unit_problem = pypesto.Problem(
         pypesto.Objective(fun=_Shared(steps)), 0 * u, 0 * u + 1, copy_objective=False
     )
     result = pypesto.Result(unit_problem)
     result.optimize_result.append(
-        OptimizerResult("0", u, 0.0, n_fval=0, n_grad=0, n_hess=0, exitflag=0, time=0.0)
+        OptimizerResult(
+            "0", u, (value - fval) * RISE / rise, n_fval=0, n_grad=0, n_hess=0, exitflag=0, time=0.0
+        )
     )
     options = pypesto.profile.ProfileOptions(
         default_step_size_absolute=step,
@@ -158,6 +163,28 @@ def walk(
         "n_evals": steps.n_evals,
         "n_derivative_evals": steps.n_derivative_evals,
     }
+
+
+def joined(one: dict[str, Any], other: dict[str, Any], column: int) -> dict[str, Any]:
+    """The lower envelope of two walks."""
+    kept = []
+    for own, rival in ((one, other), (other, one)):
+        places, values = rival["x"][:, column], np.minimum(rival["fval"], 1e300)
+        there = np.interp(own["x"][:, column], places, values, left=math.inf, right=math.inf)
+        kept.append(own["fval"] <= there if own is one else own["fval"] < there)
+    x, fval = (np.concatenate([one[key][kept[0]], other[key][kept[1]]]) for key in ("x", "fval"))
+    order = np.argsort(x[:, column], kind="stable")
+    counts = {key: one[key] + other[key] for key in ("n_evals", "n_derivative_evals")}
+    return {"x": x[order], "fval": fval[order]} | counts
+
+
+def held_fit(
+    problem: PreparedProblem, column: int, x: Array, rise: float, route: Route, trust: Trust
+) -> tuple[Array, float]:
+    """One step of a profile, from a point that has the parameter's value."""
+    steps = _Steps(problem, column, math.inf, rise, route, trust)
+    steps.fit(u := steps.to_unit(x), u)
+    return steps.fitted[u[column]]
 
 
 class _Shared:

@@ -7,6 +7,7 @@ import logging
 import math
 import os
 from collections.abc import Iterable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -18,21 +19,25 @@ from tqdm import tqdm
 
 from ..arrays import Array
 from ..errors import InputError, did_you_mean
+from ..objective.domain.constraints import stored_constraints
 from ..objective.host.qualitative import require_likelihood
 from ..objective.likelihood.added_rows import stored_limits
-from ..objective.likelihood.prepared import take_apart
+from ..objective.likelihood.prepared import PreparedProblem, take_apart
 from ..objective.likelihood.routes import Route, Trust, model_for
 from ..objective.setup import box_of, checked_bounds
 from ..optimization.driver import checkpoint as checkpoints
 from ..optimization.islands.world import from_root, is_root
+from ..simulation.amici.quiet import lean_host
 from ..waiting import progress_bar
 from .fisher import identifiability, open_lower_ends
+from .held_ends import FREE, WIDER, Hold, hold_of
 from .hierarchical import on_all_parameters
 from .information import best_point
-from .profile_walk import crossing, walk
+from .profile_walk import crossing, held_fit, joined, walk
 from .refit import refit, trust_at
 from .scales import free_names, linear_slopes, to_linear
 from .sharing import Sharing
+from .verdicts import SEVERAL
 
 logger = logging.getLogger(__name__)
 _MAX_ROUNDS = 5
@@ -71,7 +76,8 @@ def profile(
     for name in set(wanted) - set(names):
         raise InputError(f"'{name}' is no estimated parameter.{did_you_mean(name, names)}")
     sharing = Sharing(workers, cores)
-    route = Route(limits=stored_limits(problem, result))
+    constraints = stored_constraints(result, "A profile")
+    route = Route(constraints=constraints, limits=stored_limits(problem, result))
     problem = problem.seen_from(from_root(lambda: best_point(problem, result)))
     for _ in range(_MAX_ROUNDS):
         x, fval = from_root(
@@ -83,13 +89,18 @@ def profile(
         rise = fisher._rise
         if not 0 < rise < math.inf:
             raise InputError("The residuals leave no variance to estimate. Use noise='known'.")
-        guesses = fisher.to_dataframe()["half_width"].to_numpy() / linear_slopes(problem, x)
+        guesses = 2 * fisher.to_dataframe()["std_error"].to_numpy() / linear_slopes(problem, x)
         trust = from_root(functools.partial(trust_at, problem, x))
         store = _Store(checkpoint, problem, x, rise)
-        missing = [name for name in wanted if name not in store.walks]
-        columns = [names.index(name) for name in missing]
-        along = functools.partial(walk, x=x, fval=fval, rise=rise, route=route, trust=trust)
-        work = [functools.partial(along, column=c, half_width=guesses[c]) for c in columns]
+        fits = [(x, fval), *fisher._rivals]
+        wanted = [name for name in names if name in wanted or name in store.walks]
+        missing = [name for name in wanted if store.walks.get(name, {}).get("n_fits") != len(fits)]
+        wide = from_root(functools.partial(_widened_fit, problem, x, fval, rise, route, trust))
+        task = _Task(fits, wide, rise, route, trust)
+        work = [
+            functools.partial(task, names.index(n), guesses[names.index(n)], store.walks.get(n))
+            for n in missing
+        ]
         done = len(wanted) - len(missing)
         with progress_bar(len(wanted), "profile", progress and is_root(), done) as bar:
             on_result = functools.partial(store.add, missing, bar)
@@ -99,13 +110,66 @@ def profile(
         if not _keep_better_optimum(problem, result, store.walks, fval, rise, route, trust):
             break
     _add_to_result(problem, result, store.walks, fval)
-    obstacle = "the limits cannot be met" if route.limits else "simulations fail"
+    obstacle = f"the {'limits' if route.limits else 'constraints'} cannot be met"
+    obstacle = obstacle if route.limits or constraints else "simulations fail"
     rows = {
         n: _interval(problem, names.index(n), store.walks[n], x, fval, rise, obstacle)
         for n in names
-        if n in store.walks
+        if "holds" in store.walks.get(n, ())
     }
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("parameterId")
+
+
+def _widened_fit(
+    problem: PreparedProblem, x: Array, fval: float, rise: float, route: Route, trust: Trust
+) -> tuple[Array, float]:
+    """And by how much it is better."""
+    model = model_for(wide := problem.widened(WIDER), route, trust)
+    with lean_host():
+        end = refit(model, box_of(wide, model.searched), x, 1e-4 * rise, route.constraints).verified
+    return (end.x, fval - end.merit) if end.merit < fval else (x, 0.0)
+
+
+@dataclass(frozen=True)
+class _Task:
+    """The profile of one parameter through all distinct fits, and what holds its ends."""
+
+    fits: list[tuple[Array, float]]
+    widened: tuple[Array, float]
+    rise: float
+    route: Route
+    trust: Trust
+
+    def __call__(
+        self, column: int, guess: float, path: dict[str, Any] | None, problem: PreparedProblem
+    ) -> dict[str, Any]:
+        """`path` is an earlier one from the best fit, if there is any."""
+        along = functools.partial(
+            walk, problem, column=column, fval=(fval := self.fits[0][1]), rise=self.rise
+        )
+        for x, value in self.fits[path is not None :]:
+            found = along(x=x, value=value, half_width=guess, route=self.route, trust=self.trust)
+            path = joined(path, found, column) if path else found
+        assert path
+        inside = np.flatnonzero(path["fval"] <= fval + self.rise)
+        with lean_host():
+            holds = [
+                self._hold(problem, column, path, last, side)
+                for side, last in ((-1, inside[0]), (1, inside[-1]))
+            ]
+        return path | {"holds": holds, "n_fits": len(self.fits)}
+
+    def _hold(
+        self, problem: PreparedProblem, column: int, path: dict[str, Any], last: int, side: int
+    ) -> Hold:
+        values, threshold = path["fval"], self.fits[0][1] + self.rise
+        if not (0 <= last + side < len(values) and values[last + side] < math.inf):
+            return FREE
+        is_close = threshold - values[last] < 0.05 * self.rise
+        end, wide = last if is_close else last + side, problem.widened(WIDER)
+        x, value = held_fit(wide, column, path["x"][end], self.rise, self.route, self.trust)
+        drop = max(values[end] - value, 0.0) - self.widened[1]
+        return hold_of(problem, drop, self.rise, x, self.widened[0])
 
 
 class _Store:
@@ -160,7 +224,7 @@ def _keep_better_optimum(
         walks[name]["x"][walks[name]["fval"].argmin()],
         model_for(problem, route, trust),
     )
-    record = refit(model, box_of(problem, model.searched), start, 1e-7)
+    record = refit(model, box_of(problem, model.searched), start, 1e-7, route.constraints)
     x, value = record.verified.x, record.verified.value
     if record.verified.merit > walks[name]["fval"].min():
         x, value = start, walks[name]["fval"].min()
@@ -204,26 +268,36 @@ def _interval(
     box = box_of(problem, np.arange(problem.dim))
     positions, rises = [box.inward(point)[column] for point in path["x"]], path["fval"] - fval
     inside = np.flatnonzero(rises <= rise)
-    ends, notes = [], []
-    for side, last, word in ((-1, inside[0], "lower"), (1, inside[-1], "upper")):
-        beyond = last + side
-        if 0 <= beyond < len(rises) and rises[beyond] < math.inf:
+    ends, notes, n_open = [], [], 0
+    sides = zip((-1, 1), inside[[0, -1]], ("lower", "upper"), path["holds"], strict=True)
+    for side, last, word, (holders, is_open) in sides:
+        beyond, reached = last + side, to_linear(problem, path["x"][last])[column]
+        if not 0 <= beyond < len(rises):
+            notes.append(f"reaches the {word} bound")
+        elif rises[beyond] == math.inf:
+            notes.append(f"{obstacle} beyond {reached:.4g}")
+        elif is_open:
+            notes.append(f"only the bounds of {holders} hold the {word} end, at {reached:.4g}")
+        else:
             z = box.inward(x)
             z[column] = crossing(
                 (positions[last], rises[last]), (positions[beyond], rises[beyond]), rise
             )
             ends.append(to_linear(problem, box.outward(z))[column])
-        else:
-            ends.append(math.inf if side > 0 else open_lower_ends(problem)[column])
-            reached = to_linear(problem, path["x"][last])[column]
-            failed = 0 <= beyond < len(rises)
-            notes.append(
-                f"{obstacle} beyond {reached:.4g}" if failed else f"reaches the {word} bound"
-            )
+            notes += [f"the {word} end depends on the bounds of {holders}"] * bool(holders)
+            continue
+        n_open += 1
+        ends.append(math.inf if side > 0 else open_lower_ends(problem)[column])
+    verdict = ("identifiable", "open on one side", "flat")[n_open]
+    gaps = np.flatnonzero(np.diff(inside) > 1) if path["n_fits"] > 1 else ()
+    for gap in gaps:
+        low, high = to_linear(problem, path["x"][inside[gap : gap + 2]])[:, column]
+        notes.append(f"distinct fits; those between {low:.4g} and {high:.4g} are worse")
+        verdict = verdict if n_open else SEVERAL
     return {
         "value": to_linear(problem, x)[column],
         "lower": ends[0],
         "upper": ends[1],
-        "verdict": ("identifiable", "open on one side", "flat")[len(notes)],
+        "verdict": verdict,
         "note": "; ".join(notes),
     }

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Sequence
+from typing import Any, cast
 
 import pypesto
 
@@ -12,6 +14,7 @@ from ..objective.accounting.record import RunRecord
 from ..objective.checking.self_check import FALLBACKS, Disagreement
 from ..objective.cost import Cost
 from ..objective.domain.box import Box
+from ..objective.domain.constraints import Constraint, Constraints
 from ..objective.likelihood.evaluation import Model
 from ..objective.likelihood.routes import Route, Trust
 from ..objective.setup import cost_for
@@ -23,13 +26,21 @@ from ..simulation.amici.quiet import lean_host
 logger = logging.getLogger(__name__)
 
 
-def refit(model: Model, box: Box, start: Array, tolerance: float) -> RunRecord:
+def refit(
+    model: Model, box: Box, start: Array, tolerance: float, constraints: Sequence[Constraint] = ()
+) -> RunRecord:
     """The end point is the record's `verified`. `start` has all free parameters."""
-    cost = Cost(model, box, Budget())
+    plain = cast(Any, model).plain
+    kept = (
+        Constraints(list(constraints), plain.full_vector(start), plain.free)
+        if constraints
+        else None
+    )
+    cost = Cost(model, box, Budget(), kept)
     cost.verifier.meet_limits = meet_limits if model.limits else None
     if len(model.searched):
         settings = DescentSettings(polish=True, tolerance=tolerance)
-        descend(cost, cost.position(start), choose(cost, "auto"), settings)
+        descend(cost, cost.repaired(cost.position(start)), choose(cost, "auto"), settings)
     else:
         cost.evaluate_start(start)
     return cost.record

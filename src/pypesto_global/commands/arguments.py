@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import itertools
 from pathlib import Path
 
 from ..version import __version__
@@ -109,6 +110,14 @@ def parser() -> argparse.ArgumentParser:
     fit.add_argument(
         "--start", metavar="SOURCE", help="a result folder, a parameter table, or nominal"
     )
+    fit.add_argument(
+        "--fix",
+        action="extend",
+        nargs="+",
+        default=[],
+        metavar="NAME[=VALUE]",
+        help="hold a parameter at that value, or at its nominal one",
+    )
 
     check = command("check", "validate a problem and simulate it at its nominal values")
     check.add_argument("problem", help=_PROBLEM)
@@ -132,7 +141,9 @@ def parser() -> argparse.ArgumentParser:
     report = command("report", "write a result folder's report again")
     predict = command("predict", "simulate the fitted model, with intervals if asked")
     sample = command("sample", "add draws from the posterior to a result folder")
-    for revisit in (profile, report, predict, sample):
+    reduce = command("reduce", "find the simplest problem that the data support")
+    design = command("design", "say what to measure next")
+    for revisit in (profile, report, predict, sample, reduce, design):
         revisit.add_argument("folder", type=Path, metavar="DIR")
         revisit.add_argument("--problem", help="where the problem is now, if it has moved")
     profile.add_argument("--parameters", nargs="+", metavar="ID", help="default: all")
@@ -144,8 +155,8 @@ def parser() -> argparse.ArgumentParser:
         "--figures", type=Path, metavar="OUT", help="write each figure, its data and the methods"
     )
     predict.add_argument("table", nargs="?", metavar="TABLE", help="default: dense time courses")
-    for kind in ("conditions", "observables"):
-        predict.add_argument(
+    for kind, extending in itertools.product(("conditions", "observables"), (predict, design)):
+        extending.add_argument(
             f"--{kind}", action="append", metavar="FILE", help=f"a PEtab table of new {kind}"
         )
     predict.add_argument("--intervals", action="store_true", help="add 95 %% limits from profiles")
@@ -163,11 +174,23 @@ def parser() -> argparse.ArgumentParser:
     select.add_argument("selection", type=Path, metavar="SELECTION.yaml")
     select.add_argument("--out", type=Path, metavar="DIR", help="default: SELECTION-selection")
     select.add_argument("--resume", action="store_true", help="continue the run in that folder")
-    for seeded in (sample, select):
-        seeded.add_argument("--seed", type=whole_number, metavar="N")
-        seeded.add_argument("--max-time", type=float, metavar="S", help="wall seconds")
 
-    for threaded in (fit, profile, predict, sample, select):
+    reduce.add_argument("--out", type=Path, metavar="DIR", help="default: DIR-reduced")
+    design.add_argument("--candidates", metavar="TABLE", help="the rows that could be measured")
+    design.add_argument("--rows", type=whole_number, metavar="N", default=5, help="default: 5")
+    for own, option, purpose in (
+        (reduce, "--keep", "parameters that must stay estimated"),
+        (design, "--target", "parameters or formulas of them; default: all that are open"),
+    ):
+        own.add_argument(
+            option, action="extend", nargs="+", default=[], metavar="NAME", help=purpose
+        )
+    for seeded in (sample, select, reduce, design):
+        seeded.add_argument("--seed", type=whole_number, metavar="N")
+    for timed in (sample, select, reduce):
+        timed.add_argument("--max-time", type=float, metavar="S", help="wall seconds")
+
+    for threaded in (fit, profile, predict, sample, select, reduce, design):
         threaded.add_argument(
             "--cores",
             type=core_count,

@@ -14,6 +14,7 @@ from pypesto.C import FVAL, MODE_FUN
 from ..analysis.first_look import early_events
 from ..analysis.information import natural_sizes
 from ..analysis.scales import free_names
+from ..analysis.structure.structure import structure_of
 from ..arrays import Array
 from ..differences import slope_agrees
 from ..errors import RunError
@@ -31,10 +32,13 @@ from ..simulation.amici.quiet import lean_host
 from ..waiting import waiting
 from .results.summary import strict_json
 
+_ALL_IDENTIFIABLE = "Enough data from these experiments would determine every parameter, locally."
 _MAX_COMPARED = 200  # Beyond this, a tenth as many parameters are compared, evenly spaced.
 
 
-def check(problem: pypesto.Problem, with_gradient: bool) -> dict[str, Any]:
+def check(
+    problem: pypesto.Problem, with_gradient: bool, with_structure: bool = False
+) -> dict[str, Any]:
     studies, names, notes = studies_of(problem), np.array(free_names(problem)), []
     study = studies[0]  # All have the whole parameter table.
     outer = list(map(list(study.parameters).index, problem.x_names))
@@ -64,6 +68,11 @@ def check(problem: pypesto.Problem, with_gradient: bool) -> dict[str, Any]:
             except WrongGradient as refusal:
                 gradient = {"failed": True, "n_compared": 0, "disagree": []}
                 notes.append(str(refusal))
+    with waiting("examining the structure"):
+        structure = (
+            structure_of(studies) if with_structure and not is_qualitative(problem) else None
+        )
+    notes += (structure.sentences() or [_ALL_IDENTIFIABLE]) if structure else []
     facts = {
         "fval": sum(
             prior.call_unprocessed(full, (0,), MODE_FUN, True)[FVAL]
@@ -77,6 +86,7 @@ def check(problem: pypesto.Problem, with_gradient: bool) -> dict[str, Any]:
         "n_conditions": sum(len(own.experiments) for own in studies),
         "n_measurements": sum(len(own.measurements) for own in studies),
         "gradient": gradient,
+        "structure": structure.as_json() if structure else None,
         "notes": notes,
     }
     if is_qualitative(problem):
@@ -115,7 +125,7 @@ def compare_gradient(problem: pypesto.Problem, x: Array) -> dict[str, Any]:
 
 def run(arguments: Namespace) -> str:
     integrator = {name: getattr(arguments, name) for name in KEYWORDS}
-    facts = check(load(arguments.problem, integrator), not arguments.no_gradient)
+    facts = check(load(arguments.problem, integrator), not arguments.no_gradient, True)
     if arguments.json:
         return strict_json(facts).rstrip()
     lines = [

@@ -25,7 +25,7 @@ def run(arguments: Namespace) -> str:
     for name, row in table.iterrows():
         if np.isfinite(row["p_value"]):
             lines.append(
-                f"{name} is {row['nested_in']} with {row['lr_dof']:.0f} parameters fixed. "
+                f"{name} is {row['nested_in']} with {row['lr_dof']:.0f} parameters fixed or tied. "
                 f"Likelihood-ratio test: statistic {row['lr_statistic']:.4g}, "
                 f"p = {row['p_value']:.3g}."
             )

@@ -7,7 +7,7 @@ import itertools
 import logging
 import shlex
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,7 @@ from ..optimization.driver import signals
 from ..optimization.fit import Fit, Source
 from ..optimization.islands.world import from_root, world
 from ..problem.reading.index import find_yaml
+from ..problem.reading.tables import looks_like_number
 from ..simulation.amici.integrator_settings import KEYWORDS
 from .endings import NOT_FINISHED, Answer
 from .many import fit_many
@@ -56,6 +57,7 @@ def fit(
     progress: bool = False,
     start: Any = None,
     entries: str = "optima",
+    fix: Mapping[str, float | None] | Iterable[str] | None = None,
     **options: Any,
 ) -> pypesto.Result:
     """Fit the problem, and list the distinct optima that were found, best first.
@@ -67,16 +69,18 @@ def fit(
 
     One search sets out from `start`: an earlier result or its folder, a parameter table, or
     "nominal". With `entries="searches"`, the result lists the end of each independent search.
+    `fix` holds parameters at these linear values, or at their nominal ones, for this fit alone.
     """
     folder = None if out is None else Path(out).expanduser()
     if isinstance(problem, pypesto.Problem) and (given := options.keys() & set(KEYWORDS)):
         raise InputError(f"Give {min(given)} to load_petab, or set it on the problem's solver.")
     options |= _saving(folder, resume, overwrite, options) | _starting(start)
+    options["fix"] = fix or _earlier_fix(folder, resume)
     with contextlib.ExitStack() as stack:
         keeper = stack.enter_context(_keeper(folder)) if folder and resume else None
         own = stack.enter_context(Fit(method, workers, options, progress, entries))
         prepared = own.prepare(
-            problem if isinstance(problem, pypesto.Problem) else own.load(problem)
+            own.with_fix(problem) if isinstance(problem, pypesto.Problem) else own.load(problem)
         )
         if not folder:
             with signals.deferred() as caught:
@@ -102,7 +106,31 @@ def run(arguments: Namespace) -> Answer:
 
 def _options(arguments: Namespace) -> dict[str, Any]:
     options = {name: value for name in _OPTIONS if (value := getattr(arguments, name)) is not None}
-    return options | _starting(arguments.start)
+    return options | _starting(arguments.start) | {"fix": _fix_in(arguments.fix)}
+
+
+def _fix_in(texts: list[str]) -> dict[str, float | None]:
+    found: dict[str, float | None] = {}
+    for text in texts:
+        name, has_value, value = (part.strip() for part in text.partition("="))
+        if name in found or (has_value and ("," in value or not looks_like_number(value))):
+            raise InputError(f"--fix takes NAME or NAME=0.1, once for each name, not {text!r}.")
+        found[name] = float(value.replace("\u2212", "-")) if has_value else None
+    return found
+
+
+def _earlier_fix(folder: Path | None, resume: bool) -> dict[str, float | None]:
+    """A run that is resumed keeps what it had fixed."""
+
+    def read() -> dict[str, float | None]:
+        has_result = folder and resume and (folder / folders.SUMMARY).exists()
+        with contextlib.suppress(InputError):
+            return (
+                dict(folders.read_summary(folder).get("fix", {})) if folder and has_result else {}
+            )
+        return {}
+
+    return from_root(read)
 
 
 def _check_options(arguments: Namespace) -> None:
@@ -121,6 +149,7 @@ def _run_one(arguments: Namespace) -> Answer:
         if keeper and arguments.start_or_resume:
             is_done, resume = from_root(keeper.progress)
         options = _options(arguments) | _saving(out, resume, arguments.overwrite, {})
+        options["fix"] = options["fix"] or _earlier_fix(out, arguments.resume)
         own = stack.enter_context(Fit(arguments.method, arguments.workers, options, progress=True))
         prepared = own.prepare(own.load(source))
         if is_done:
@@ -161,7 +190,7 @@ def _saving(
 
 def _python_call(own: Fit, folder: Path, start: Any) -> str:
     given = {"method": own.method, "workers": own.worker_group.size} | own.options
-    given["seed"] = own.seed
+    given |= {"seed": own.seed} | ({"fix": own.fix} if own.fix else {})
     if own.recipe.start is not None:
         given["start"] = (
             str(start) if isinstance(start, str | Path) else own.recipe.start or "nominal"
@@ -184,6 +213,9 @@ def _command(own: Fit, arguments: Namespace, folder: Path) -> str:
         f"--{name.replace('_', '-')}={value}"
         for name, value in given.items()
         if name in vars(arguments) and value != "all"
+    ]
+    flags += [
+        f"--fix={name}" + f"={value!r}" * (value is not None) for name, value in own.fix.items()
     ]
     launcher = ["mpiexec", "-n", str(size)] if world() else []
     return shlex.join([*launcher, "pypesto-global", "fit", *arguments.problem, *flags])

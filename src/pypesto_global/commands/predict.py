@@ -104,7 +104,8 @@ def _predict(
             )
         if "note" in table and (count := (table["note"] != "").sum()):
             lines.append(
-                f"{count} of {len(table)} predictions are not bounded by the data; see their note."
+                f"{count} of {len(table)} predictions have an end that is not the data's alone; "
+                "see their note."
             )
         return "\n".join([*lines, f"The predictions are in {out}, and drawn in {figure}."])
 

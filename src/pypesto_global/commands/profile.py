@@ -8,6 +8,7 @@ from typing import Any
 import pypesto
 
 from ..analysis.profiles import profile
+from ..analysis.verdicts import in_common_words
 from ..errors import RunError
 from ..files import write_table
 from ..optimization.islands.world import from_root
@@ -32,7 +33,7 @@ def _add_profiles(keeper: ResultFolder, source: str | None, **options: Any) -> s
     table = profile(problem, result, checkpoint=checkpoint, progress=True, **options)
 
     def write() -> str:
-        text = table.to_string(float_format="{:.5g}".format, index_names=False)
+        text = in_common_words(table).to_string(float_format="{:.5g}".format, index_names=False)
         best = result.optimize_result[0]
         if has_moved := best.fval < summary["fval"]:
             summary.update(best_fit(problem, result), improved_by_profile=best.message)
@@ -42,7 +43,8 @@ def _add_profiles(keeper: ResultFolder, source: str | None, **options: Any) -> s
         summary["profiles"] = table.to_dict(orient="index")
         with keeper.change(PROFILES, REPORT, outdated=FIT if has_moved else None) as stage:
             folders.write_result(stage, problem, result, summary)
-            write_table(stage / folders.PROFILE_INTERVALS, table)
+            words = in_common_words(table)["verdict"]
+            write_table(stage / folders.PROFILE_INTERVALS, table.assign(in_words=words))
             published = publish(stage, folder, problem, result, summary)
         if published.failure:
             raise RunError(published.failure)

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import copy
+import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import petab.v1 as petab
 import pypesto
 
 from ..arrays import Array
@@ -19,6 +23,7 @@ from ..objective.host.qualitative import has_qualitative_data
 from ..objective.likelihood.added_rows import table_from_text
 from ..objective.likelihood.evaluation import AMICI
 from ..objective.likelihood.prepared import PreparedProblem
+from ..problem.editing import values_to_fix, with_fixed
 from ..problem.reading.reader import read_studies
 from ..simulation.amici.integrator_settings import KEYWORDS, checked_settings
 from ..simulation.amici.module import check_memory, is_built
@@ -35,7 +40,7 @@ from .optimizers.engine import checked_workers
 from .optimizers.methods import OPTIMIZERS
 from .optimizers.preparation import prepared_for
 from .optimizers.run import OptimizerRun, Start
-from .optimizers.starts import start_from
+from .optimizers.starts import nominal_values, start_from
 from .progress import ProgressLine
 
 Source = str | os.PathLike[str]
@@ -52,13 +57,15 @@ def load(source: Source, integrator: dict[str, Any]) -> pypesto.Problem:
     return loaded(_read(source, integrator))
 
 
-def _read(source: Source, integrator: dict[str, Any]) -> list[StudyBuilder]:
+def _read(
+    source: Source, integrator: dict[str, Any], fix: Mapping[str, float | None] | None = None
+) -> list[StudyBuilder]:
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"Expected a pypesto.Problem or a path, not {type(source).__name__}.")
     integrator = checked_settings(**integrator)
     with waiting("reading the problem"):
         studies = from_root(lambda: read_studies(source))  # Only one rank needs the files.
-        return builders_for(studies, integrator)
+        return builders_for([with_fixed(own, fix) if fix else own for own in studies], integrator)
 
 
 class Fit:
@@ -73,6 +80,8 @@ class Fit:
         entries: str = "optima",
     ) -> None:
         workers, self.options = checked_workers(workers), dict(options)
+        self.fix = _checked_fix(self.options.pop("fix", None))
+        self.additions: dict[str, Any] = {}  # to the entries of the best result
         method = method.lower() if isinstance(method, str) else method
         self.integrator = checked_settings(**{n: self.options.pop(n, None) for n in KEYWORDS})
         saving = {key: self.options.pop(key) for key in ("checkpoint", "resume") if key in options}
@@ -123,7 +132,7 @@ class Fit:
 
     def load(self, source: Source) -> pypesto.Problem:
         """Where AMICI's model must be built first, the search may begin meanwhile."""
-        builders, settings = _read(source, self.integrator), self.recipe.settings
+        builders, settings = _read(source, self.integrator, self.fix), self.recipe.settings
         is_alone = self.worker_group.size == 1 and not self.worker_group.uses_ranks
         is_plain = (
             not settings.resume
@@ -138,6 +147,22 @@ class Fit:
         self._head_start = HeadStart(builders[0])
         with self._line:
             return self._head_start.load(self._plan_for, self._line.show)
+
+    def with_fix(self, problem: pypesto.Problem) -> pypesto.Problem:
+        """A copy, since the user's own problem is left as it is."""
+        if not self.fix:
+            return problem
+        nominal = dict.fromkeys(problem.x_names, math.nan) | nominal_values(problem)
+        scales = dict(zip(problem.x_names, problem.x_scales, strict=True))
+        known = {name: nominal[name] for name in scales}
+        values = values_to_fix(
+            self.fix, known, {n for n, scale in scales.items() if scale != "lin"}
+        )
+        with np.errstate(divide="ignore"):
+            scaled = [float(petab.scale(value, scales[name])) for name, value in values.items()]
+        problem = copy.deepcopy(problem)
+        problem.fix_parameters(list(map(problem.x_names.index, values)), scaled)
+        return problem
 
     def prepare(self, problem: pypesto.Problem) -> PreparedProblem:
         """As it is searched. Bad limits or a bad start are refused here, before any work."""
@@ -174,6 +199,7 @@ class Fit:
         head_start = self._head_start.for_the_plan if self._head_start else {}
         with self._line:
             found = self._run.solve(Start(self._x0, "0"), _OPTIMA, **head_start)
+        found[0].update(self.additions)
         result = pypesto.Result(_users(problem))
         result.optimize_result.append(found, sort=False)
         return result
@@ -185,6 +211,14 @@ class Fit:
             n_ahead = next(n for n, start in enumerate(starts) if "stop_reason" in start)
             starts[n_ahead:] = self._run.each_search(starts[n_ahead])
         return result
+
+
+def _checked_fix(fix: Any) -> dict[str, float | None]:
+    if isinstance(fix, Mapping):
+        return dict(fix)
+    if not isinstance(fix or (), Iterable):
+        raise InputError("fix takes names, or a value for each name, such as {'k': 0.1}.")
+    return dict.fromkeys([fix] if isinstance(fix, str) else fix or ())
 
 
 def _users(problem: PreparedProblem) -> pypesto.Problem:

@@ -16,6 +16,7 @@ from scipy.special import expit
 
 from ...arrays import Array
 from ...errors import InputError, RunError
+from ...objective.domain.constraints import refuse_constraints
 from ...objective.host.qualitative import require_likelihood
 from ...objective.likelihood.prepared import take_apart
 from ...objective.setup import checked_bounds, require_own_bounds
@@ -85,6 +86,7 @@ def posterior_of(
             raise InputError(f"{name} must be a whole number from 1, not {value!r}.")
     n_cores = checked_run(max_time, seed, cores)
     require_likelihood(problem, "A posterior")
+    refuse_constraints(result, "A posterior")
     prepared = take_apart(problem)
     x = best_point(prepared, result)
     if not prepared.dim or (np.subtract(*checked_bounds(prepared)) == 0).any():

@@ -20,7 +20,18 @@ from .panels import Panel
 _MAX_PANELS = 72
 _MAX_BYTES = 3.2e6
 _MAX_DOTS = 900  # in one figure; more are thinned out evenly
-_SAVED = ["series", "observable", "condition", "time", "x", "data", "fit", "sigma"]
+_SAVED = [
+    "series",
+    "observable",
+    "condition",
+    "time",
+    "x",
+    "data",
+    "fit",
+    "sigma",
+    "below",
+    "above",
+]
 Curves = dict[Any, pd.DataFrame]  # by condition and channel
 
 
@@ -63,7 +74,7 @@ def _drawn(panel: Panel, curves: Curves, ranges: Curves) -> str:
         axes = panel_axes(0.55 + 0.15 * math.ceil(len(labels) / columns))
     every = math.ceil(len(rows) / _MAX_DOTS)
     for number, (_, own) in enumerate(panel.series):
-        colour = COLOURS[number % len(COLOURS) * (panel.kind != "category")]
+        colour = COLOURS[panel.colours[number]]
         dx, dy = panel.offsets[number] if panel.offsets else (0.0, 0.0)
         if panel.kind in ("category", "scatter"):
             own = own.assign(x=number if panel.kind == "category" else own["fit"])
@@ -79,6 +90,13 @@ def _drawn(panel: Panel, curves: Curves, ranges: Curves) -> str:
             alpha=0.8,
             label=labels[number],
         )
+        for side, marker in (("below", "v"), ("above", "^")):
+            if (limits := dots[side] + dy).notna().any():
+                axes.plot(
+                    dots["x"] + dx, limits, marker, color=colour, ms=size + 1, mfc="none", mew=0.7
+                )
+                for limit in limits.dropna().unique()[:5]:
+                    axes.axhline(limit, color="0.5", lw=0.5, ls=":")
         for line, is_curve in _lines(panel.kind, own, curves):
             _draw_line(axes, line.assign(x=line["x"] + dx), dy, colour, is_curve)
         for key, part in own.groupby(["condition", "channel"]) if panel.kind == "time" else ():
@@ -87,7 +105,9 @@ def _drawn(panel: Panel, curves: Curves, ranges: Curves) -> str:
                 for end in ("lower", "upper"):
                     axes.plot(band["time"] + dx, band[end] + dy, color=colour, lw=0.6, ls="--")
     _finish(axes, panel, rows, labels, columns)
-    return image(axes, panel.title, rows[_SAVED][:: math.ceil(len(rows) / 2000)])
+    return image(
+        axes, panel.title, rows[_SAVED].dropna(axis=1, how="all")[:: math.ceil(len(rows) / 2000)]
+    )
 
 
 def _without_common_start(labels: list[str]) -> list[str]:
@@ -131,9 +151,13 @@ def _draw_line(axes: Any, line: pd.DataFrame, dy: float, colour: str, is_curve: 
 
 
 def _finish(axes: Any, panel: Panel, rows: pd.DataFrame, labels: list[str], columns: int) -> None:
-    if panel.log_y and (positive := rows[["data", "fit"]].stack().loc[lambda y: y > 0]).size:
+    if (
+        panel.log_y
+        and (positive := rows[["data", "fit", "below", "above"]].stack().loc[lambda y: y > 0]).size
+    ):
         axes.set_yscale("log")
         low, high = axes.get_ylim()  # A curve that starts at 0 must not squeeze the data.
+        positive = positive.clip(lower=rows["below"].min() / 5 if rows["below"].any() else 0)
         axes.set_ylim(max(low, positive.min() / 5), min(high, positive.max() * 5))
         plain_log_labels(axes.yaxis)
     axes.set_ylabel(short(panel.y_label, 38), fontsize=8)

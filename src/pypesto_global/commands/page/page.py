@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from ...analysis.goodness import goodness, residual_table
 from ...analysis.information import best_point
 from ...analysis.profile_walk import RISE
 from ...analysis.scales import free_names, to_linear
+from ...analysis.verdicts import in_common_words
 from ...arrays import Array
 from ...objective.host.load import studies_of
 from ...objective.host.measurements import simulated_rows
@@ -35,8 +37,15 @@ from .verdict import (
     search_sentence,
 )
 
-_FIT = "Dots are data and lines the best fit. The shade holds 95 % of the noise around it."
+_FIT = (
+    "Dots are data and lines the best fit. The shade holds 95 % of the noise around it. "
+    "A triangle on a dotted line is a value beyond that limit."
+)
 _ORDER = "In a good fit, the data of each observable rise with its simulation."
+_CAUSES = (
+    "Where the cause is structural, no amount of data from these experiments would help. Where it "
+    "is practical, more or better data would."
+)
 _PATHS = "Below each are the other parameters that move most along it, in units of their ranges."
 _PREDICTIVE = "Dashed lines hold 95 % of the posterior's predictions, without the noise."
 _BANDS = (
@@ -51,11 +60,14 @@ def page(
     summary: dict[str, Any],
     fisher: Identifiability | None,
     profiles: pd.DataFrame | None,
+    combinations: pd.DataFrame | None,
     bands: pd.DataFrame | None,
     gaps: list[str],
 ) -> str:
     x, sections = best_point(problem, result), {"Verdict": ""}
-    answers = [answered("Is this the best fit?", is_best_answer(summary), fit_sentences(summary))]
+    rivals = [fisher._about_rivals] if fisher and fisher._about_rivals else []
+    best_answer = is_best_answer(summary) + " It is not the only one." * bool(rivals)
+    answers = [answered("Is this the best fit?", best_answer, [*rivals, *fit_sentences(summary)])]
     posterior = summary.get("posterior")
     about_bands = _PREDICTIVE if posterior and posterior["converged"] else _BANDS
     models, studies = transparent_models(problem), studies_of(problem)
@@ -92,13 +104,17 @@ def page(
         answer = "Yes" if posterior["converged"] else "No"
         answers.append(answered("Can the posterior be relied on?", answer, posterior["notes"][:1]))
     sections["Verdict"] = "".join(answers) + paragraphs(*gaps)
+    if reduction := summary.get("reduction"):
+        steps = pd.DataFrame(reduction["steps"], columns=reduction["columns"])
+        sections["Reduction"] = paragraphs(*reduction["notes"]) + table_of(steps, False)
     if summary.get("limits"):
         sections["Limits"] = table_of(pd.DataFrame(summary["limits"]), False)
     sections["Convergence and optima"] = _search_section(result, summary)
     if fisher and problem.dim:
         sections["Parameters"] = (
             paragraphs(*fisher.notes())
-            + table_of(_parameter_table(problem, fisher))
+            + table_of(_parameter_table(problem, fisher, summary))
+            + _causes(fisher, combinations)
             + figures(lambda: search_figures.intervals(problem, fisher))
         )
         sections["Correlations"] = figures(lambda: search_figures.correlations(fisher))
@@ -109,7 +125,7 @@ def page(
     if profiles is not None:
         sections["Profiles"] = (
             paragraphs("The 95 % interval is where a profile lies above the dashed line.", _PATHS)
-            + table_of(profiles.replace({"verdict": {"identifiable": "determined"}}))
+            + table_of(in_common_words(profiles))
             + figures(
                 lambda: search_figures.profiles(problem, result, fisher._rise if fisher else RISE)
             )
@@ -165,8 +181,26 @@ def _simulator_sentence(summary: dict[str, Any]) -> str:
     )
 
 
-def _parameter_table(problem: pypesto.Problem, fisher: Identifiability) -> pd.DataFrame:
-    table = fisher.to_dataframe()[["value", "std_error", "lower", "upper", "verdict"]]
+def _causes(fisher: Identifiability, combinations: pd.DataFrame | None) -> str:
+    if set(fisher.to_dataframe().get("cause", ())) <= {"none"}:
+        return ""
+    if combinations is None or combinations.empty:
+        return paragraphs(_CAUSES)
+    shown = combinations.rename(columns={"lower": "from", "upper": "to"})
+    return paragraphs(_CAUSES, "These combinations can be determined:") + table_of(shown, False)
+
+
+def _parameter_table(
+    problem: pypesto.Problem, fisher: Identifiability, summary: dict[str, Any]
+) -> pd.DataFrame:
+    table = fisher.to_dataframe().filter(
+        ["value", "std_error", "lower", "upper", "verdict", "cause"]
+    )
+    table = table.replace({"cause": {"none": ""}})
+    if reduction := summary.get("reduction"):
+        full = pd.DataFrame.from_dict(reduction["full"], orient="index").astype(float)
+        table["full model, from"] = full["lower"].fillna(-math.inf)
+        table["full model, to"] = full["upper"].fillna(math.inf)
     bounds = {
         "lower bound": to_linear(problem, problem.lb),
         "upper bound": to_linear(problem, problem.ub),
@@ -177,13 +211,14 @@ def _parameter_table(problem: pypesto.Problem, fisher: Identifiability) -> pd.Da
 
 
 def _search_section(result: pypesto.Result, summary: dict[str, Any]) -> str:
-    optima = pd.DataFrame(summary["optima"][:10])
-    optima.columns = pd.Index(["value", "descents that ended here", "independent ones"])
+    optima = pd.DataFrame(summary["optima"][:10])[["fval", "hits"]]
+    optima.columns = pd.Index(["value", "descents that ended here"])
     optima["value"] = optima["value"].map("{:.8g}".format)
     html = '<div class="figures">' + figures(lambda: search_figures.convergence(summary))
     html += figures(lambda: search_figures.waterfall(result)) + "</div>"
     html += paragraphs(
-        "Only descents that converged are listed, and not those that were ended early."
+        "A search makes many descents, which are local fits. An optimum is listed only if a "
+        "further descent stayed there. Two with one value are listed if a barrier parts them."
     ) + table_of(optima, False)
     if summary["islands"]:
         islands = pd.DataFrame(summary["islands"]).drop(columns="settings", errors="ignore")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -33,6 +33,7 @@ class Panel:
     log_x: bool = False
     log_y: bool = False
     offsets: list[tuple[float, float]] = field(default_factory=list)  # per series
+    colours: list[int] = field(default_factory=list)  # per series; by default in turn
 
     @property
     def rows(self) -> pd.DataFrame:
@@ -58,21 +59,44 @@ def inputs_of(model: FastModel, study: Study | None, values: dict[str, float]) -
 
 
 def panels_for(rows: pd.DataFrame, inputs: pd.DataFrame, study: Study | None) -> list[Panel]:
-    rows = rows.assign(dataset="", own_scale="")
+    rows = rows.assign(dataset="", own_scale="", below=math.nan, above=math.nan)
     if study:
+        ranges = [study.measurements[n].censoring or (math.nan, math.nan) for n in rows["number"]]
+        rows[["above", "below"]] = np.where(np.isinf(ranges), math.nan, ranges)
         table = study.tables["measurement"].iloc[rows["number"]]
         for ours, theirs in (("dataset", "datasetId"), ("own_scale", "observableParameters")):
             if theirs in table:
                 rows[ours] = table[theirs].to_numpy()
         if "visualization" in study.tables and (given := list(_specified(rows, inputs, study))):
-            return given
+            return _coloured(given)
     panels = list(_automatic(rows, inputs))
     names = display_names(study) if study else {}
     for panel in panels:
         panel.title = names.get(panel.title, panel.title)
+        if panel.rows["observable"].nunique() == 1:
+            panel.y_label = names.get(name := panel.rows["observable"].iloc[0], name)
         panel.series = [(names.get(label, label), own) for label, own in panel.series]
         if panel.kind == "time" and study:
             panel.x_label = time_label(study)
+    return _coloured(panels)
+
+
+def _coloured(panels: list[Panel]) -> list[Panel]:
+    """A series keeps its colour in all panels, and differs from those that it shares one with."""
+    beside: dict[str, set[str]] = defaultdict(set)
+    for panel in (panel for panel in panels if panel.kind != "category"):
+        for label, _ in panel.series:
+            beside[label] |= {other for other, _ in panel.series}
+    colours: dict[str, int] = {}
+    for label, others in beside.items():
+        taken, turn = [colours.get(other) for other in others], len(colours)
+        colours[label] = min(
+            ((n + turn) % len(COLOURS) for n in range(len(COLOURS))), key=taken.count
+        )
+    for panel in panels:
+        panel.colours = [
+            colours.get(label, 0) * (panel.kind != "category") for label, _ in panel.series
+        ]
     return panels
 
 

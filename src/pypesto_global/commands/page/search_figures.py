@@ -113,19 +113,20 @@ def profiles(problem: pypesto.Problem, result: pypesto.Result, rise: float) -> l
         if sum(map(len, images)) > 1e6:
             return [*images, "<p>The other profiles are in result.hdf5.</p>"]
         axes, below = Figure(figsize=(3.3, 3.9), layout="constrained").subplots(2, sharex=True)
+        path = to_linear(problem, found.x_path.T).T
         scale, paths = problem.x_scales[index], _draw_paths(below, problem, index, found.x_path)
         axes.plot(
-            found.x_path[index],
+            path[index],
             np.exp((result.optimize_result[0].fval - found.fval_path) * RISE / rise),
             ".-",
         )
         axes.axhline(math.exp(-RISE), color=COLOURS[1], lw=0.8, ls="--")
-        if scale == "lin" and 0 < 100 * found.x_path[index].min() < found.x_path[index].max():
+        if 0 < (100 if scale == "lin" else 5) * path[index].min() < path[index].max():
             axes.set_xscale("log")
             plain_log_labels(below.xaxis)
         axes.set(ylabel="likelihood ratio", ylim=(0, 1.05))
-        below.set(xlabel="value" if scale == "lin" else f"{scale}(value)", ylabel="others")
-        table = pd.DataFrame({name: found.x_path[index], "fval": found.fval_path} | paths)
+        below.set(xlabel=short(name), ylabel="others")
+        table = pd.DataFrame({name: path[index], "fval": found.fval_path} | paths)
         images.append(image(axes, name, table))
     return images
 
@@ -134,6 +135,7 @@ def _draw_paths(axes: Any, problem: pypesto.Problem, index: int, path: Array) ->
     """The other parameters that move most along a profile, each within its range."""
     free, box = problem.x_free_indices, box_of(problem, np.arange(problem.dim))
     unit = np.array([box.unit(box.inward(x)) for x in path[free].T]).T
+    path = to_linear(problem, path.T).T
     moving = [c for c in np.argsort(-np.ptp(unit, axis=1)) if free[c] != index][:_PATHS]
     for column in moving:
         axes.plot(path[index], unit[column], lw=1, label=short(problem.x_names[free[column]], 20))

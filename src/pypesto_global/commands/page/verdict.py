@@ -37,13 +37,16 @@ def is_best_answer(summary: dict[str, Any]) -> str:
 def evidence_sentence(summary: dict[str, Any]) -> str:
     """What the run has shown about better fits, in one sentence."""
     evidence = _evidence(summary)
-    counts = f"{evidence.n_agreeing} of {evidence.n_searches} independent searches reached this fit"
+    counts = (
+        f"{evidence.n_agreeing} of {evidence.n_searches} independent searches reached this value"
+    )
     if summary.get("improved_by_profile"):
         return f"{summary['improved_by_profile']} The search had missed it, so run a longer one."
     if evidence.n_agreeing >= min(LEAST_AGREEING, evidence.n_searches) > 1:
         return (
-            f"{counts} and none beat it, which excludes at 95 % confidence any better fit that one "
-            f"search finds with a chance above {math.ceil(100 * evidence.excluded_chance)} %."
+            f"{counts}, and none beat it. So a better fit, if there is one, is hard to find: "
+            f"at 95 % confidence, one search finds it with a chance below "
+            f"{math.ceil(100 * evidence.excluded_chance)} %."
         )
     if evidence.n_searches:
         return f"Only {counts}, which is no evidence that it is the best: a longer run may beat it."
@@ -156,6 +159,14 @@ def parameter_sentences(fisher: Identifiability | None, profiles: pd.DataFrame |
     )
     if weak:
         named = _some(weak, 6)
-        sentence += f" Do not rely on {named}: fix them from other sources, or add data on them."
+        sentence += (
+            f" Do not rely on {named}. The command `design` says what to measure for them, and "
+            "`reduce` finds a model without them."
+        )
         sentence += " Profiles would tell more." * (profiles is None)
-    return [sentence, *(f"Warning: {warning}" for warning in (fisher.warnings if fisher else ()))]
+    structure = (fisher._structure_notes or []) if fisher else []
+    return [
+        sentence,
+        *structure[:2],
+        *(f"Warning: {warning}" for warning in (fisher.warnings if fisher else ())),
+    ]

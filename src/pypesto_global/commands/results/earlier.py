@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -46,6 +47,16 @@ class EarlierFit:
         result.sample_result = self.result.sample_result
         kept = {key: self.summary[key] for key in _ADDED if key in self.summary}
         if new.feasible and new.fval - old.fval <= _NO_GAIN * unit:
+            for twin in result.optimize_result.list[1:]:
+                if (
+                    math.dist(twin.x, old.x) < math.dist(new.x, old.x)
+                    and twin.fval - new.fval <= _NO_GAIN * unit
+                ):
+                    twin.update(x=new.x, x0=new.x, fval=new.fval, grad=new.grad)
+                    new.x = old.x
+                twin.fval = max(
+                    twin.fval, old.fval
+                )  # by a rounding error, which would reorder them
             new.update(x=old.x, fval=old.fval, grad=new.grad if old.grad is None else old.grad)
             return kept
         best = pypesto.OptimizerResult("earlier", old.x, old.fval, old.grad, x0=old.x, time=0.0)

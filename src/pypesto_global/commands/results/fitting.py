@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import json
 from typing import Any
 
 import pypesto
@@ -29,7 +30,8 @@ def fit_into(
     own.save_in_result_folder(keeper.folder / folders.CHECKPOINT)
     limits = own.recipe.limits(searched, alone=False)
     fields = {"method": own.method, "seed": own.seed, "limits": limits.table if limits else ""}
-    interim = Interim(keeper, searched, own.recipe, command, fields)
+    own.additions |= {"fix": json.dumps(own.fix, default=float)} if own.fix else {}
+    interim = Interim(keeper, searched, own.recipe, command, fields | own.additions)
     # The folder has the inner parameters of a hierarchical problem like any others.
     flat = searched.flattened or flattened(searched.original)
     problem = searched if searched.flattened or not flat else take_apart(flat.problem)
@@ -38,6 +40,11 @@ def fit_into(
         has_result = keeper.has(folders.SUMMARY)
         if own.recipe.settings.resume:
             if has_result:
+                with contextlib.suppress(InputError):
+                    if reduction := folders.read_summary(keeper.folder).get("reduction"):
+                        own.additions["reduction"] = interim.fields["reduction"] = json.dumps(
+                            reduction
+                        )
                 interim.spare_the_result(EarlierFit.in_folder(keeper, problem))
         elif keeper.holds_a_run:
             if not overwrite:

@@ -31,6 +31,8 @@ CHECKPOINT, PROFILE_CHECKPOINT = "checkpoint.jsonl", "profiles.jsonl"
 INTERVALS, PROFILE_INTERVALS = "identifiability.tsv", "profiles.tsv"
 SIMULATIONS, FITTED, FITTED_MODEL = "simulations.tsv", "fitted", "fitted.xml"
 LIMITS, PREDICTIONS = "fitted_limits.tsv", "predictions.tsv"
+COMBINATIONS, REDUCTION = "combinations.tsv", "reduction.tsv"
+DESIGN, DESIGN_FIGURE = "design.tsv", "design.svg"
 POSTERIOR, DRAWS = "posterior.tsv", "draws.tsv"
 PREDICTION_FIGURE, DONE = "predictions.svg", "done"
 _NEEDED = {
@@ -49,6 +51,9 @@ def write_result(
 ) -> None:
     write_table(folder / PARAMETERS, parameter_table(problem, result.optimize_result[0].x))
     write_bytes(folder / RESULT, as_hdf5(result))
+    if reduction := summary.get("reduction"):
+        steps = pd.DataFrame(reduction["steps"], columns=reduction["columns"])
+        write_table(folder / REDUCTION, steps.set_index("parameterId"))
     write_whole(folder / SUMMARY, strict_json(summary))
 
 

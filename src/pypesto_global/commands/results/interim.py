@@ -38,7 +38,7 @@ class Interim:
         command: str,
         fields: dict[str, Any],
     ) -> None:
-        self._keeper, self._problem, self._command, self._fields = keeper, problem, command, fields
+        self._keeper, self._problem, self._command, self.fields = keeper, problem, command, fields
         self._recipe = recipe
         # A run may be resumed with the same problem in a form that has no tables to copy.
         keeps_copy = recipe.settings.resume and not problem.study
@@ -60,7 +60,7 @@ class Interim:
         name = GENERATED if record.is_cheap else AMICI if self._problem.amici_parts else None
         outcome = Outcome(record, None, seconds, engine=Engine(name))
         found = results.result_of(
-            self._problem, outcome, [outcome], self._recipe, id="0", **self._fields
+            self._problem, outcome, [outcome], self._recipe, id="0", **self.fields
         )
         found.message = "This is the best fit so far of a run that has not ended. Resume it."
         result = pypesto.Result(self._problem.original)

@@ -14,17 +14,20 @@ _TABLES = "parameter observable condition experiment measurement mapping visuali
 _COPY = ("problem.yaml", "model.xml", *(f"{kind}s.tsv" for kind in _TABLES.split()))
 FIT = Product(
     "fit",
-    (names.SUMMARY, names.RESULT, names.PARAMETERS, names.LIMITS),
+    (names.SUMMARY, names.RESULT, names.PARAMETERS, names.LIMITS, names.REDUCTION),
     checkpoints=(names.CHECKPOINT,),
 )
 COPY = Product("copy of the problem", tuple(f"{names.FITTED}/{name}" for name in _COPY))
 DONE = Product("end of the run", (names.DONE,))
 REPORT = Product(
-    "report", (names.REPORT, names.INTERVALS, names.SIMULATIONS, names.FITTED_MODEL), (FIT.name,)
+    "report",
+    (names.REPORT, names.INTERVALS, names.COMBINATIONS, names.SIMULATIONS, names.FITTED_MODEL),
+    (FIT.name,),
 )
 PROFILES = Product("profiles", (names.PROFILE_INTERVALS,), (FIT.name,), (names.PROFILE_CHECKPOINT,))
 POSTERIOR = Product("posterior", (names.POSTERIOR, names.DRAWS), (FIT.name,))
 PREDICTIONS = Product("predictions", (names.PREDICTIONS, names.PREDICTION_FIGURE), (FIT.name,))
+DESIGN = Product("design", (names.DESIGN, names.DESIGN_FIGURE), (FIT.name,))
 # The checkpoint of a run that another is to replace. It is empty if that run had none.
 _REPLACED = f".replaced-{names.CHECKPOINT}"
 
@@ -69,6 +72,7 @@ class ResultFolder(Keeper):
             for product in products
             for name in (*product.files, *product.checkpoints)
             if self.has(name)
+            and name not in (names.COMBINATIONS, names.REDUCTION)
             and (name != names.LIMITS or summary.get("limits"))
             and (name != names.DONE or not (self.folder / name).stat().st_size)
         }
@@ -101,7 +105,7 @@ def is_result_file(path: Path) -> bool:
     for folder in path.parents[:2]:
         with contextlib.suppress(InputError):
             if (keeper := ResultFolder(folder)).holds_a_run:
-                declared = (FIT, COPY, DONE, REPORT, PROFILES, POSTERIOR, PREDICTIONS)
+                declared = (FIT, COPY, DONE, REPORT, PROFILES, POSTERIOR, PREDICTIONS, DESIGN)
                 known = {n for p in declared for n in (*p.files, *p.checkpoints)}
                 if str(path.relative_to(folder)) in known | keeper.entries().keys():
                     return True

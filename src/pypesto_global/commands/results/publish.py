@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import logging
 import textwrap
 from pathlib import Path
@@ -18,7 +19,9 @@ from ...analysis.fisher import (
     open_lower_ends,
     origin_of,
 )
+from ...analysis.information import best_point
 from ...analysis.scales import free_names
+from ...analysis.structure.at_the_fit import with_structure
 from ...errors import RunError, lacks_memory
 from ...files import write_table, write_whole
 from ...objective.host.qualitative import NO_LIKELIHOOD, is_qualitative
@@ -67,11 +70,15 @@ def publish(
     fisher, remark = None, [NO_LIKELIHOOD] * is_qualitative(problem)
     if not remark:
         fisher = attempt("The Fisher intervals", lambda: _affordable_fisher(problem, result))
-    profiles, bands = None, None
+    profiles, bands, combinations = None, None, None
     if summary.get("profiles") and result.profile_result.list:
-        profiles = attempt("The table of profiles", lambda: _profile_table(problem, summary))
+        profiles = attempt("The table of profiles", lambda: profile_table(problem, summary))
     if fisher:
+        examine = functools.partial(with_structure, problem, best_point(problem, result))
         fisher = decided_by(fisher, profiles)
+        fisher, combinations = attempt("The structure", lambda: examine(fisher)) or (fisher, None)
+        if combinations is not None and len(combinations):
+            write_table(stage / folders.COMBINATIONS, combinations.set_index("combination"))
         intervals = fisher.to_dataframe().replace({"at_bound": {"": "no"}})
         write_table(stage / folders.INTERVALS, intervals)
     if summary.get("posterior", {}).get("converged"):
@@ -84,7 +91,10 @@ def publish(
             lambda: prediction_bands(problem, search_ensemble(problem, result, max_size=60)),
         )
     html = attempt(
-        "The report", lambda: page(problem, result, summary, fisher, profiles, bands, gaps + remark)
+        "The report",
+        lambda: page(
+            problem, result, summary, fisher, profiles, combinations, bands, gaps + remark
+        ),
     )
     if html:
         write_whole(stage / folders.REPORT, html)
@@ -114,7 +124,7 @@ def _takes_adjoints(problem: pypesto.Problem, result: pypesto.Result) -> bool:
     return (routes[0] if routes else model_for(problem, Route()).route) == "adjoint"
 
 
-def _profile_table(problem: pypesto.Problem, summary: dict[str, Any]) -> pd.DataFrame:
+def profile_table(problem: pypesto.Problem, summary: dict[str, Any]) -> pd.DataFrame:
     table = pd.DataFrame.from_dict(summary["profiles"], orient="index")
     ends = (
         table[["lower", "upper"]]

@@ -42,6 +42,7 @@ def summarize(
         "simulator": run.simulator or None,
         "simulator_reason": run.simulator_reason or None,
         "limits": json.loads(run.get("limit_states", "[]")),
+        **{key: json.loads(run[key]) for key in ("fix", "reduction") if key in run},
         "self_check": run.self_check,
         "n_evals": run.n_fval,
         "n_derivative_evals": run.n_grad,

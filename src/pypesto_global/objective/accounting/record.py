@@ -11,6 +11,7 @@ import numpy as np
 from ...arrays import Array
 
 _MAX_OPTIMA = 50
+_MAX_TWINS = 8
 _MAX_TRACE = 400
 _MAX_GOOD = 200
 _GOOD = 4.0  # units above the best value
@@ -34,6 +35,8 @@ class Optimum(NamedTuple):
     point: Point
     hits: int  # descents that ended here
     independent_hits: int  # those among them whose start owed nothing to earlier descents
+    # Far-apart ends with the same value, each with its share of the hits. They may be one ridge.
+    twins: tuple[tuple[Array, int], ...] = ()
 
 
 NOWHERE = Point(math.inf, math.inf, np.empty(0), False)
@@ -128,7 +131,7 @@ class RunRecord:
         }
         return replace(
             cls(**(state | points)),
-            optima=tuple(Optimum(Point(*point), *hits) for point, *hits in state["optima"]),
+            optima=tuple(_optimum_from(*entry) for entry in state["optima"]),
             good_points=tuple(Point(*point) for point in state["good_points"]),
             trace=tuple(map(tuple, state["trace"])),
             searches=tuple(map(tuple, state.get("searches", ()))),
@@ -140,6 +143,10 @@ class RunRecord:
         vars(self).update(vars(other))
 
 
+def _optimum_from(point: Any, hits: int, independent_hits: int, twins: Any = ()) -> Optimum:
+    return Optimum(Point(*point), hits, independent_hits, tuple(map(tuple, twins)))
+
+
 def _gains(before: float, point: Point) -> bool:
     return before - point.merit > max(SAME_VALUE * point.unit, 1e-6 * abs(point.merit))
 
@@ -147,17 +154,38 @@ def _gains(before: float, point: Point) -> bool:
 def merged(
     optima: tuple[Optimum, ...], new: Optimum, keep_verified: bool = False
 ) -> tuple[Optimum, ...]:
-    """Optima with the same value count as one: along a flat direction they share no point."""
+    """During a run, optima with the same value count as one: on a ridge they share no point."""
     others, near = [], max(SAME_VALUE * new.point.unit, 1e-2)
     for old in optima:
         if abs(old.point.merit - new.point.merit) <= near and is_same(old.point, new.point):
             better = min(
                 old.point, new.point, key=lambda at: (keep_verified and not at.exact, at.merit)
             )
-            new = Optimum(better, old.hits + new.hits, old.independent_hits + new.independent_hits)
+            is_good = better.merit <= optima[0].point.merit + _GOOD * better.unit
+            twins = _far_apart([*_places(old), *_places(new)]) if is_good else ()
+            independent = old.independent_hits + new.independent_hits
+            new = Optimum(better, old.hits + new.hits, independent, twins)
         else:
             others.append(old)
     return tuple(sorted([*others, new], key=lambda optimum: optimum.point.merit)[:_MAX_OPTIMA])
+
+
+def _places(optimum: Optimum) -> tuple[tuple[Array, int], ...]:
+    return optimum.twins or ((optimum.point.x, optimum.hits),)
+
+
+def _far_apart(places: list[tuple[Array, int]]) -> tuple[tuple[Array, int], ...]:
+    """The nearest two are joined, for as long as they are near or there are too many."""
+    points, hits = np.array([x for x, _ in places]), [count for _, count in places]
+    scaled = points / (np.abs(points).max(0) + 1e-300)
+    gaps = np.abs(scaled[:, None] - scaled).mean(-1) + np.tril(np.full((len(hits),) * 2, np.inf))
+    kept = list(range(len(hits)))
+    while len(kept) > _MAX_TWINS or gaps.min() * points.shape[1] < 0.02:
+        first, second = divmod(int(gaps.argmin()), len(hits))
+        hits[first] += hits[second]
+        gaps[second] = gaps[:, second] = np.inf
+        kept.remove(second)
+    return tuple((places[n][0], hits[n]) for n in kept)
 
 
 def is_same(a: Point, b: Point) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -28,6 +29,47 @@ def as_list(given: Any) -> list[Constraint]:
         if np.any(np.asarray(constraint.lb) > np.asarray(constraint.ub)):
             raise InputError("A constraint's lower limit is above its upper limit.")
     return list(listed)
+
+
+def as_text(constraints: list[Constraint], problem: Any) -> str:
+    """For a result, which can hold no function. The columns are those of all parameters."""
+    entries: list[Any] = []
+    for own in constraints:
+        if isinstance(own, NonlinearConstraint):
+            entries.append(None)
+            continue
+        given = np.atleast_2d(own.A @ np.eye(own.A.shape[1]))
+        matrix = np.zeros((len(given), problem.dim_full))
+        matrix[:, slice(None) if given.shape == matrix.shape else problem.x_free_indices] = given
+        entries.append([matrix.tolist(), np.ravel(own.lb).tolist(), np.ravel(own.ub).tolist()])
+    return json.dumps(entries)
+
+
+def _entries(result: Any) -> list[Any]:
+    starts = result.optimize_result.list if hasattr(result, "optimize_result") else [result]
+    return next((json.loads(text) for start in starts if (text := start.get("constraints"))), [])
+
+
+def has_constraints(result: Any) -> bool:
+    return bool(_entries(result))
+
+
+def stored_constraints(result: Any, what: str) -> tuple[Constraint, ...]:
+    """Those that the fit was made under. `what` names the analysis that needs them."""
+    if None in (entries := _entries(result)):
+        raise InputError(
+            f"{what} would ignore the fit's nonlinear constraints, which a result cannot store. "
+            "State them as linear ones on the parameters' scales, or as limits."
+        )
+    return tuple(LinearConstraint(*entry) for entry in entries)
+
+
+def refuse_constraints(result: Any, what: str) -> None:
+    if has_constraints(result):
+        raise InputError(
+            f"{what} would ignore the fit's constraints. State them as bounds or limits, or fit "
+            "without them."
+        )
 
 
 class Constraints:

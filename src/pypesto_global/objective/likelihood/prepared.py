@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -19,7 +20,7 @@ from ..host.designs import described_design
 from ..host.hierarchical import Flattened
 from ..host.load import integrator_of, studies_of, study_of
 from ..host.objective import amici_parts, description_of, is_plain_likelihood, summands
-from ..host.priors import support
+from ..host.priors import LOG_OF_BASE, support
 from .inner_parameters import InnerParameters
 from .limits import Limits
 
@@ -158,6 +159,17 @@ class PreparedProblem(pypesto.Problem):
         held.x_fixed_vals = [*self.x_fixed_vals, *values.values()]
         held._share_parts_of(self)
         return held
+
+    def widened(self, factor: float) -> PreparedProblem:
+        """With each bound that much further out. One at 0 stays, since it is a sign."""
+        wide, (lower, upper) = PreparedProblem(self), np.array([self.lb_full, self.ub_full], float)
+        lower[self.x_free_indices], upper[self.x_free_indices] = self.bounds
+        logs = np.array([LOG_OF_BASE[scale] for scale in self.x_scales])
+        step = math.log(factor) / np.where(logs > 0, logs, 1.0)
+        wide.lb_full = np.where(logs > 0, lower - step, np.minimum(lower / factor, lower * factor))
+        wide.ub_full = np.where(logs > 0, upper + step, np.maximum(upper / factor, upper * factor))
+        wide._share_parts_of(self)
+        return wide
 
     def for_thread(self) -> PreparedProblem:
         """With an objective of its own, which no other thread calls."""

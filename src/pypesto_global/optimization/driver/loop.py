@@ -294,15 +294,9 @@ class Driver:
         cost, record = self.cost, self.cost.record
         optima: tuple[Optimum, ...] = ()
         for rank, optimum in enumerate(record.optima):
-            # One that seems better than the best has a claim in any case.
-            has_claim = (
-                optimum.point.merit < record.verified.merit - optimum.point.unit and rank < 5
-            )
-            if (
-                (rank < self.plan.n_optima or has_claim)
-                and not optimum.point.exact
-                and cost.meter.has_budget_left()
-            ):
+            # One that seems better than the best has a claim.
+            has_claim = optimum.point.merit < record.verified.merit - optimum.point.unit
+            if has_claim and rank < 5 and not optimum.point.exact and cost.meter.has_budget_left():
                 self.tick()  # An island that is silent at the end of a run is given up.
                 with contextlib.suppress(Stop):
                     optimum = optimum._replace(point=cost.verifier.verify(optimum.point))

@@ -32,7 +32,6 @@ class Plan:
     batch_workers: int = 1
     cores: int = 1
     given: frozenset[str] = frozenset()  # the options that the user named
-    n_optima: int = 0  # how many of the other optima to verify at the end
     make_member: Callable[[], Any] | None = None  # what makes the search one of several islands
     save_every: float | None = None
     saved: dict[str, Any] | None = None

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import logging
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -163,17 +164,16 @@ def _at(problem: pypesto.Problem, optimum: Optimum) -> OptimizerResult:
 
 
 def other_optima(
-    problem: pypesto.Problem, record: RunRecord, best: OptimizerResult
+    problem: pypesto.Problem, optima: Sequence[Optimum], best: OptimizerResult
 ) -> list[OptimizerResult]:
     """The run's counts and time stand with its best result, so that sums stay true."""
     results: list[OptimizerResult] = []
-    for optimum in record.optima if best.feasible else ():
-        if optimum.point.exact and not is_same(optimum.point, record.verified):
-            result = _at(problem, optimum)
-            result.update(id=str(len(results) + 1), n_fval=0, n_grad=0, time=0.0, exitflag=1)
-            result.update(message="A local optimum of the same run.", optimizer=best.optimizer)
-            result.update(x0=result.x, fval0=result.fval)
-            results.append(result)
+    for optimum in optima:
+        result = _at(problem, optimum)
+        result.update(id=str(len(results) + 1), n_fval=0, n_grad=0, time=0.0, exitflag=1)
+        result.update(message="A local optimum of the same run.", optimizer=best.optimizer)
+        result.update(x0=result.x, fval0=result.fval)
+        results.append(result)
     return results
 
 

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import logging
 import math
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,11 +16,12 @@ from pypesto.result import OptimizerResult
 
 from ...arrays import Indices
 from ...errors import InputError
-from ...objective.accounting.budget import StopReason
-from ...objective.accounting.record import RunRecord, total
-from ...objective.domain.constraints import as_list
+from ...objective.accounting.budget import Budget, StopReason
+from ...objective.accounting.record import Optimum, RunRecord, total
+from ...objective.domain.constraints import as_list, as_text
 from ...objective.likelihood.routes import Route
-from ...objective.setup import checked_bounds
+from ...objective.setup import SMALLEST_FAST_BUDGET, checked_bounds
+from ...simulation.amici.quiet import lean_host
 from ..driver.history import HistoryWriter
 from ..driver.plan import Outcome, Plan
 from ..driver.signals import Interruption
@@ -29,6 +31,7 @@ from ..islands.world import is_root
 from ..search.single_descent import SingleDescent
 from . import results
 from .histories import open_history
+from .optima import Optima
 from .preparation import prepared_for
 from .recipe import Recipe
 from .starts import starts_for
@@ -76,9 +79,7 @@ class OptimizerRun:
                 for n in range(size)
             ]
         follower = self._follower_of(history)
-        # Verifying the optima can take as long as the search, so the islands share that too.
-        share = min(n_optima, max(math.ceil(n_optima / len(plans)), 2))
-        islands = self._execute([replace(plan, n_optima=share) for plan in plans], start.id)
+        islands = self._execute(plans, start.id)
         if follower:
             for island in sorted(islands, key=lambda own: -own.record.verified.value):
                 follower.add_best_of(island.record)
@@ -86,7 +87,24 @@ class OptimizerRun:
         outcome.history = outcome.history if history is None else history
         results.require_a_value(self._prepared, outcome.record)
         self.record = outcome.record
-        return self._completed(self._result(outcome, islands, start.id), outcome)
+        optima = self._distinct_optima(first, outcome, n_optima)
+        best = self._result(outcome, islands, start.id)
+        best.n_hits = optima[0].hits if optima else best.n_hits
+        return self._completed(best, outcome, optima[1:])
+
+    def _distinct_optima(self, plan: Plan, outcome: Outcome, most: int) -> list[Optimum]:
+        """Within what is left of the budget, less what the gradient and the inner values take."""
+        record, budget = outcome.record, self._recipe.settings.budget
+        left = Budget(budget.max_evals - record.n_evals - 2, budget.max_time - outcome.seconds)
+        has_budget = left.max_evals >= SMALLEST_FAST_BUDGET and left.max_time > 0
+        is_cut = outcome.reason == StopReason.INTERRUPTED
+        if is_cut or not (
+            most and has_budget and record.verified.is_feasible and self._prepared.dim
+        ):
+            return []
+        with lean_host() if self._prepared.has_model else contextlib.nullcontext():
+            optima = Optima(self._prepared, plan.route, record, left, self._interruption)
+            return optima.distinct(most)
 
     def _follower_of(self, history: Any) -> HistoryWriter | None:
         """Islands in other processes can give the history only the best points that they report."""
@@ -106,10 +124,12 @@ class OptimizerRun:
     def _columns(self) -> Indices | None:
         return flat.columns if (flat := self._prepared.flattened) else None
 
-    def _completed(self, best: OptimizerResult, outcome: Outcome) -> list[OptimizerResult]:
+    def _completed(
+        self, best: OptimizerResult, outcome: Outcome, others: Sequence[Optimum] = ()
+    ) -> list[OptimizerResult]:
         """With the other optima, and with gradients, in the parameters of the user's problem."""
         prepared, max_evals = self._prepared, self._recipe.settings.budget.max_evals
-        found = [best, *results.other_optima(prepared, outcome.record, best)]
+        found = [best, *results.other_optima(prepared, others, best)]
         is_hierarchical = prepared.is_hierarchical or prepared.flattened
         results.add_gradients(prepared, found, outcome, max_evals - bool(is_hierarchical))
         if flat := prepared.flattened:
@@ -239,6 +259,8 @@ class OptimizerRun:
             "seed": self._seed,
         }
         result = results.result_of(prepared, outcome, islands, recipe, **fields)
+        if constraints := as_list(recipe.settings.constraints):
+            result.constraints = as_text(constraints, prepared)
         if self._limits and result.fval < math.inf:
             results.add_limits(result, self._limits)
         return result

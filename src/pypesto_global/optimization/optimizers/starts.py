@@ -51,12 +51,18 @@ def was_drawn_by_pypesto(problem: pypesto.Problem) -> bool:
     return str(getattr(method, "__module__", "")).startswith("pypesto.")
 
 
-def start_from(values: dict[str, float], problem: pypesto.Problem) -> Array:
-    """The free parameters. Those without a value take their nominal one, or else the middle."""
-    names, studies = list(problem.x_names), studies_of(problem)
+def nominal_values(problem: pypesto.Problem) -> dict[str, float]:
+    """Empty unless it has PEtab tables."""
+    studies = studies_of(problem)
     nominal = {name: own.nominal for study in studies for name, own in study.parameters.items()}
     for tables in filter(None, map(host_tables, amici_parts(problem.objective))):
         nominal |= tables.parameter_df["nominalValue"].astype(float).to_dict()
+    return nominal
+
+
+def start_from(values: dict[str, float], problem: pypesto.Problem) -> Array:
+    """The free parameters. Those without a value take their nominal one, or else the middle."""
+    names, nominal = list(problem.x_names), nominal_values(problem)
     if not (values.keys() & names if values else nominal):
         raise InputError(
             f"The start names no parameter of this problem, but {', '.join(list(values)[:5])}."

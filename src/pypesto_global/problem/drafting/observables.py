@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -12,7 +11,7 @@ import sympy as sp
 
 from ...errors import InputError
 from ..reading.findings import quoted
-from ..reading.formulas import TIME, names_in, parse_formula, symbol
+from ..reading.formulas import TIME, WORD, names_in, parse_formula, symbol
 from ..scatter import ADDITIVE, COMBINED, PROPORTIONAL
 from .matching import SHEET, Matcher, Meaning, Role
 from .model import Model
@@ -20,7 +19,6 @@ from .notes import Notes, listing
 from .parameters import Parameters, Range
 from .study import BELOW, Point
 
-_WORD = re.compile(r"(?<![\w.])[A-Za-z_]\w*")
 _NOISE_NOTES = {
     ADDITIVE: "Estimated, as the normal noise of values that have none given",
     PROPORTIONAL: "Estimated, as proportional noise",
@@ -215,4 +213,4 @@ class Observables:
 
 
 def _renamed(formula: str, names: Mapping[str, str]) -> str:
-    return _WORD.sub(lambda word: names.get(word[0], word[0]), formula)
+    return WORD.sub(lambda word: names.get(word[0], word[0]), formula)

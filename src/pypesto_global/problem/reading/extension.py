@@ -129,6 +129,14 @@ def extended(
     return Extension(larger, rows, labels, measured, ends)
 
 
+def frame_from(source: TableSource, column: str) -> pd.DataFrame:
+    """The cells of a table that has this column, as text. Empty if it cannot be read."""
+    name, text = _text(source, "the table", findings := Findings())
+    optional = ["conditionId", "experimentId", "noiseParameters"]
+    table = parse_table(name, text, [column], optional, findings) if text else None
+    return frame_of([table]) if table else pd.DataFrame(columns=[column])
+
+
 def _text(source: TableSource, name: str, findings: Findings) -> tuple[str, str]:
     if isinstance(source, pd.DataFrame):
         frame = source.reset_index(drop=not any(source.index.names))
@@ -203,12 +211,15 @@ def _of_variables(added: Table, known: list[Table], model: ModelFacts, findings:
     """A row may name a species, or another variable of the model, in place of an observable."""
     names = {row.text("observableId") for row in added.rows} & (model.states | model.assigned)
     names -= {row.text("observableId") for table in known for row in table.rows}
-    columns = {
-        "observableId": sorted(names),
-        "observableFormula": sorted(names),
-        "noiseFormula": "1",
-    }
-    return table_of("the model", pd.DataFrame(columns), findings)
+    noisy = {row.text("observableId") for row in added.rows if row.text("noiseParameters")}
+    rows = [
+        {"observableId": name, "observableFormula": name, "noiseFormula": "1"}
+        | dict.fromkeys(
+            ("noiseFormula", "noisePlaceholders") * (name in noisy), f"noiseParameter1_{name}"
+        )
+        for name in sorted(names)
+    ]
+    return table_of("the model", pd.DataFrame(rows).fillna(""), findings)
 
 
 def _has_value(row: Row) -> bool:
@@ -249,7 +260,15 @@ def _complete(
         for column in (c for c in _OVERRIDES if is_missing(row.text(c))):
             if agreed := [fitted[key] for key in keys(row, column) if len(fitted[key]) == 1]:
                 row.cells[column] = min(agreed[0])
-            elif column == "noiseParameters" and not is_measured:  # Its noise is of no account.
-                row.cells[column] = ";".join("1" * n_noise.get(row.text("observableId"), 0))
+            elif column == "noiseParameters" and not is_measured:
+                ones = ";".join("1" * n_noise.get(row.text("observableId"), 0))
+                seen = next(filter(None, (fitted[key] for key in keys(row, column))), {ones})
+                row.cells[column] = _typical(seen)
         if not is_measured:
             row.cells.update(measurement="1", measurementType="", censoringBounds="")
+
+
+def _typical(cells: set[str]) -> str:
+    """The median of the numbers, or else the first name."""
+    numbers = sorted(filter(looks_like_number, cells), key=float)
+    return numbers[len(numbers) // 2] if numbers else min(cells)

@@ -21,6 +21,7 @@ MAX_NESTING = 50
 MAX_EXPONENT = 10_000
 
 IDENTIFIER = re.compile(r"[A-Za-z_]\w*", re.A)
+WORD = re.compile(r"(?<![\w.])[A-Za-z_]\w*")  # an identifier within a formula
 TIME = "time"
 # Stands for an observable in its noise formula; no file can spell this name.
 OWN_VALUE = sp.Symbol("<observable>", real=True)

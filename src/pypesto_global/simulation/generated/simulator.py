@@ -66,6 +66,14 @@ class GeneratedSimulator:
         )
         self.tolerances = _tolerances(design, self.library)
 
+    def tighten(self, tolerances: dict[Accuracy, float]) -> None:
+        """These levels get the full one's other settings. No thread may be using it."""
+        full = self.tolerances[Accuracy.FULL]
+        for accuracy, relative in tolerances.items():
+            level = self.tolerances[accuracy]
+            level.absolute, level.max_steps = full.absolute, full.max_steps
+            level.relative, level.slopes = relative, 1e3 * relative
+
     def handle(self) -> Any:
         """The kernel's Simulator, with a flag of its own to cancel it."""
         return structure(

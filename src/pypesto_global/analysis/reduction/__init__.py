@@ -1,0 +1,1 @@
+"""From a fit to the simplest problem that the data support."""

@@ -1,0 +1,1 @@
+"""What no amount of data from a problem's experiments could determine."""
