@@ -1,5 +1,6 @@
 """PYPESTO_GLOBAL_REFEREE=100:600 runs those seeds in place of the quick sample."""
 
+import copy
 import os
 
 import numpy as np
@@ -156,6 +157,42 @@ def check_inference(problem, x, rows, load):
         ].all()
 
 
+def check_ends(problem, x):
+    """An end without a note stays where it is when all bounds are a hundredfold wider."""
+    hessian = (
+        model_for(problem, Route(closed_forms=False))
+        .evaluate(x, Quantity.GRADIENT, Accuracy.FINE)
+        .hessian
+    )
+    full, kept = (
+        problem.get_full_vector(x),
+        np.array(problem.x_free_indices)[np.diag(hessian).argsort()[-2:]],
+    )
+    others = [index for index in range(problem.dim_full) if index not in kept]
+    problem.fix_parameters(others, full[others])
+    values = to_linear(problem, full)
+
+    def within(factor):
+        for n in kept:
+            ends = (on_scale(values[n] * f, problem.x_scales[n]) for f in (1 / factor, factor))
+            problem.lb_full[n], problem.ub_full[n] = ends
+
+    within(3)
+    result = fit(problem, max_evals=150, seed=0)
+    best, narrow = result.optimize_result[0], profile(problem, result)
+    within(300)
+    wide = profile(problem, result_at(problem, best.x[problem.x_free_indices], best.fval))
+    for name, row in narrow.iterrows():
+        for end in (
+            end
+            for end in ("lower", "upper")
+            if end not in row["note"] and "fail" not in row["note"]
+        ):
+            assert wide.loc[name, end] == pytest.approx(
+                row[end], abs=0.1 * abs(row[end] - row["value"])
+            )
+
+
 @pytest.mark.parametrize("seed", SEEDS)
 def test_a_random_problem_from_its_likelihood_to_its_predictions(seed, tmp_path, monkeypatch):
     folder, rng = write_problem(seed, tmp_path / "problem"), np.random.default_rng(seed)
@@ -167,4 +204,5 @@ def test_a_random_problem_from_its_likelihood_to_its_predictions(seed, tmp_path,
     alone = predict(problem, result, some)["simulation"]
     np.testing.assert_allclose(alone, simulated[some.index], rtol=1e-5, atol=1e-7)
     x = problem.get_reduced_vector(result.optimize_result[0].x)
+    check_ends(copy.deepcopy(problem), x)
     check_inference(problem, x, some, lambda: load_petab(folder))
