@@ -2,6 +2,7 @@
 
 python benchmarks/commands.py many FOLDERS     one command for all, beside a shell loop
 python benchmarks/commands.py start FOLDERS    until the search starts, with an empty cache
+python benchmarks/commands.py structure FOLDERS   what that adds to `check`, with an empty cache
 """
 
 from __future__ import annotations
@@ -45,17 +46,32 @@ def until_the_search(folder: Path) -> dict[str, Any]:
         return {"wall": seconds}
 
 
+def structure(folder: Path) -> dict[str, Any]:
+    """With the build of the generated simulator, which `check` may have had on a spare core."""
+    from pypesto_global.analysis.structure.structure import structure_of
+    from pypesto_global.problem.reading.reader import read_studies
+
+    studies = read_studies(folder)
+    with tempfile.TemporaryDirectory() as os.environ["PYPESTO_GLOBAL_CACHE"]:
+        start, found = time.monotonic(), structure_of(studies)
+        return {
+            "wall": time.monotonic() - start,
+            "open": found.n_open,
+            "undecided": len(found.undecided),
+        }
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("what", choices=("many", "start"))
+    parser.add_argument("what", choices=("many", "start", "structure"))
     parser.add_argument("folders", type=Path, nargs="+")
     arguments = parser.parse_args()
-    if arguments.what == "start":
+    if measure := {"start": until_the_search, "structure": structure}.get(arguments.what):
         for folder in arguments.folders:
             name = "/".join(folder.parts[-2:])
-            RECORDS.measure(functools.partial(until_the_search, folder), what="start", problem=name)
+            RECORDS.measure(functools.partial(measure, folder), what=arguments.what, problem=name)
         return
     fit_in_turn([arguments.folders], "--max-evals=20")  # fills the model cache
     names = " ".join(folder.name for folder in arguments.folders)

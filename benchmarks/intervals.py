@@ -24,7 +24,7 @@ import pandas as pd
 from simulated import CASES, Case, loaded
 
 from pypesto_global import design_experiment, fit, identifiability, predict, profile
-from pypesto_global.analysis.fisher import Identifiability
+from pypesto_global.analysis.verdicts import Identifiability
 from pypesto_global.problem.reading.extension import extended
 
 RESULTS = Path(__file__).parent / "results"

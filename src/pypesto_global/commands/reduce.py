@@ -15,13 +15,14 @@ from typing import Any
 import pandas as pd
 import pypesto
 
-from ..analysis.fisher import decided_by, identifiability
+from ..analysis.fisher import identifiability
 from ..analysis.hierarchical import on_all_parameters
 from ..analysis.host_problems import as_loaded
 from ..analysis.information import best_point, has_limits
 from ..analysis.reduction.steps import COLUMNS, LEVEL, Reduction
 from ..analysis.scales import free_names
 from ..analysis.sharing import Sharing, checked_run
+from ..analysis.verdicts import decided_by
 from ..errors import InputError, RunError, did_you_mean
 from ..objective.host.load import builders_for, problem_of
 from ..objective.host.qualitative import require_likelihood

@@ -88,6 +88,7 @@ def _on_a_grid(study: Study, conditions: Sequence[TableSource], stated: list[str
             float(f"{start + share * span:.3g}" if not start else start + share * span)
             for share in shares
         ]
+        grid += list(times.unique()[:: 1 + times.nunique() // count])
         grid = sorted({*(grid if np.isfinite(times).any() else ()), *times[np.isinf(times)]})
         series = pd.concat([rows[outputs], table[outputs], others]).drop_duplicates("observableId")
         frames.append(series.assign(**where).merge(pd.DataFrame({"time": grid}), how="cross"))

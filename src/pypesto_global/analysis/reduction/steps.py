@@ -20,12 +20,12 @@ from ...objective.likelihood.prepared import PreparedProblem
 from ...problem.editing import with_fixed, with_ties
 from ...problem.reading.study import Study
 from ...waiting import say
-from ..fisher import Identifiability
 from ..refit import trust_at
 from ..scales import to_linear
 from ..sharing import Sharing
 from ..structure.structure import as_text, structure_of
 from ..variants import as_set_up
+from ..verdicts import Identifiability
 from .candidates import Meanings, families
 from .trials import Simplified, fitted, p_value
 

@@ -13,10 +13,9 @@ import sympy as sp
 from ...arrays import Array
 from ...objective.likelihood.prepared import take_apart
 from ...problem.reading.formulas import symbol
-from ..fisher import Identifiability
 from ..scales import free_names, to_linear
 from ..variants import as_set_up
-from ..verdicts import DETERMINED, SEVERAL
+from ..verdicts import DETERMINED, SEVERAL, Identifiability
 from .structure import Structure, as_text, structure_of
 
 _MOST_PARAMETERS = 100  # Beyond this it would delay the report, and `check` says it.

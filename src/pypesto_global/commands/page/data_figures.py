@@ -205,7 +205,7 @@ def against_simulation(study: Study, values: Array) -> list[str]:
     return images
 
 
-def residuals(data: pd.DataFrame) -> list[str]:
+def residuals(data: pd.DataFrame, time_label: str) -> list[str]:
     data = data.dropna(subset="residual")
     found = np.sort(data["residual"])
     expected = special.ndtri((np.arange(len(found)) + 0.5) / len(found))
@@ -226,13 +226,13 @@ def residuals(data: pd.DataFrame) -> list[str]:
     quantiles.plot(expected[[0, -1]], intercept + slope * expected[[0, -1]], color="0.4", lw=0.8)
     quantiles.set(xlabel="normal quantile", ylabel="(data - fit) / sigma")
     return [
-        _residuals_in_time(data),
+        _residuals_in_time(data, time_label),
         image(spread, "By observable", data),
         image(quantiles, "Against a normal distribution", points),
     ]
 
 
-def _residuals_in_time(data: pd.DataFrame) -> str:
+def _residuals_in_time(data: pd.DataFrame, label: str) -> str:
     """Steady states stand to the right of the last time."""
     axes, times = new_axes(6.0, 2.7), data["time"]
     finite = times[np.isfinite(times)]
@@ -244,7 +244,7 @@ def _residuals_in_time(data: pd.DataFrame) -> str:
         )
     axes.axhline(0, color="0.4", lw=0.8)
     axes.set(
-        xlabel="time" + ", then steady states" * (len(finite) < len(times)),
+        xlabel=label + ", then steady states" * (len(finite) < len(times)),
         ylabel="(data - fit) / sigma",
     )
     if len(groups) <= len(COLOURS):

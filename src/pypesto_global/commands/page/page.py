@@ -11,12 +11,11 @@ from typing import Any
 import pandas as pd
 import pypesto
 
-from ...analysis.fisher import Identifiability
 from ...analysis.goodness import goodness, residual_table
 from ...analysis.information import best_point
 from ...analysis.profile_walk import RISE
 from ...analysis.scales import free_names, to_linear
-from ...analysis.verdicts import in_common_words
+from ...analysis.verdicts import Identifiability, in_common_words
 from ...arrays import Array
 from ...objective.host.load import studies_of
 from ...objective.host.measurements import simulated_rows
@@ -28,7 +27,7 @@ from ...problem.reading.study import Study
 from ...simulation.interface import SimulationFailed
 from . import data_figures, posterior_figures, search_figures
 from .markup import answered, document, figures, paragraphs, table_of
-from .panels import inputs_of, panels_for
+from .panels import inputs_of, panels_for, time_label
 from .verdict import (
     fit_sentences,
     goodness_answer,
@@ -92,7 +91,9 @@ def page(
             found = goodness(rows, used, noise)
             answers.append(answered("Does it describe the data?", *goodness_answer(found, noise)))
             listed = "" if found.findings.empty else table_of(found.findings[:30], False)
-            sections["Residuals"] = listed + figures(lambda: data_figures.residuals(rows))
+            sections["Residuals"] = listed + figures(
+                lambda: data_figures.residuals(rows, time_label(studies[0]) if studies else "time")
+            )
     elif studies and is_qualitative(problem):
         values = simulated_rows(take_apart(problem).amici, problem.get_full_vector(x))[0]
         sections["Data and fit"] = paragraphs(_ORDER) + figures(
@@ -196,7 +197,7 @@ def _parameter_table(
     table = fisher.to_dataframe().filter(
         ["value", "std_error", "lower", "upper", "verdict", "cause"]
     )
-    table = table.replace({"cause": {"none": ""}})
+    table = table.replace({"cause": {"none": None}}).dropna(axis=1, how="all")
     if reduction := summary.get("reduction"):
         full = pd.DataFrame.from_dict(reduction["full"], orient="index").astype(float)
         table["full model, from"] = full["lower"].fillna(-math.inf)

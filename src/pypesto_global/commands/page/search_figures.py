@@ -10,9 +10,9 @@ import pandas as pd
 import pypesto
 from matplotlib.figure import Figure
 
-from ...analysis.fisher import Identifiability
 from ...analysis.profile_walk import RISE
 from ...analysis.scales import free_names, to_linear
+from ...analysis.verdicts import Identifiability
 from ...arrays import Array
 from ...objective.likelihood.prepared import take_apart
 from ...objective.setup import box_of

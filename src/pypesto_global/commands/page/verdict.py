@@ -7,8 +7,8 @@ from typing import Any
 
 import pandas as pd
 
-from ...analysis.fisher import Identifiability, origin_of
 from ...analysis.goodness import Goodness
+from ...analysis.verdicts import Identifiability, origin_of
 from ...objective.accounting.budget import SEARCHES
 from ...optimization.driver.stopping import LEAST_AGREEING, Evidence
 from ...optimization.optimizers.methods import citation_of
@@ -161,7 +161,7 @@ def parameter_sentences(fisher: Identifiability | None, profiles: pd.DataFrame |
         named = _some(weak, 6)
         sentence += (
             f" Do not rely on {named}. The command `design` says what to measure for them, and "
-            "`reduce` finds a model without them."
+            "`reduce` looks for a simpler model."
         )
         sentence += " Profiles would tell more." * (profiles is None)
     structure = (fisher._structure_notes or []) if fisher else []

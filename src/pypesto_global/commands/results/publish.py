@@ -12,16 +12,11 @@ import pandas as pd
 import pypesto
 
 from ...analysis.ensemble import ensemble_of, prediction_bands, search_ensemble
-from ...analysis.fisher import (
-    Identifiability,
-    decided_by,
-    identifiability,
-    open_lower_ends,
-    origin_of,
-)
+from ...analysis.fisher import identifiability, open_lower_ends
 from ...analysis.information import best_point
 from ...analysis.scales import free_names
 from ...analysis.structure.at_the_fit import with_structure
+from ...analysis.verdicts import Identifiability, decided_by, origin_of
 from ...errors import RunError, lacks_memory
 from ...files import write_table, write_whole
 from ...objective.host.qualitative import NO_LIKELIHOOD, is_qualitative
