@@ -8,7 +8,7 @@ import pypesto
 import pytest
 from helpers import problem_of
 from scipy.optimize import LinearConstraint, NonlinearConstraint
-from studies import blot_files, oral_files
+from studies import TIMES, blot_files, oral_files, written
 
 from pypesto_global import InputError, fit, identifiability, load_petab, predict, profile, sample
 from pypesto_global.commands.main import main
@@ -90,3 +90,13 @@ def test_a_constraint_that_cannot_be_stored_is_not_forgotten():
     result = fit(problem, max_evals=200, seed=0, constraints=NonlinearConstraint(np.sum, -9, 0))
     with pytest.raises(InputError, match="nonlinear constraints"):
         profile(problem, result)
+
+
+def test_a_partner_on_its_bound_determines_nothing(tmp_path):
+    """The data are of a plain decay, so K runs to its bound, and only v / K is known."""
+    table = {"time": TIMES} | {"y": 10 * np.exp(-0.5 * TIMES), "y_sd": 0.1}
+    model = "A -> ; v * A / (K + A); A = 10; v = 1; K = 1"
+    problem = load_petab(written(tmp_path, model, table, observe={"y": "A"}))
+    found = identifiability(problem, fit(problem, seed=0))
+    assert list(found.to_dataframe()["verdict"]) == ["poorly determined", "at upper bound"]
+    assert "bounds of K" in found.warnings[0]

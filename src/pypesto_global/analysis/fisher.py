@@ -8,6 +8,7 @@ neither units nor squaring hide a direction that the data leave open.
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from ..errors import InputError, RunError
 from ..objective.host.qualitative import require_likelihood
 from ..objective.likelihood.prepared import take_apart
 from ..optimization.search.options import is_number
+from .held_ends import WIDER
 from .hierarchical import on_all_parameters
 from .information import Information, best_point, has_limits, information_at, natural_sizes
 from .scales import free_names, linear_slopes, to_linear
@@ -38,6 +40,7 @@ CONDITIONAL = (
     "too narrow. Those of the full model do not."
 )
 _MOST_RIVALS = 4
+_LEANING = 3.0  # the factor by which wider bounds of others must widen an interval, to count
 
 
 def is_reduced(result: Any) -> bool:
@@ -140,9 +143,21 @@ def _at(problem: pypesto.Problem, x: Array, noise: str, confidence: float) -> Id
     correlation = np.clip(inverse / np.outer(spreads, spreads), -1, 1)
     correlation[~has_effect] = correlation[:, ~has_effect] = np.nan
     at_bound = _at_bound(problem, x)
+    leaning: list[str] = []
     if (is_held := np.array(at_bound) != "").any():
         # A parameter that rests on its bound cannot move to make up for the others.
         given, _ = _inverse(information, np.where(has_effect & ~is_held, sizes, np.inf))
+        reach = np.where(is_held, math.log(WIDER) * _per_log(problem, x), np.inf)
+        loose = _within(
+            information, np.where(has_effect, sizes, np.inf), reach / (factor * math.sqrt(variance))
+        )
+        if (leans := ~is_held & ~is_open & (np.diag(loose) > _LEANING**2 * np.diag(given))).any():
+            leaning = [
+                f"the intervals of {', '.join(np.array(names)[leans])} would be far narrower "
+                f"if the bounds of {', '.join(np.array(names)[is_held])} were sure. Those "
+                "bounds hold the fit, so widen them."
+            ]
+            given = loose
         spreads = np.where(is_held, spreads, np.sqrt(np.diag(given)))
         linked = np.where(
             is_held | is_held[:, None], np.eye(len(x)), given / np.outer(spreads, spreads)
@@ -187,7 +202,7 @@ def _at(problem: pypesto.Problem, x: Array, noise: str, confidence: float) -> Id
         confidence=confidence,
         chi2=chi2,
         dof=dof,
-        warnings=[*information.doubts[:3], *_warnings(information, noise, chi2, dof)],
+        warnings=[*leaning, *information.doubts[:3], *_warnings(information, noise, chi2, dof)],
         _whitening=whitening,
         _rise=information.value_per_square * variance * quantile**2,
     )
@@ -233,6 +248,19 @@ def _inverse(information: Information, sizes: Array) -> tuple[Array, Array]:
     null = axes[singular < information.resolution]
     scaled = axes / np.maximum(singular, information.resolution)[:, None]
     return scaled.T @ scaled, null.T @ null
+
+
+def _per_log(problem: pypesto.Problem, x: Array) -> Array:
+    """The change of each parameter, on its own scale, for one of its logarithm."""
+    return np.abs(to_linear(problem, x)) / linear_slopes(problem, x)
+
+
+def _within(information: Information, sizes: Array, spreads: Array) -> Array:
+    """The inverse, where each parameter is also known to within these."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        rows = np.diag(np.where(spreads > 0, 1 / spreads, 0.0))
+    known = replace(information, root=np.vstack([information.root, rows]))
+    return _inverse(known, np.where(spreads > 0, sizes, np.inf))[0]
 
 
 def _variance_and_factor(

@@ -56,6 +56,7 @@ def test_copasis_blocks(tmp_path):
         ("time,A,by\n0,1,me\n1,2,you\n", [[0, 1], [1, 2]], "by: remarks, left out"),
         ("time,A,B\n-,mM,-\n0,1,\n", [[0, 1]], r"A \[mM\]"),
         ("time,A (1),A (2)\n0,1,2\n", [[0, 1], [0, 2]], "measures 'A'"),
+        ("time,A\n0,1\n1,2\n\n0,3\n", [[0, 1], [1, 2], [0, 3]], "Blocks are taken as replicates"),
         ("time   A\n0  1\n  1 2\n", [[0, 1], [1, 2]], "the time"),
         ("dose,A\n1,2\n3,4\n", [[math.inf, 2], [math.inf, 4]], "Taken as steady states"),
         ("year,A\n1990,1\n1995,2\n2000,3\n", [[1990, 1], [1995, 2], [2000, 3]], "far from 0"),

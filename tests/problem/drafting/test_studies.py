@@ -80,6 +80,7 @@ def test_a_sheet_is_a_protocol_and_names_experiments(tmp_path):
         ("time,add A\n1,dose\n", {}, "'dose' is neither in the model nor a column"),
         ("time,experiment,A\n1,dato,2\n", {}, "names none of the data. Did you mean 'data'"),
         ("time,A\n1,2\n1,3\n", {}, "row 3 sets 'A', as"),
+        ("time,add A\n,k\n1,k\n", {}, "row 2, column A: the value is missing"),
         ("time,loss\n1,2\n", {}, "is computed"),
         ("time (h),A\n1,2\n", {}, "Units are not converted"),
         (None, {"by": {"lime": ["k"]}}, "no column is headed 'lime'"),

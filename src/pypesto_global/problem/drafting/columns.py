@@ -107,7 +107,7 @@ class ColumnReader:
         if REMARKS.fullmatch(word_of(header)):
             return True
         if not texts or any(is_value(text) or text[0].isdigit() for text in texts):
-            return not (header or texts)
+            return not texts
         times = [row.text(sheet.time or "") for row in sheet.rows]
         begins_at_once = not is_empty(sheet.rows[0].text(column))
         return not (begins_at_once and len(set(texts)) > 1 and len(set(times)) < len(times))
@@ -124,6 +124,7 @@ class ColumnReader:
         return meaning
 
     def note_unit(self, sheet: Sheet, column: str, of: object, unit: str) -> None:
+        unit = unit.lower() if of == "time" else unit
         if unit and self.units.setdefault(of, unit) != unit:
             sheet.table.fail(
                 column,

@@ -6,6 +6,7 @@ import itertools
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from unicodedata import normalize
 
 from ..reading.findings import quoted
 from ..reading.tables import Row, looks_like_number
@@ -65,6 +66,15 @@ class DataReader:
         if sheet.time is None:
             notes.add("Taken as steady states, since they have no times", [title])
         rows = list({point.row.line: point for point in points}.values())
+        if any(
+            b.row.line in sheet.after_gaps
+            and b.time < a.time
+            and (a.settings, a.labels, a.doses) == (b.settings, b.labels, b.doses)
+            for a, b in itertools.pairwise(rows)
+        ):
+            notes.add(
+                "Blocks are taken as replicates, since no column sets them apart, in", [title]
+            )
         is_one_course = len(rows) > 2 and all(a.time < b.time for a, b in itertools.pairwise(rows))
         for name in self._columns.settings if is_one_course else ():
             if len({dict(point.settings)[name] for point in rows}) > 1:
@@ -120,7 +130,7 @@ class DataReader:
         labels = {name: self._sheet.title for name in self._roles.matcher.labels if name == SHEET}
         for name, column in self._columns.labels.items():
             source = self._given(row, column, name)
-            text = " ".join(source.text(column).split()) if source else ""
+            text = normalize("NFKC", " ".join(source.text(column).split())) if source else ""
             is_number = looks_like_number(text) and "." in text and "," not in text
             labels[name] = f"{float(text.replace(chr(0x2212), '-')):.12g}" if is_number else text
         return labels

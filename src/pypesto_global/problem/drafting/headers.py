@@ -28,6 +28,7 @@ NO_UNIT = ("", "-", "\u2013", "\u2014", "--")
 
 def split_unit(header: str) -> tuple[str, str]:
     """A bracket that counts replicates is no unit, and one that says `sd` is part of the name."""
+    header = header.replace("\uff08", "(").replace("\uff09", ")")
     if not (match := _UNIT.fullmatch(header) or _TIME_IN.fullmatch(header)):
         return header, ""
     name, unit = match[1], "".join(filter(None, match.groups()[1:])).strip()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+import unicodedata
 from collections import defaultdict
 from pathlib import Path
 from typing import Any
@@ -51,7 +52,10 @@ class Model:
 
     def new_id(self, wish: str) -> str:
         """One that is free, and that every reader of tables takes for a name."""
-        stem = re.sub(r"\W+", "_", wish, flags=re.A).strip("_")[:60]
+        plain = "".join(
+            c for c in unicodedata.normalize("NFKD", wish) if not unicodedata.combining(c)
+        )
+        stem = re.sub(r"\W+", "_", plain, flags=re.A).strip("_")[:60]
         if not stem[:1].isalpha() or stem.lower() in _NO_NAMES:
             stem = f"data_{stem}".rstrip("_")
         name, number = stem, 1

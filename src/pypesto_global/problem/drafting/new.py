@@ -54,7 +54,9 @@ def draft_problem(
     matcher = Matcher(model, formulas, groups)
     roles, finder = ColumnReader(model, matcher), SheetFinder(matcher, findings)
     protocol = Protocol(model, roles, notes)
-    pages = _after_the_protocol(data, protocol_file, protocol, finder, findings)
+    pages = _after_the_protocol(
+        data, protocol_file, protocol, SheetFinder(matcher, findings, True), findings
+    )
     matcher.add_inputs(protocol.inputs)
     reader = DataReader(model, roles, options.limits_from(loq, matcher), formulas, notes)
     points = _points(pages, finder, reader, findings, notes)
@@ -146,7 +148,9 @@ def _check_labels(points: list[Point], groups: Mapping[str, object]) -> None:
     for label in groups:
         spellings: dict[str, dict[str, Point]] = defaultdict(dict)
         for point in (point for point in points if label in point.labels):
-            spellings[point.labels[label].lower()].setdefault(point.labels[label], point)
+            spellings[point.labels[label].lower().rstrip(".")].setdefault(
+                point.labels[label], point
+            )
         if not spellings:
             headers = {text for point in points for text in point.sheet.headers.values()}
             raise InputError(

@@ -93,6 +93,8 @@ class Parameters:
                 wish += "_fit"
             is_own = not group and name not in self.of_model
             self._ids[name][group] = name if is_own else self._model.new_id(wish)
+            if group and (own := self._ids[name][group]) != "_".join([stem, *group]):
+                self._notes.add("Named", [f"{own} for {' and '.join(map(quoted, group))}"])
         return self._ids[name][group]
 
     def ids_of(self, names: Iterable[str]) -> list[str]:

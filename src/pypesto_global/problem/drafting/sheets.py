@@ -52,8 +52,8 @@ class Sheet:
 
 
 class SheetFinder:
-    def __init__(self, matcher: Matcher, findings: Findings) -> None:
-        self._matcher, self._findings = matcher, findings
+    def __init__(self, matcher: Matcher, findings: Findings, of_protocols: bool = False) -> None:
+        self._matcher, self._findings, self._of_protocols = matcher, findings, of_protocols
 
     def sheets(self, page: Page) -> list[Sheet]:
         for is_header in (self._has_time, self._is_timeless):
@@ -137,7 +137,9 @@ class SheetFinder:
     ) -> Sheet:
         header, below = self._header(grid.rows[lines[0]]), lines[1:]
         time = self._time_column(header)
-        if _is_row_of_units(grid.rows[below[0]], time):
+        # In a protocol, words beside an empty time are a step whose time was forgotten.
+        has_word = time is not None and any(grid.rows[below[0]][time : time + 1])
+        if _is_row_of_units(grid.rows[below[0]], time) and (has_word or not self._of_protocols):
             header = _with_units(header, grid.rows[below.pop(0)])
         sheet = Sheet(
             page,
