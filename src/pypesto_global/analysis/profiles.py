@@ -91,7 +91,8 @@ def profile(
         fits = [(x, fval), *fisher._rivals]
         wanted = [name for name in names if name in wanted or name in store.walks]
         missing = [name for name in wanted if store.walks.get(name, {}).get("n_fits") != len(fits)]
-        wide = from_root(functools.partial(widened_fit, problem, x, fval, rise, route, trust))
+        widen = functools.partial(widened_fit, problem, x, fval, rise, route, trust)
+        wide = from_root(widen) if missing else (x, 0.0)
         task = ProfileTask(fits, wide, rise, route, trust)
         work = [
             functools.partial(task, names.index(n), guesses[names.index(n)], store.walks.get(n))

@@ -30,12 +30,10 @@ def refit(
     model: Model, box: Box, start: Array, tolerance: float, constraints: Sequence[Constraint] = ()
 ) -> RunRecord:
     """The end point is the record's `verified`. `start` has all free parameters."""
-    plain = cast(Any, model).plain
-    kept = (
-        Constraints(list(constraints), plain.full_vector(start), plain.free)
-        if constraints
-        else None
-    )
+    kept = None
+    if constraints:
+        plain = cast(Any, model).plain
+        kept = Constraints(list(constraints), plain.full_vector(start), plain.free)
     cost = Cost(model, box, Budget(), kept)
     cost.verifier.meet_limits = meet_limits if model.limits else None
     if len(model.searched):

@@ -212,7 +212,9 @@ def _parameter_table(
 
 
 def _search_section(result: pypesto.Result, summary: dict[str, Any]) -> str:
-    optima = pd.DataFrame(summary["optima"][:10])[["fval", "hits"]]
+    optima = pd.DataFrame([own for own in summary["optima"] if own.get("confirmed", True)][:10])[
+        ["fval", "hits"]
+    ]
     optima.columns = pd.Index(["value", "descents that ended here"])
     optima["value"] = optima["value"].map("{:.8g}".format)
     html = '<div class="figures">' + figures(lambda: search_figures.convergence(summary))

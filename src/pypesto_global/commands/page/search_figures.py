@@ -47,8 +47,12 @@ def waterfall(result: Any) -> list[str]:
 
     axes = new_axes(5.2, 3.0)
     pypesto.visualize.waterfall(result, ax=axes, scale_y="lin", offset_y=0.0)
-    axes.set(title="", xlabel="distinct optimum", ylabel="value")
-    return [image(axes, "Distinct optima", pd.DataFrame({"value": result.optimize_result.fval}))]
+    axes.set(title="", xlabel="rank", ylabel="value")
+    return [
+        image(
+            axes, "The ends of the descents", pd.DataFrame({"value": result.optimize_result.fval})
+        )
+    ]
 
 
 def intervals(problem: pypesto.Problem, fisher: Identifiability) -> list[str]:

@@ -17,6 +17,7 @@ from ...objective.host.load import integrator_of, studies_of
 from ...objective.host.objective import amici_parts
 from ...objective.host.qualitative import is_qualitative
 from ...objective.likelihood.prepared import take_apart
+from ...optimization.optimizers.results import UNCONFIRMED
 from ...version import __version__
 
 FORMAT_VERSION = 1
@@ -82,6 +83,7 @@ def best_fit(
                 "fval": found.fval,
                 "hits": found.get("n_hits", 0),
                 "independent_hits": found.get("n_independent_hits", 0),
+                "confirmed": found.message != UNCONFIRMED,
             }
             for found in result.optimize_result.list
         ],

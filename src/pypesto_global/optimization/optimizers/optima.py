@@ -31,6 +31,13 @@ _WORTH_TWINS = 4.0  # units above the best value
 _DEPTH = 5
 
 
+def unconfirmed(record: RunRecord, found: list[Optimum], judged: set[int]) -> list[Optimum]:
+    """Ends whose values are the user's objective's own, and for which no work was left."""
+    listed = [record.verified, *(optimum.point for optimum in found)]
+    ends = (end for end in record.optima if end.point.exact and id(end) not in judged)
+    return [end for end in ends if not any(is_same(end.point, point) for point in listed)]
+
+
 class Optima:
     def __init__(
         self,
@@ -50,6 +57,7 @@ class Optima:
                 raise Stop(StopReason.INTERRUPTED)
 
         cost.meter.on_tick = listen
+        self.judged: set[int] = set()  # the ids of the run's optima that have been followed
         self._run, self._solver = record, choose(cost, "auto")
         free = min(_FREE_WORK, record.work / (1 if record.is_cheap else 4))
         self._allowance = max(_SHARE * record.work, free)
@@ -65,6 +73,7 @@ class Optima:
             for optimum in (optimum for optimum in run.optima if optimum is not best):
                 if own.work < until and len(found) < most:
                     self._add(found, optimum)
+                    self.judged.add(id(optimum))
         for name in COUNTS:
             setattr(run, name, getattr(run, name) + getattr(own, name))
         lowest = min(found, key=lambda optimum: optimum.point.merit)

@@ -35,6 +35,7 @@ from .recipe import Recipe
 
 logger = logging.getLogger(__name__)
 ITERATED_DESCENT = "iterated descent"
+UNCONFIRMED = "The end of a descent of the same run. No work was left to confirm it as an optimum."
 # A spent budget gives 0, and so do searches that do not agree.
 _EXIT_FLAGS = {StopReason.TARGET: 2, StopReason.CONVERGED: 1, StopReason.INTERRUPTED: -2}
 
@@ -164,14 +165,21 @@ def _at(problem: pypesto.Problem, optimum: Optimum) -> OptimizerResult:
 
 
 def other_optima(
-    problem: pypesto.Problem, optima: Sequence[Optimum], best: OptimizerResult
+    problem: pypesto.Problem,
+    optima: Sequence[Optimum],
+    ends: Sequence[Optimum],
+    best: OptimizerResult,
 ) -> list[OptimizerResult]:
     """The run's counts and time stand with its best result, so that sums stay true."""
     results: list[OptimizerResult] = []
-    for optimum in optima:
+    every = [*((optimum, 1) for optimum in optima), *((end, 0) for end in ends)]
+    for optimum, flag in sorted(every, key=lambda pair: pair[0].point.merit):
         result = _at(problem, optimum)
-        result.update(id=str(len(results) + 1), n_fval=0, n_grad=0, time=0.0, exitflag=1)
-        result.update(message="A local optimum of the same run.", optimizer=best.optimizer)
+        result.update(id=str(len(results) + 1), n_fval=0, n_grad=0, time=0.0, exitflag=flag)
+        result.update(
+            message="A local optimum of the same run." if flag else UNCONFIRMED,
+            optimizer=best.optimizer,
+        )
         result.update(x0=result.x, fval0=result.fval)
         results.append(result)
     return results

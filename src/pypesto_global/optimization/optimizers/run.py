@@ -31,7 +31,7 @@ from ..islands.world import is_root
 from ..search.single_descent import SingleDescent
 from . import results
 from .histories import open_history
-from .optima import Optima
+from .optima import Optima, unconfirmed
 from .preparation import prepared_for
 from .recipe import Recipe
 from .starts import starts_for
@@ -87,13 +87,15 @@ class OptimizerRun:
         outcome.history = outcome.history if history is None else history
         results.require_a_value(self._prepared, outcome.record)
         self.record = outcome.record
-        optima = self._distinct_optima(first, outcome, n_optima)
+        optima, ends = self._distinct_optima(first, outcome, n_optima)
         best = self._result(outcome, islands, start.id)
         best.n_hits = optima[0].hits if optima else best.n_hits
-        return self._completed(best, outcome, optima[1:])
+        return self._completed(best, outcome, optima[1:], ends * best.feasible)
 
-    def _distinct_optima(self, plan: Plan, outcome: Outcome, most: int) -> list[Optimum]:
-        """Within what is left of the budget, less what the gradient and the inner values take."""
+    def _distinct_optima(
+        self, plan: Plan, outcome: Outcome, most: int
+    ) -> tuple[list[Optimum], list[Optimum]]:
+        """And the ends that stay unconfirmed. Two evaluations are left for the best result."""
         record, budget = outcome.record, self._recipe.settings.budget
         left = Budget(budget.max_evals - record.n_evals - 2, budget.max_time - outcome.seconds)
         has_budget = left.max_evals >= SMALLEST_FAST_BUDGET and left.max_time > 0
@@ -101,10 +103,12 @@ class OptimizerRun:
         if is_cut or not (
             most and has_budget and record.verified.is_feasible and self._prepared.dim
         ):
-            return []
+            return [], unconfirmed(record, [], set())
         with lean_host() if self._prepared.has_model else contextlib.nullcontext():
             optima = Optima(self._prepared, plan.route, record, left, self._interruption)
-            return optima.distinct(most)
+            found = optima.distinct(most)
+        is_complete = budget.is_open and self._prepared.has_model
+        return found, [] if is_complete else unconfirmed(record, found, optima.judged)
 
     def _follower_of(self, history: Any) -> HistoryWriter | None:
         """Islands in other processes can give the history only the best points that they report."""
@@ -125,11 +129,15 @@ class OptimizerRun:
         return flat.columns if (flat := self._prepared.flattened) else None
 
     def _completed(
-        self, best: OptimizerResult, outcome: Outcome, others: Sequence[Optimum] = ()
+        self,
+        best: OptimizerResult,
+        outcome: Outcome,
+        others: Sequence[Optimum] = (),
+        ends: Sequence[Optimum] = (),
     ) -> list[OptimizerResult]:
         """With the other optima, and with gradients, in the parameters of the user's problem."""
         prepared, max_evals = self._prepared, self._recipe.settings.budget.max_evals
-        found = [best, *results.other_optima(prepared, others, best)]
+        found = [best, *results.other_optima(prepared, others, ends, best)]
         is_hierarchical = prepared.is_hierarchical or prepared.flattened
         results.add_gradients(prepared, found, outcome, max_evals - bool(is_hierarchical))
         if flat := prepared.flattened:
