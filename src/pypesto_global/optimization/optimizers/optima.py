@@ -26,6 +26,8 @@ from ..descent.solvers import choose, solve
 from ..driver.signals import Interruption
 
 _SHARE, _FREE_WORK = 0.04, 3000  # of the run's work, and what costs no time that a user notices
+_DEARER = 12.0  # is an evaluation at the full accuracy than one of a search
+_PATIENCE = 20  # iterations of crawling, after which an end counts as no optimum
 _BARRIER = 0.25  # the least height of one, in units of the value
 _WORTH_TWINS = 4.0  # units above the best value
 _DEPTH = 5
@@ -60,7 +62,7 @@ class Optima:
         self.judged: set[int] = set()  # the ids of the run's optima that have been followed
         self._run, self._solver = record, choose(cost, "auto")
         free = min(_FREE_WORK, record.work / (1 if record.is_cheap else 4))
-        self._allowance = max(_SHARE * record.work, free)
+        self._allowance = max(_SHARE * record.work, free) / (1 if cost.model.is_exact else _DEARER)
 
     def distinct(self, most: int) -> list[Optimum]:
         """Verified, best first. The run's record gets the counts, and any better point."""
@@ -111,7 +113,9 @@ class Optima:
 
     def _descent(self, x: Array, tolerance: float) -> tuple[Point, bool]:
         cost = self._cost
-        settings = DescentSettings(polish=True, is_final=tolerance < 1e-5, tolerance=tolerance)
+        settings = DescentSettings(
+            polish=True, is_final=tolerance < 1e-5, tolerance=tolerance, patience=_PATIENCE
+        )
         end, has_converged = solve(cost, cost.repaired(cost.position(x)), self._solver, settings)
         return end, has_converged and end.is_feasible
 
