@@ -15,6 +15,7 @@ from ..waiting import say, waiting
 from .arguments import parser
 from .deferred import deferred_imports
 from .endings import Answer, end_on_sigterm, ending_of, outlast_the_terminal
+from .page import second_core
 
 
 def _import_command(name: str) -> tuple[Any, Any]:
@@ -63,6 +64,7 @@ def run_and_exit() -> NoReturn:
     """Taking the libraries' objects apart would cost a tenth of a small fit, so it is skipped."""
     end_on_sigterm()
     outlast_the_terminal()
+    second_core.allow()
     status = main()
     if "mpi4py.MPI" in sys.modules:  # MPI is finalized as the interpreter ends.
         sys.exit(status)

@@ -7,7 +7,7 @@ import html
 import io
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 from urllib.parse import quote
@@ -19,6 +19,7 @@ from matplotlib.rcsetup import cycler
 from matplotlib.ticker import LogLocator, NullLocator
 
 from ...files import spreadsheet_safe
+from .second_core import drawn_in_turn
 
 COLOURS = (
     "#0072b2",
@@ -72,6 +73,11 @@ def kept_drawings() -> Iterator[list[Drawing]]:
         yield kept
     finally:
         _drawings.reset(token)
+
+
+def drawn(tasks: Sequence[Callable[[], str]]) -> list[str]:
+    """On two cores, unless the figures are being collected."""
+    return drawn_in_turn(tasks, _drawings.get() is None)
 
 
 @contextlib.contextmanager

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -14,10 +15,11 @@ from scipy import special
 from ...analysis.ensemble import ensemble_of, prediction_bands
 from ...arrays import Array
 from ...problem.reading.study import Study
-from .canvas import COLOURS, image, new_axes, panel_axes, plain_log_labels, short
+from .canvas import COLOURS, drawn, image, new_axes, panel_axes, plain_log_labels, short
 from .panels import Panel
 
 _MAX_PANELS = 72
+_FEW = 6  # panels, which take as long as the other figures do on the other core
 _MAX_BYTES = 3.2e6
 _MAX_DOTS = 900  # in one figure; more are thinned out evenly
 _SAVED = [
@@ -46,10 +48,13 @@ def fits(
     curves = _by_channel(prediction_bands(problem, ensemble_of(problem, x[None])))
     ranges, images, size = _by_channel(bands), {}, 0
     misfits = [np.nan_to_num(np.mean(panel.rows["residual"] ** 2)) for panel in panels]
-    for number in np.argsort(misfits)[::-1][:_MAX_PANELS]:
+    order = np.argsort(misfits)[::-1][:_MAX_PANELS]
+    tasks = [functools.partial(_drawn, panels[number], curves, ranges) for number in order]
+    for number, html in zip(
+        order, drawn(tasks) if len(tasks) > _FEW else [task() for task in tasks], strict=True
+    ):
         if size < _MAX_BYTES:
-            images[number] = _drawn(panels[number], curves, ranges)
-            size += len(images[number])
+            images[number], size = html, size + len(html)
     shown = [images[number] for number in sorted(images)]
     if left := len(panels) - len(images):
         shown.append(

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import functools
 import logging
+import re
 from collections.abc import Callable
 from html import escape
 from importlib import resources
 
 import pandas as pd
 
-from .canvas import style
+from .canvas import drawn, style
 
 logger = logging.getLogger(__name__)
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -28,6 +30,21 @@ def table_of(table: pd.DataFrame, index: bool = True) -> str:
         index=index, index_names=False, border=0, na_rep="", float_format="{:.5g}".format
     )
     return f'<div class="table">{html}</div>'
+
+
+class Figures:
+    """Stands in for each group of figures, until all are drawn together."""
+
+    def __init__(self) -> None:
+        self._tasks: list[Callable[[], str]] = []
+
+    def __call__(self, draw: Callable[[], list[str]]) -> str:
+        self._tasks.append(functools.partial(figures, draw))
+        return f"<!--{len(self._tasks) - 1}-->"
+
+    def put_into(self, html: str) -> str:
+        groups = drawn(self._tasks)
+        return re.sub(r"<!--(\d+)-->", lambda mark: groups[int(mark[1])], html)
 
 
 def figures(draw: Callable[[], list[str]]) -> str:

@@ -26,7 +26,7 @@ from ...objective.likelihood.routes import transparent_models
 from ...problem.reading.study import Study
 from ...simulation.interface import SimulationFailed
 from . import data_figures, posterior_figures, search_figures
-from .markup import answered, document, figures, paragraphs, table_of
+from .markup import Figures, answered, document, paragraphs, table_of
 from .panels import inputs_of, panels_for, time_label
 from .verdict import (
     fit_sentences,
@@ -64,6 +64,7 @@ def page(
     gaps: list[str],
 ) -> str:
     x, sections = best_point(problem, result), {"Verdict": ""}
+    figures = Figures()
     rivals = [fisher._about_rivals] if fisher and fisher._about_rivals else []
     best_answer = is_best_answer(summary) + " It is not the only one." * bool(rivals)
     answers = [answered("Is this the best fit?", best_answer, [*rivals, *fit_sentences(summary)])]
@@ -110,7 +111,7 @@ def page(
         sections["Reduction"] = paragraphs(*reduction["notes"]) + table_of(steps, False)
     if summary.get("limits"):
         sections["Limits"] = table_of(pd.DataFrame(summary["limits"]), False)
-    sections["Convergence and optima"] = _search_section(result, summary)
+    sections["Convergence and optima"] = _search_section(result, summary, figures)
     if fisher and problem.dim:
         sections["Parameters"] = (
             paragraphs(*fisher.notes())
@@ -132,7 +133,7 @@ def page(
             )
         )
     if posterior:
-        sections["Posterior"] = _posterior_section(problem, result, posterior)
+        sections["Posterior"] = _posterior_section(problem, result, posterior, figures)
     versions = ", ".join(f"{name} {version}" for name, version in summary["versions"].items())
     sections["Repeat the run"] = f"<pre>{escape(summary['command'])}</pre>" + paragraphs(
         f"Seed {summary['seed']}. A run without islands repeats exactly on any number of "
@@ -142,7 +143,8 @@ def page(
         versions,
     )
     path = Path(summary.get("problem") or "a problem")
-    return document(f"Fit of {path.parent.name if path.stem == 'problem' else path.stem}", sections)
+    title = f"Fit of {path.parent.name if path.stem == 'problem' else path.stem}"
+    return figures.put_into(document(title, sections))
 
 
 def _fits(
@@ -159,7 +161,7 @@ def _fits(
 
 
 def _posterior_section(
-    problem: pypesto.Problem, result: pypesto.Result, facts: dict[str, Any]
+    problem: pypesto.Problem, result: pypesto.Result, facts: dict[str, Any], figures: Figures
 ) -> str:
     table, draws = (
         pd.DataFrame.from_dict(facts["parameters"], orient="index"),
@@ -211,7 +213,7 @@ def _parameter_table(
     ).assign(**bounds)
 
 
-def _search_section(result: pypesto.Result, summary: dict[str, Any]) -> str:
+def _search_section(result: pypesto.Result, summary: dict[str, Any], figures: Figures) -> str:
     optima = pd.DataFrame([own for own in summary["optima"] if own.get("confirmed", True)][:10])[
         ["fval", "hits"]
     ]
