@@ -1,5 +1,8 @@
-"""Builds the kernel. All else is in pyproject.toml."""
+"""Finds the packages and builds the kernel. All else is in pyproject.toml."""
 
-from setuptools import setup
+from setuptools import find_packages, setup
 
-setup(cffi_modules=["src/pypesto_global/kernel/build.py:builder"])
+setup(
+    packages=[*find_packages("src"), "pypesto_global.petab_problems"],
+    cffi_modules=["src/pypesto_global/kernel/build.py:builder"],
+)

@@ -17,6 +17,8 @@ def test_the_wheel_fits_and_samples_a_bundled_problem_outside_the_checkout(pinen
         run(sys.executable, "-m", "pip", "install", "--no-deps", "--target", site, wheel).returncode
         == 0
     )
+    sources = [path for path in (ROOT / "src/pypesto_global").rglob("*.*") if path.suffix != ".pyc"]
+    assert not [path for path in sources if not (site / path.relative_to(ROOT / "src")).exists()]
     environment = os.environ | {"PYTHONPATH": str(site)}
     line = ("-m", "pypesto_global", "fit", "alpha_pinene", "--max-evals", 400, "--seed", 0)
     assert "chi2 = 19.872" in run(sys.executable, *line, cwd=tmp_path, env=environment).stdout
