@@ -1,5 +1,6 @@
 """Small problems with known answers, and ways to run the installed programs."""
 
+import contextlib
 import functools
 import os
 import shutil
@@ -53,24 +54,32 @@ def nominal(problem):
     return on_scale(study_of(problem), "nominal")[problem.x_free_indices]
 
 
-@functools.cache
-def plain_problem(folder):
-    """As pyPESTO's own importer loads it."""
-    import petab.v1 as petab
-    import pypesto.petab
+@contextlib.contextmanager
+def host_build(name):
+    """A lasting folder for a model that pyPESTO's importer builds, which takes it a minute."""
     from filelock import FileLock
 
     from pypesto_global.simulation.building.cache import cache_folder
 
     os.environ["PATH"] = f"{BIN}{os.pathsep}{os.environ['PATH']}"
+    folder = cache_folder() / f"{name}-{sys.implementation.cache_tag}-{version('amici')}"
+    folder.mkdir(parents=True, exist_ok=True)
+    with FileLock(f"{folder}.lock"):
+        yield str(folder)
+
+
+@functools.cache
+def plain_problem(folder):
+    """As pyPESTO's own importer loads it."""
+    import petab.v1 as petab
+    import pypesto.petab
+
     tables = petab.Problem.from_yaml(find_yaml(folder))
     if "Fiedler" in str(folder):
         petab.flatten_timepoint_specific_output_overrides(tables)
     name = f"plain_{find_yaml(folder).stem}"
-    output = cache_folder() / f"{name}-{sys.implementation.cache_tag}-{version('amici')}"
-    output.parent.mkdir(parents=True, exist_ok=True)
-    with FileLock(f"{output}.lock"):
-        importer = pypesto.petab.PetabImporter(tables, str(output), name, validate_petab=False)
+    with host_build(name) as output:
+        importer = pypesto.petab.PetabImporter(tables, output, name, validate_petab=False)
         return importer.create_problem(verbose=False)
 
 

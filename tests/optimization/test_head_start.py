@@ -1,6 +1,7 @@
 """A fit whose model is not in the cache, with a C++ compiler that waits for a file."""
 
 import json
+import os
 import signal
 import threading
 
@@ -26,6 +27,8 @@ def gate(tmp_path, monkeypatch):
     script.chmod(0o755)
     monkeypatch.setenv("CXX", str(script))
     monkeypatch.setenv("PYPESTO_GLOBAL_CACHE", str(tmp_path / "cache"))
+    if "libtsan" in os.environ.get("LD_PRELOAD", ""):  # It cannot follow a fork beside threads.
+        monkeypatch.setattr(background, "MAY_FORK", False)
     yield tmp_path / "go"
     (tmp_path / "go").touch()
 

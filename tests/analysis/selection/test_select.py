@@ -1,3 +1,4 @@
+import contextlib
 import shutil
 
 import pandas as pd
@@ -5,7 +6,7 @@ import petab_select
 import pypesto.select
 import pytest
 import yaml
-from helpers import shared
+from helpers import host_build, shared
 
 from pypesto_global import ESSOptimizer, InputError, select
 from pypesto_global.analysis.selection import selection as walk
@@ -59,10 +60,10 @@ def test_an_unknown_parameter_is_named(tmp_path):
         select(folder / "petab_select_problem.yaml")
 
 
-def test_our_optimizers_work_inside_pypestos_selection(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def test_our_optimizers_work_inside_pypestos_selection():
     path, expected = case(8)
     problem = pypesto.select.Problem(petab_select.Problem.from_yaml(path))
     options = {"optimizer": ESSOptimizer(seed=0), "n_starts": 1, "progress_bar": False}
-    best = problem.select_to_completion(model_problem_options={"minimize_options": options})[-1]
+    with host_build("select_0008") as built, contextlib.chdir(built):
+        best = problem.select_to_completion(model_problem_options={"minimize_options": options})[-1]
     assert str(best.hash) == expected["model_hash"]

@@ -1,31 +1,24 @@
 """The reference is pyPESTO's own importer, on its own examples."""
 
-import os
-import sys
-from importlib.metadata import version
-
 import numpy as np
 import pandas as pd
 import petab.v1 as petab
 import pypesto.optimize
 import pypesto.petab
 import pytest
-from helpers import BIN, copy_of, edit, shared
+from helpers import copy_of, edit, host_build, shared
 
 from pypesto_global import InputError, bootstrap, compare, fit, load_petab, profile, sample
 from pypesto_global.commands.main import main
-from pypesto_global.simulation.building.cache import cache_folder
 
 
 @pytest.mark.parametrize("kind", ["ordinal", "semiquantitative"])
-def test_the_fit_is_as_good_as_the_hosts_multistart(kind, monkeypatch):
+def test_the_fit_is_as_good_as_the_hosts_multistart(kind):
     path = shared(f"case-studies/qualitative/example_{kind}/example_{kind}.yaml")
-    monkeypatch.setenv("PATH", f"{BIN}{os.pathsep}{os.environ['PATH']}")
-    built = cache_folder() / f"plain_{kind}-{sys.implementation.cache_tag}-{version('amici')}"
-    importer = pypesto.petab.PetabImporter(
-        petab.Problem.from_yaml(path), str(built), f"plain_{kind}", hierarchical=True
-    )
-    theirs, ours = importer.create_problem(verbose=False), load_petab(path)
+    tables, ours = petab.Problem.from_yaml(path), load_petab(path)
+    with host_build(f"plain_{kind}") as built:
+        importer = pypesto.petab.PetabImporter(tables, built, f"plain_{kind}", hierarchical=True)
+        theirs = importer.create_problem(verbose=False)
     for x in ([3.0, -1.0], [1.0, 0.5]):
         for found, expected in zip(
             *(p.objective(np.array(x), (0, 1)) for p in (ours, theirs)), strict=True

@@ -66,7 +66,7 @@ def test_fit_on_four_ranks_prints_and_writes_once(pinene, tmp_path):
     assert (summary["method"], len(summary["islands"])) == ("sacess", 4) and summary[
         "n_evals"
     ] <= 2000
-    assert cli("profile", path.parent, ranks=2).stdout.count("identifiable") == 5
+    assert cli("profile", path.parent, ranks=2).stdout.count("determined") == 5
 
 
 def test_every_rank_works_and_gets_the_same_results(tmp_path):

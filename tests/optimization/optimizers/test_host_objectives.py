@@ -1,25 +1,20 @@
 """Objectives that pyPESTO itself builds, and its tools that take our optimizers and results."""
 
+import contextlib
 import copy
-import os
 
 import numpy as np
 import petab.v1 as petab
 import pypesto.petab
 import pypesto.sample
 import pytest
-from helpers import BIN, PINENE_FVAL, copy_of, edit, nominal, plain_problem, shared
+from helpers import PINENE_FVAL, copy_of, edit, host_build, nominal, plain_problem, shared
 
 from pypesto_global import ESSOptimizer, fit, identifiability, load_petab
 from pypesto_global.objective.host.objective import solver_settings
 from pypesto_global.objective.likelihood.fast_path import FastModel
 from pypesto_global.objective.likelihood.routes import Route, model_for
 from pypesto_global.problem.reading.index import find_yaml
-
-
-@pytest.fixture(autouse=True)
-def swig_on_the_path(monkeypatch):
-    monkeypatch.setenv("PATH", f"{BIN}{os.pathsep}{os.environ['PATH']}")
 
 
 def test_boehm_stops_by_itself_at_the_best_fit_and_plain_pypesto_agrees(boehm):
@@ -57,24 +52,23 @@ def test_a_hierarchical_problem(tmp_path):
         file.write("sd\tlin\t0\tinf\t1\t1\n")
     tables = petab.Problem.from_yaml(find_yaml(folder))
     tables.parameter_df["parameterType"] = [None] * 5 + ["sigma"]
-    importer = pypesto.petab.PetabImporter(
-        tables, str(tmp_path / "model"), "inner", hierarchical=True
-    )
-    result = ESSOptimizer(max_evals=1500, seed=0).minimize(importer.create_problem(verbose=False))
+    with host_build("inner") as built:
+        importer = pypesto.petab.PetabImporter(tables, built, "inner", hierarchical=True)
+        problem = importer.create_problem(verbose=False)
+    result = ESSOptimizer(max_evals=1500, seed=0).minimize(problem)
     variance = 19.872167 / 40
     assert result.fval == pytest.approx(20 * np.log(2 * np.pi * variance) + 20, abs=1e-2)
     assert result.inner_parameters[0] == pytest.approx(variance**0.5, rel=1e-2)
     assert result.n_fval <= 1500
 
 
-def test_pypestos_petab_2_objective_takes_the_fast_path(tmp_path):
+def test_pypestos_petab_2_objective_takes_the_fast_path():
     import petab.v2
 
     yaml = shared("petab-test-suite/v2.0.0/0003/_0003.yaml")
-    importer = pypesto.petab.PetabImporter(
-        petab.v2.Problem.from_yaml(yaml), str(tmp_path / "model"), "second"
-    )
-    problem, ours = importer.create_problem(verbose=False), load_petab(yaml)
+    with host_build("second") as built:
+        importer = pypesto.petab.PetabImporter(petab.v2.Problem.from_yaml(yaml), built, "second")
+        problem, ours = importer.create_problem(verbose=False), load_petab(yaml)
     assert isinstance(model_for(problem, Route()), FastModel)
     found, expected = (
         ESSOptimizer(max_evals=300, seed=0).minimize(p).fval for p in (problem, ours)
@@ -102,11 +96,10 @@ def test_identifiability_takes_a_result_of_fides(pinene, pinene_fit):
     np.testing.assert_allclose(theirs, ours, rtol=1e-2)
 
 
-def test_serves_pypesto_select(tmp_path, monkeypatch):
+def test_serves_pypesto_select(tmp_path):
     import petab_select
     import pypesto.select
 
-    monkeypatch.chdir(tmp_path)
     yaml = find_yaml(copy_of("alpha_pinene", tmp_path / "problem"))
     (tmp_path / "space.tsv").write_text(
         f"model_subspace_id\tmodel_subspace_petab_yaml\tp4\nall\t{yaml}\t1e-8;estimate\n"
@@ -121,7 +114,8 @@ def test_serves_pypesto_select(tmp_path, monkeypatch):
         "n_starts": 1,
         "progress_bar": False,
     }
-    best, _ = selection.select(model_problem_options={"minimize_options": options})
+    with host_build("select_pinene") as built, contextlib.chdir(built):
+        best, _ = selection.select(model_problem_options={"minimize_options": options})
     assert best.get_criterion(petab_select.Criterion.AIC) == pytest.approx(
         2 * PINENE_FVAL + 10, abs=1e-2
     )

@@ -8,7 +8,7 @@ import pypesto
 import pypesto.petab
 import pytest
 import small
-from helpers import bowl, problem_of
+from helpers import bowl, host_build, problem_of
 from petab import v1 as petab
 from pypesto import engine, optimize, store, visualize
 from pypesto.ensemble import Ensemble
@@ -188,8 +188,9 @@ def blot(tmp_path_factory):
         }
     (root / "tables").mkdir()
     path = tables.to_files_generic(root / "tables")
-    importer = pypesto.petab.PetabImporter(tables, str(root / "model"), "blot", hierarchical=True)
-    return path, importer.create_problem(verbose=False)
+    with host_build("blot") as built:
+        importer = pypesto.petab.PetabImporter(tables, built, "blot", hierarchical=True)
+        return path, importer.create_problem(verbose=False)
 
 
 @pytest.fixture(scope="module")
