@@ -120,8 +120,13 @@ def assert_whole(problem, truth, folder, **options):
     assert 0.27 < interval["lower"] < 0.3 < interval["upper"] < 0.33
     rows = pd.read_csv(next(folder.rglob("measurement*.tsv")), sep="\t")[:1]
     rows = rows.drop(columns="measurement").assign(time=LATER)
-    (found,) = predict(problem, result, rows, intervals=True).to_dict("records")
-    assert found["lower"] < truth(LATER) < found["upper"] and not found["note"]
+    if "constraints" in options:
+        with pytest.raises(InputError, match="would ignore the fit's constraints"):
+            predict(problem, result, rows, intervals=True)
+        (found,) = predict(problem, result, rows).to_dict("records")
+    else:
+        (found,) = predict(problem, result, rows, intervals=True).to_dict("records")
+        assert found["lower"] < truth(LATER) < found["upper"] and not found["note"]
     assert found["simulation"] == pytest.approx(truth(LATER), rel=0.01)
     return result.optimize_result[0]
 

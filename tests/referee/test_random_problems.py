@@ -145,8 +145,8 @@ def check_inference(problem, x, rows, load):
     )
     is_monotone = (np.diff(along, axis=0) > 0).all(0) | (np.diff(along, axis=0) < 0).all(0)
     beyond = [on_scale(v, scale) for v in value * np.geomspace(0.3, 3, 25)]
-    limit = problem.objective(np.array(grid[:1]))
-    if abs(problem.objective(np.array(grid[-1:])) - limit) > 0.1:
+    limit, *_, last = path = [problem.objective(v) for v in np.linspace(grid[:1], grid[-1:], 30)]
+    if abs(last - limit) > 0.1 or max(path) > limit + 0.1:
         return  # A likelihood that jumps may dip below the threshold again between any two points.
     if all(problem.objective(np.array([v])) > limit for v in beyond if not grid[0] < v < grid[-1]):
         found = predict(problem, result, rows, intervals=True)
