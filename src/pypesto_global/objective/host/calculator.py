@@ -44,13 +44,14 @@ class PetabCalculator(AmiciCalculator):
     def _check_gradient(self, task: dict[str, Any]) -> None:
         """Along one direction, in which each parameter with a slope or a mapping moves."""
         found, names = self._calculate(**task | {"sensi_orders": (0, 1)}), list(task["x_ids"])
-        x = np.array([task["x_dct"][name] for name in names], dtype=float)
+        given = task["x_dct"]  # pyPESTO leaves out the parameters that the model does not read.
+        x = np.array([given.get(name, 0.0) for name in names], dtype=float)
         is_mapped = np.isin(names, list(task["parameter_mapping"].free_symbols))
         direction = is_mapped * np.maximum(np.abs(x), 0.1) * np.cos(1.0 + 2.4 * np.arange(len(x)))
         shares = np.where(is_mapped, found[GRAD], 0.0) * direction
 
         def value(step: float) -> float:
-            moved = dict(zip(names, x + step * direction, strict=True))
+            moved = {n: v for n, v in zip(names, x + step * direction, strict=True) if n in given}
             return float(self._calculate(**task | {"sensi_orders": (0,), "x_dct": moved})[FVAL])
 
         error = 0.01 * np.abs(shares).sum() + 1e-3 + 1e-6 * abs(found[FVAL])
