@@ -10,7 +10,6 @@ from __future__ import annotations
 import argparse
 import functools
 import os
-import signal
 import subprocess
 import sys
 import tempfile
@@ -41,7 +40,7 @@ def until_the_search(folder: Path) -> dict[str, Any]:
         with subprocess.Popen(line, env=environment, stderr=subprocess.PIPE, text=True) as process:
             next(text for text in process.stderr or () if " evaluations | " in text)
             seconds = time.monotonic() - start
-            process.send_signal(signal.SIGINT)
+            process.kill()  # After Ctrl-C, it would wait for the build that verifies its fit.
             process.communicate()
         return {"wall": seconds}
 

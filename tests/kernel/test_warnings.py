@@ -32,6 +32,7 @@ def test_the_c_compiles_without_a_warning(compiler, boehm, tmp_path, monkeypatch
             copy for file in INTEGRATOR if (copy := shutil.copy(file, folder)).endswith(".c")
         ]
         monkeypatch.setattr(statements, "_WHOLE", 3)
+        monkeypatch.setattr(statements, "_VAST", 0)
     done = run(
         compiler, "-std=gnu11", "-O1", "-Wall", "-Wextra", "-Werror", "-c", *sources, cwd=tmp_path
     )

@@ -133,6 +133,7 @@ def test_any_vector_width_and_the_forms_for_large_models_give_the_same(boehm, fl
     monkeypatch.setattr(linear_algebra, "_UNROLLED", 0)
     monkeypatch.setattr(statements, "_WHOLE", 30)
     monkeypatch.setattr(statements, "_PIECE", 10)
+    monkeypatch.setattr(statements, "_VAST", 0 if flags.endswith("8") else 10**9)
     other = model_for(boehm, Route())
     assert other.simulator.library.n_lanes == int(flags[-1])
     one, two = (model.evaluate(x, Quantity.GRADIENT, Accuracy.FINE) for model in (usual, other))

@@ -42,6 +42,12 @@ typedef double Real;
 #define EACH_STATE for (int i = 0; i < N_STATES; i++)
 #define HOT static __attribute__((noinline, unused))
 #define COLD static __attribute__((noinline, cold))
+/* Long code without loops gains little from the optimizer, which takes most of the build. */
+#ifdef __clang__
+#define HASTY
+#else
+#define HASTY __attribute__((optimize("Og")))
+#endif
 #define MAYBE_UNUSED __attribute__((unused))
 
 static inline double larger(double a, double b) { return a > b ? a : b; }

@@ -59,6 +59,7 @@ class SegmentRunner:
         self._main, self._revive = cost, revive
         self.model = cost.model.for_thread()  # type: ignore[attr-defined]
         self._descent: Any = None
+        self.evals_under_way: Callable[[], int] = lambda: 0
 
     def segment(
         self, options: Any, state: State, max_evals: float, on_tick: Callable[[], Any]
@@ -73,13 +74,14 @@ class SegmentRunner:
             cost.on_evaluation = lambda *pair: seen.append(pair)
         search = self._revive(cost, options, copy.deepcopy(state["search"]))
         cut: BaseException | None = None
+        self.evals_under_way = lambda: cost.record.n_evals - before.n_evals
         try:
             while not search.is_over and cost.record.work < before.work + SEGMENT_WORK:
                 cost.begin_step()
                 search.step()
         except (Stop, KeyboardInterrupt) as error:
             cut = error
-        self._descent = cost.descent
+        self._descent, self.evals_under_way = cost.descent, lambda: 0
         if has_met_target := isinstance(cut, Stop) and cut.reason == StopReason.TARGET:
             cut = None  # The run's own objective will say whether it has.
         after = {
@@ -118,7 +120,7 @@ class SearchThreads:
         self._reach, self._max_evals = 2 * cores, cost.meter.budget.max_evals
         self._needed = cost.meter.budget.wanted_searches  # They are begun in any case.
         self.cores = threading.Semaphore(cores)  # The run's own thread takes one to work too.
-        self.progress = RunRecord()  # the counts of all that has been computed
+        self._counts = RunRecord()  # of the segments that have ended
         self._moved, self._is_closed = threading.Condition(), False
         self._segments: dict[int, queue.SimpleQueue[Segment | BaseException]] = defaultdict(
             queue.SimpleQueue
@@ -154,7 +156,14 @@ class SearchThreads:
 
     def _count(self, segment: Segment) -> None:
         with self._moved:
-            _add_counts(self.progress, segment)
+            _add_counts(self._counts, segment)
+
+    @property
+    def progress(self) -> RunRecord:
+        """The counts of all that has been computed. A large model's first segment takes long."""
+        record = copy.copy(self._counts)
+        record.n_evals += sum(runner.evals_under_way() for runner in self._runners)
+        return record
 
     def go_on_to(self, number: float) -> None:
         """Let them work up to that search, however far the run has got."""

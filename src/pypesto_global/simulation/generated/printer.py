@@ -64,10 +64,15 @@ class _Printer:
             for formula, gradient in zip(formulas, gradients, strict=True)
         ]
         forcing = _cells("by_parameter", self._forcing.values())
+        fully_into = linear_into | _arrays("by_parameter")
+        if code.is_vast:  # Then the build is too long to print anything twice.
+            parts = {"linearize": linear_into, "by_parameters": _POINT | _arrays("by_parameter")}
+            fully = code.function("by_parameters", parts["by_parameters"], forcing)
+            fully += code.sequence("linearize_fully", fully_into, parts)
+        else:
+            fully = code.function("linearize_fully", fully_into, linear + forcing)
         slopes = [
-            code.function(
-                "linearize_fully", linear_into | _arrays("by_parameter"), linear + forcing
-            ),
+            fully,
             code.cases("formula_with_slopes", _FORMULA | _arrays("slopes"), with_slopes),
             code.constants("set_slope_constants"),
         ]

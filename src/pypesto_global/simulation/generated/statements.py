@@ -16,6 +16,7 @@ Signature = dict[str, str]  # the types of the arguments
 _INFIX = ("+", "*", "/", *COMPARISONS, "&&", "||")
 _ARITHMETIC = ("+", "*", "/", "neg")
 _WHOLE, _PIECE = 2500, 250  # statements
+_VAST = 40_000  # operations in all, from which a search would wait for the compiler's optimizer
 
 
 class Statements:
@@ -23,6 +24,7 @@ class Statements:
         self._graph, self._first_slot = graph, first_slot
         self._slots: dict[Expression, int] = {}  # where static expressions are kept in `c`
         self._n_computed = self.n_kept = 0
+        self.is_vast = len(graph.operators) > _VAST
         deciding = (*COMPARISONS, "floor", "ceil")
         compared = [n for n, operator in enumerate(graph.operators) if operator in deciding]
         static = [
@@ -37,6 +39,10 @@ class Statements:
 
     def function(self, name: str, signature: Signature, outputs: Outputs) -> str:
         return self._function("HOT", name, signature, outputs, True)
+
+    def sequence(self, name: str, signature: Signature, parts: dict[str, Signature]) -> str:
+        calls = "".join(f"    {part}({', '.join(own)});\n" for part, own in parts.items())
+        return f"\nHOT void {name}({_declared(signature)}) {{\n{calls}}}"
 
     def constants(self, name: str) -> str:
         """Computes those that the functions since the last call have asked for."""
@@ -60,7 +66,8 @@ class Statements:
         parts, calls = [], []
         for index, group in enumerate(groups):
             bodies = "".join(f"  case {n}: {{\n{self._lines(steps[n], True)}  }}\n" for n in group)
-            head = f"{'HOT' if index else 'static'} double {name}_{index}({_declared(signature)})"
+            kind = "HOT HASTY" if self.is_vast else "HOT" if index else "static"
+            head = f"{kind} double {name}_{index}({_declared(signature)})"
             parts.append(f"{head} {{\n  switch (which) {{\n{bodies}  }}\n  return NAN;\n}}")
             calls.append(
                 f"    if (which <= {group[-1]}) return {name}_{index}({', '.join(signature)});\n"
@@ -86,6 +93,7 @@ class Statements:
                     if home.get(used, number) != number:
                         kept.setdefault(used, len(kept))
         self.n_kept = max(self.n_kept, len(kept))
+        kind = f"{kind} HASTY" if self.is_vast else kind
         inner = signature | {"kept": "Real *restrict"}
         parts, calls = [], []
         for number, piece in enumerate(pieces):
