@@ -63,9 +63,14 @@ def host_build(name):
 
     os.environ["PATH"] = f"{BIN}{os.pathsep}{os.environ['PATH']}"
     folder = cache_folder() / f"{name}-{sys.implementation.cache_tag}-{version('amici')}"
-    folder.mkdir(parents=True, exist_ok=True)
+    folder.parent.mkdir(parents=True, exist_ok=True)
     with FileLock(f"{folder}.lock"):
         yield str(folder)
+
+
+def inside(folder):
+    os.makedirs(folder, exist_ok=True)
+    return contextlib.chdir(folder)
 
 
 @functools.cache

@@ -1,4 +1,3 @@
-import contextlib
 import shutil
 
 import pandas as pd
@@ -6,7 +5,7 @@ import petab_select
 import pypesto.select
 import pytest
 import yaml
-from helpers import host_build, shared
+from helpers import host_build, inside, shared
 
 from pypesto_global import ESSOptimizer, InputError, select
 from pypesto_global.analysis.selection import selection as walk
@@ -64,6 +63,6 @@ def test_our_optimizers_work_inside_pypestos_selection():
     path, expected = case(8)
     problem = pypesto.select.Problem(petab_select.Problem.from_yaml(path))
     options = {"optimizer": ESSOptimizer(seed=0), "n_starts": 1, "progress_bar": False}
-    with host_build("select_0008") as built, contextlib.chdir(built):
+    with host_build("select_0008") as built, inside(built):
         best = problem.select_to_completion(model_problem_options={"minimize_options": options})[-1]
     assert str(best.hash) == expected["model_hash"]

@@ -1,6 +1,5 @@
 """Objectives that pyPESTO itself builds, and its tools that take our optimizers and results."""
 
-import contextlib
 import copy
 
 import numpy as np
@@ -8,7 +7,7 @@ import petab.v1 as petab
 import pypesto.petab
 import pypesto.sample
 import pytest
-from helpers import PINENE_FVAL, copy_of, edit, host_build, nominal, plain_problem, shared
+from helpers import PINENE_FVAL, copy_of, edit, host_build, inside, nominal, plain_problem, shared
 
 from pypesto_global import ESSOptimizer, fit, identifiability, load_petab
 from pypesto_global.objective.host.objective import solver_settings
@@ -114,7 +113,7 @@ def test_serves_pypesto_select(tmp_path):
         "n_starts": 1,
         "progress_bar": False,
     }
-    with host_build("select_pinene") as built, contextlib.chdir(built):
+    with host_build("select_pinene") as built, inside(built):
         best, _ = selection.select(model_problem_options={"minimize_options": options})
     assert best.get_criterion(petab_select.Criterion.AIC) == pytest.approx(
         2 * PINENE_FVAL + 10, abs=1e-2

@@ -66,9 +66,9 @@ class _Printer:
         forcing = _cells("by_parameter", self._forcing.values())
         fully_into = linear_into | _arrays("by_parameter")
         if code.is_vast:  # Then the build is too long to print anything twice.
-            parts = {"linearize": linear_into, "by_parameters": _POINT | _arrays("by_parameter")}
-            fully = code.function("by_parameters", parts["by_parameters"], forcing)
-            fully += code.sequence("linearize_fully", fully_into, parts)
+            halves = {"linearize": linear_into, "by_parameters": _POINT | _arrays("by_parameter")}
+            fully = code.function("by_parameters", halves["by_parameters"], forcing)
+            fully += code.sequence("linearize_fully", fully_into, halves)
         else:
             fully = code.function("linearize_fully", fully_into, linear + forcing)
         slopes = [
