@@ -42,7 +42,7 @@ typedef double Real;
 #define EACH_STATE for (int i = 0; i < N_STATES; i++)
 #define HOT static __attribute__((noinline, unused))
 #define COLD static __attribute__((noinline, cold))
-/* Long code without loops gains little from the optimizer, which takes most of the build. */
+/* For a vast model's equations, where the optimizer would take most of the build. */
 #ifdef __clang__
 #define HASTY
 #else

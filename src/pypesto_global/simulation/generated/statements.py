@@ -41,8 +41,7 @@ class Statements:
         return self._function("HOT", name, signature, outputs, True)
 
     def sequence(self, name: str, signature: Signature, parts: dict[str, Signature]) -> str:
-        calls = "".join(f"    {part}({', '.join(own)});\n" for part, own in parts.items())
-        return f"\nHOT void {name}({_declared(signature)}) {{\n{calls}}}"
+        return "\n" + _defined("HOT", name, signature, _calls(parts))
 
     def constants(self, name: str) -> str:
         """Computes those that the functions since the last call have asked for."""
@@ -82,8 +81,7 @@ class Statements:
     ) -> str:
         steps = self._steps(outputs, reads_slots)
         if len(steps) <= _WHOLE:
-            body = self._lines(steps, reads_slots)
-            return f"{kind} void {name}({_declared(signature)}) {{\n{body}}}"
+            return _defined(kind, name, signature, self._lines(steps, reads_slots))
         pieces = [steps[first : first + _PIECE] for first in range(0, len(steps), _PIECE)]
         home = {node: n for n, piece in enumerate(pieces) for start, node in piece if not start}
         kept: dict[Expression, int] = {}
@@ -95,17 +93,17 @@ class Statements:
         self.n_kept = max(self.n_kept, len(kept))
         kind = f"{kind} HASTY" if self.is_vast else kind
         inner = signature | {"kept": "Real *restrict"}
-        parts, calls = [], []
+        parts = []
         for number, piece in enumerate(pieces):
             own = [node for start, node in piece if not start and node in kept]
             earlier = {node: cell for node, cell in kept.items() if home[node] != number}
             lines = self._lines(
                 [*piece, *((f"kept[{kept[n]}] =", n) for n in own)], reads_slots, earlier
             )
-            parts.append(f"{kind} void {name}_{number}({_declared(inner)}) {{\n{lines}}}")
-            calls.append(f"    {name}_{number}({', '.join(inner)});\n")
-        body = f"    Real kept[{len(kept) + 1}];\n{''.join(calls)}"
-        return "\n".join([*parts, f"{kind} void {name}({_declared(signature)}) {{\n{body}}}"])
+            parts.append(_defined(kind, f"{name}_{number}", inner, lines))
+        calls = _calls({f"{name}_{number}": inner for number in range(len(pieces))})
+        body = f"    Real kept[{len(kept) + 1}];\n{calls}"
+        return "\n".join([*parts, _defined(kind, name, signature, body)])
 
     def _steps(self, outputs: Outputs, reads_slots: bool) -> Outputs:
         """Each output follows what it needs. A step that computes a node has no start."""
@@ -170,3 +168,11 @@ class Statements:
 
 def _declared(signature: Signature) -> str:
     return ", ".join(f"MAYBE_UNUSED {kind} {name}" for name, kind in signature.items())
+
+
+def _defined(kind: str, name: str, signature: Signature, body: str) -> str:
+    return f"{kind} void {name}({_declared(signature)}) {{\n{body}}}"
+
+
+def _calls(functions: dict[str, Signature]) -> str:
+    return "".join(f"    {name}({', '.join(own)});\n" for name, own in functions.items())
