@@ -19,7 +19,7 @@ from ..optimization.driver import signals
 from ..optimization.fit import Fit, Source
 from ..optimization.islands.world import from_root, world
 from ..problem.reading.index import find_yaml
-from ..problem.reading.tables import looks_like_number
+from ..problem.reading.tables import as_float, looks_like_number
 from ..simulation.amici.integrator_settings import KEYWORDS
 from .endings import NOT_FINISHED, Answer
 from .many import fit_many
@@ -101,7 +101,8 @@ def run(arguments: Namespace) -> Answer:
     _saving(Path(), arguments.resume, arguments.overwrite, {})
     reuses = arguments.resume or arguments.overwrite
     out = arguments.out or (_default_folder("fits", True) if reuses else _new_folder("fits"))
-    return fit_many(arguments, out.expanduser(), _run_one, _check_options)
+    Fit(arguments.method, arguments.workers, _options(arguments))  # Bad options are refused once.
+    return fit_many(arguments, out.expanduser(), _run_one)
 
 
 def _options(arguments: Namespace) -> dict[str, Any]:
@@ -115,7 +116,7 @@ def _fix_in(texts: list[str]) -> dict[str, float | None]:
         name, has_value, value = (part.strip() for part in text.partition("="))
         if name in found or (has_value and ("," in value or not looks_like_number(value))):
             raise InputError(f"--fix takes NAME or NAME=0.1, once for each name, not {text!r}.")
-        found[name] = float(value.replace("\u2212", "-")) if has_value else None
+        found[name] = as_float(value) if has_value else None
     return found
 
 
@@ -131,10 +132,6 @@ def _earlier_fix(folder: Path | None, resume: bool) -> dict[str, float | None]:
         return {}
 
     return from_root(read)
-
-
-def _check_options(arguments: Namespace) -> None:
-    Fit(arguments.method, arguments.workers, _options(arguments))
 
 
 def _run_one(arguments: Namespace) -> Answer:

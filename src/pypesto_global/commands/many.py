@@ -41,10 +41,7 @@ def folder_name(source: str) -> str:
     return path.resolve().parent.name if path.stem == "problem" else path.stem
 
 
-def fit_many(
-    arguments: Namespace, out: Path, fit_one: FitOne, check_options: Callable[[Namespace], None]
-) -> Answer:
-    check_options(arguments)
+def fit_many(arguments: Namespace, out: Path, fit_one: FitOne) -> Answer:
     if world():
         raise InputError("Several problems share the cores of one machine. Leave out mpiexec.")
     names = list(map(folder_name, arguments.problem))

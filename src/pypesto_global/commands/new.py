@@ -17,7 +17,7 @@ from ..optimization.islands.world import from_root
 from ..problem.drafting.new import Draft, draft_problem
 from ..problem.drafting.options import ALL, Names
 from ..problem.reading.reader import read_studies
-from ..problem.reading.tables import looks_like_number
+from ..problem.reading.tables import as_float, looks_like_number
 from ..problem.writing import write_petab
 from .page.preview import preview
 
@@ -115,7 +115,7 @@ def run(arguments: Namespace) -> str:
             protocol=arguments.protocol,
             by=by,
             noise=_pairs("--noise", "[NAME=]KIND", arguments.noise, ALL),
-            loq={name: float(text.replace("\u2212", "-")) for name, text in limits.items()},
+            loq={name: as_float(text) for name, text in limits.items()},
         )
     )
     assumed = from_root(lambda: (out.expanduser() / ASSUMPTIONS).read_text(encoding="utf-8"))

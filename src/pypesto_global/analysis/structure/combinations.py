@@ -10,6 +10,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Iterable, Iterator
 from fractions import Fraction
+from functools import cached_property
 
 import numpy as np
 import sympy as sp
@@ -43,7 +44,6 @@ class Combinations:
         """`kernels` gives those at so many points, or at as many as can be afforded."""
         self._studies, self._symbols, self._kernels = studies, list(map(symbol, names)), kernels
         self._exact = float(np.clip(30 * max(kernel.error for kernel in kernels(2)), 1e-6, 1e-3))
-        self._parts: list[sp.Expr] | None = None
 
     def of(self, group: np.ndarray) -> tuple[list[sp.Expr], int]:
         """Independent ones, and how many more there must be."""
@@ -68,7 +68,7 @@ class Combinations:
                 yield sp.Mul(*(name**power for name, power in zip(own, powers, strict=True)))
         squares = [a * b for a, b in itertools.combinations_with_replacement(own, 2)]
         yield from self._sums(own, group)
-        yield from (part for part in self._constant_parts() if part.has(*own))
+        yield from (part for part in self._parts if part.has(*own))
         if len(own) <= _MOST_FOR_SQUARES:
             yield from self._sums(squares + own, group)
 
@@ -123,13 +123,10 @@ class Combinations:
             (_rounded(row, 10 * self._exact) for row in rows / sizes), key=np.count_nonzero
         )
 
-    def _constant_parts(self) -> list[sp.Expr]:
-        if self._parts is None:
-            found = dict.fromkeys(
-                part for study in self._studies for part in _constant_parts(study)
-            )
-            self._parts = sorted(found, key=sp.count_ops)
-        return self._parts
+    @cached_property
+    def _parts(self) -> list[sp.Expr]:
+        found = dict.fromkeys(part for study in self._studies for part in _constant_parts(study))
+        return sorted(found, key=sp.count_ops)
 
 
 def _echelon(rows: Array, error: float) -> Array:

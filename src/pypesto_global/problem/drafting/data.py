@@ -9,7 +9,7 @@ from dataclasses import replace
 from unicodedata import normalize
 
 from ..reading.findings import quoted
-from ..reading.tables import Row, looks_like_number
+from ..reading.tables import Row, as_float, looks_like_number
 from .cells import (
     BELOW_THE_LIMIT,
     BEYOND,
@@ -94,7 +94,7 @@ class DataReader:
         was_filled = False
         for row in sheet.table.rows:
             text = row.text(sheet.time or "").replace(",", ".")
-            time = float(text.replace("\u2212", "-")) if looks_like_number(text) else last
+            time = as_float(text) if looks_like_number(text) else last
             is_data = row.line not in sheet.left_out
             if not is_blank(row.text(column)):
                 if was_filled and time > last and is_data and not self._columns.records:
@@ -132,7 +132,7 @@ class DataReader:
             source = self._given(row, column, name)
             text = normalize("NFKC", " ".join(source.text(column).split())) if source else ""
             is_number = looks_like_number(text) and "." in text and "," not in text
-            labels[name] = f"{float(text.replace(chr(0x2212), '-')):.12g}" if is_number else text
+            labels[name] = f"{as_float(text):.12g}" if is_number else text
         return labels
 
     def _number(self, row: Row, column: str, text: str, unit: str = "") -> float:

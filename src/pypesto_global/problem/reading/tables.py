@@ -47,6 +47,11 @@ def is_missing(text: str) -> bool:
     return text.lower() in _MISSING
 
 
+def as_float(text: str) -> float:
+    """Also with the minus sign of a word processor."""
+    return float(text.replace("\u2212", "-"))
+
+
 def looks_like_number(text: str) -> bool:
     text = text.replace("\u2212", "-")
     return bool(_NUMBER.fullmatch(text) or _COMMA_NUMBER.fullmatch(text))
