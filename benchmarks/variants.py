@@ -28,6 +28,7 @@ import pandas as pd
 import yaml
 
 from pypesto_global import load_petab
+from pypesto_global.analysis.bootstrap import simulated_design
 from pypesto_global.analysis.refit import refit
 from pypesto_global.objective.host.load import study_of
 from pypesto_global.objective.host.scales import nominal_or_middle
@@ -76,13 +77,7 @@ def simulated(source: Path, folder: Path, rng: np.random.Generator) -> float:
             prediction = model.predict(full[free])
             if np.abs(prediction.y).max() < 10 * np.abs(design.data).max():
                 break
-    count = len(prediction.y)
-    noise = prediction.sd * np.where(
-        design.is_laplace, rng.laplace(size=count), rng.normal(size=count)
-    )
-    with np.errstate(over="ignore"):
-        factor = np.where(design.transformation == "log", np.exp(noise), 10**noise)
-    data = np.where(design.transformation == "lin", prediction.y + noise, prediction.y * factor)
+    data = simulated_design(design, prediction.y, prediction.sd, rng).data
     table = pd.read_csv(path, sep="\t", dtype=str).dropna(subset="measurement")
     table["measurement"] = data[np.argsort(design.measurement_numbers)]
     table.to_csv(path, sep="\t", index=False)

@@ -21,7 +21,8 @@ from ...problem.lowering.from_sympy import to_mathml
 from ...problem.lowering.lowered_model import LoweredModel
 from ...problem.reading.formulas import OWN_VALUE, TIME, deep_recursion, symbol
 from ...problem.reading.sbml import elements, parse_xml
-from .private import repair_events, sbml_importer, with_sparse_jacobians, without_explicit_roots
+from .private import repair_events, sbml_importer, without_explicit_roots
+from .sparsity import for_any_size
 from .translation import Translation
 
 _ALIAS = re.compile(r"q(\d{6})q")
@@ -118,7 +119,7 @@ def _generate(
         deep_recursion(),
         warnings.catch_warnings(),
         without_explicit_roots(),
-        with_sparse_jacobians(),
+        for_any_size(),
     ):
         warnings.simplefilter("ignore")
         importer = sbml_importer(document.getModel())

@@ -28,6 +28,9 @@ NAMES = {
     "SymbolId": "amici.constants",
     "contains_periodic_subexpression": "amici._symbolic.de_model_components",
     "smart_jacobian": "amici._symbolic.de_model",
+    "csc_matrix": "amici._symbolic.de_model",
+    "DEModel.static_indices": "amici._symbolic.de_model",
+    "AmiciCxxCodePrinter._get_sym_lines_array": "amici.exporters.sundials.cxxcodeprinter",
     "run_simulation": "amici._installation.amici",
     "run_simulations": "amici._installation.amici",
     "ExpDataPtrVector": "amici._installation.amici",
@@ -38,10 +41,15 @@ NAMES = {
 _Pointers = ctypes.c_size_t * 2
 
 
+def _place_of(name: str) -> tuple[Any, str]:
+    *classes, own = name.split(".")
+    return functools.reduce(getattr, classes, importlib.import_module(NAMES[name])), own
+
+
 @functools.cache
 def private(name: str) -> Any:
     try:
-        return getattr(importlib.import_module(NAMES[name]), name)
+        return getattr(*_place_of(name))
     except (ImportError, AttributeError) as error:
         raise RunError(f"This version of AMICI lacks {NAMES[name]}.{name}.") from error
 
@@ -109,13 +117,13 @@ def sbml_importer(model: Any) -> Any:
 
 
 @contextlib.contextmanager
-def _replaced(name: str, replacement: Any) -> Iterator[None]:
-    module, original = importlib.import_module(NAMES[name]), private(name)
-    setattr(module, name, replacement)
+def replaced(name: str, replacement: Any) -> Iterator[None]:
+    original = private(name)
+    setattr(*_place_of(name), replacement)
     try:
         yield
     finally:
-        setattr(module, name, original)
+        setattr(*_place_of(name), original)
 
 
 def without_explicit_roots() -> contextlib.AbstractContextManager[None]:
@@ -123,25 +131,7 @@ def without_explicit_roots() -> contextlib.AbstractContextManager[None]:
 
     A switch whose time AMICI can solve for is thrown the wrong way in a pre-equilibration.
     """
-    return _replaced("contains_periodic_subexpression", lambda *_: True)
-
-
-def with_sparse_jacobians() -> contextlib.AbstractContextManager[None]:
-    """AMICI searches each formula for each symbol, which takes minutes in a large model."""
-    original = private("smart_jacobian")
-
-    def jacobian(formulas: Any, variables: Any) -> Any:
-        column = {variable: j for j, variable in enumerate(variables)}
-        if len(column) != variables.shape[0] or not all(v.is_Symbol for v in column):
-            return original(formulas, variables)
-        cells = {
-            (i, column[variable]): formula.diff(variable)
-            for i, formula in enumerate(formulas)
-            for variable in formula.free_symbols & column.keys()
-        }
-        return sp.MutableSparseMatrix(formulas.shape[0], len(column), cells)
-
-    return _replaced("smart_jacobian", jacobian)
+    return replaced("contains_periodic_subexpression", lambda *_: True)
 
 
 def installation() -> tuple[Path, Path]:
