@@ -89,7 +89,7 @@ class Definitions:
         if name == "noise":
             names = (ffi.string(value[i].name).decode() for i in range(owner.count))
             return self.array("const Distribution *", (f'distribution_named("{n}")' for n in names))
-        if name in ("simulate", "lapack", "priors"):
+        if name in ("simulate", "blas", "priors"):
             return "generated_model.simulate" if name == "simulate" else "NULL"
         if isinstance(value, ffi.CData):
             return self.of(value, len(Accuracy) if name == "tolerances" else 1)

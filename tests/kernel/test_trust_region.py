@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pypesto_global.kernel.binding import ffi, lapack, lib, pointer_to
+from pypesto_global.kernel.binding import blas, ffi, lib, pointer_to
 
 SIZES = st.one_of(st.integers(1, 8), st.sampled_from([63, 64, 90]))  # LAPACK takes the large ones
 
@@ -11,7 +11,7 @@ SIZES = st.one_of(st.integers(1, 8), st.sampled_from([63, 64, 90]))  # LAPACK ta
 def step_of(u, gradient, hessian, radius):
     workspace, step = np.empty(lib.quadratic_workspace(len(u))), np.empty(len(u))
     arrays = [pointer_to(array) for array in (u, gradient, hessian, workspace)]
-    model = ffi.addressof(own := lib.quadratic_model(lapack(), len(u), *arrays))
+    model = ffi.addressof(own := lib.quadratic_model(blas(), len(u), *arrays))
     lib.trust_region_step(model, radius, at := pointer_to(step))
     assert own.n == len(u)
     return step, lib.predicted_gain(model, at), lib.scaled_length(model, at)

@@ -20,58 +20,136 @@ WIDE static void small_gram(const double *block, int n_rows, int stride, double 
     }
 }
 
-/* Our lower triangle, stored by rows, is LAPACK's upper one. */
-void gram_matrix(const Lapack *lapack, const double *block, int n_rows, int stride, double *gram) {
+/* Narrower tiles would have BLAS spend its time on copies. */
+enum { LEAST_TILE = 56, MOST_TILES = 6 };
+
+typedef struct {
+    const Blas *blas;
+    double *block;
+    int n_rows;
+    int stride;
+    double *gram;
+    int n_tiles; /* along a side */
+} Gram;
+
+/* Our lower triangle, stored by rows, is the upper one of BLAS. The cheap diagonal comes last. */
+static void gram_tile(void *context, int number) {
+    Gram g = *(Gram *)context;
+    int below = g.n_tiles - 1;
+    while (number >= g.n_tiles - below) number -= g.n_tiles - below--;
+    const int left = g.stride * number / g.n_tiles;
+    const int top = g.stride * (number + below) / g.n_tiles;
+    int width = g.stride * (number + 1) / g.n_tiles - left;
+    int height = g.stride * (number + below + 1) / g.n_tiles - top;
+    double *tile = g.gram + (size_t)top * g.stride + left;
     double one = 1;
     double zero = 0;
-    if (stride < LAPACK_FROM)
+    if (below)
+        g.blas->dgemm("N", "T", &width, &height, &g.n_rows, &one, g.block + left, &g.stride,
+                      g.block + top, &g.stride, &zero, tile, &g.stride);
+    else
+        g.blas->dsyrk("U", "N", &width, &g.n_rows, &one, g.block + left, &g.stride, &zero, tile,
+                      &g.stride);
+}
+
+void gram_matrix(const Blas *blas, Crew *crew, const double *block, int n_rows, int stride,
+                 double *gram) {
+    const int n_tiles = clip(stride / LEAST_TILE, 1, MOST_TILES);
+    Gram g = {blas, (double *)block, n_rows, stride, gram, n_tiles};
+    if (stride < BLAS_FROM)
         small_gram(block, n_rows, stride, gram);
     else
-        lapack->dsyrk("U", "N", &stride, &n_rows, &one, (double *)block, &stride, &zero, gram,
-                      &stride);
+        share_out(crew, n_tiles * (n_tiles + 1) / 2, gram_tile, &g);
 }
 
-/* Householder's method. */
-WIDE static void small_tridiagonal(int n, double *matrix, double *diagonal, double *beside,
-                                   double *p) {
-    for (int k = n - 1; k > 0; k--) {
-        double *v = matrix + k * n;
-        const double length = copysign(sqrt(dot(k, v, v)), v[k - 1]);
-        const double scale = fabs(length) > 1e-150 ? 1 / sqrt(length * (length + v[k - 1])) : 0;
+enum { MOST_BANDS = TRIDIAGONAL_WORKSPACE - 2, CELLS_PER_BAND = 30000 };
+
+/* Householder's method in one pass per column: A loses u w' + w u', which the last reflection left
+ * undone, and is multiplied by the next one's v. Each band of rows has a product of its own. */
+typedef struct {
+    size_t n;
+    int size; /* of what is left of the matrix */
+    int n_bands;
+    double *matrix;
+    const double *u;
+    const double *w;
+    const double *v;
+    double *products;
+} Reflection;
+
+enum { ROWS_AT_ONCE = 4 }; /* which share the loads of the four vectors */
+
+INLINE void reflect_rows(const Reflection *r, int first, int count, double *product) {
+    double *rows = r->matrix + first * r->n;
+    const double *u = r->u, *w = r->w, *v = r->v;
+    const size_t n = r->n;
+    Four sums[ROWS_AT_ONCE] = {{0}};
+    double u_i[ROWS_AT_ONCE], w_i[ROWS_AT_ONCE], v_i[ROWS_AT_ONCE];
+    copy(count, u + first, u_i);
+    copy(count, w + first, w_i);
+    copy(count, v + first, v_i);
+    int j = 0;
+    for (; j + 4 <= first; j += 4) {
+        const Four u_j = *(const Four *)(u + j), w_j = *(const Four *)(w + j);
+        const Four v_j = *(const Four *)(v + j);
+        Four column = *(Four *)(product + j);
+#pragma GCC unroll 4
+        for (int k = 0; k < count; k++) {
+            const Four cells = *(Four *)(rows + k * n + j) - (u_i[k] * w_j + w_i[k] * u_j);
+            *(Four *)(rows + k * n + j) = cells;
+            column += v_i[k] * cells;
+            sums[k] += cells * v_j;
+        }
+        *(Four *)(product + j) = column;
+    }
+    for (int k = 0; k < count; k++) {
+        double *row = rows + k * n;
+        double sum = sums[k][0] + sums[k][1] + sums[k][2] + sums[k][3];
+        for (int m = j; m <= first + k; m++) {
+            row[m] -= u_i[k] * w[m] + w_i[k] * u[m];
+            sum += row[m] * v[m];
+            product[m] += m < first + k ? v_i[k] * row[m] : sum;
+        }
+    }
+}
+
+WIDE static void reflect_band(void *context, int band) {
+    const Reflection *r = context;
+    int row = r->size * sqrt((double)band / r->n_bands);
+    const int end = r->size * sqrt((band + 1.0) / r->n_bands);
+    double *product = r->products + band * r->n;
+    clear(r->size, product);
+    for (; row + ROWS_AT_ONCE <= end; row += ROWS_AT_ONCE)
+        reflect_rows(r, row, ROWS_AT_ONCE, product);
+    for (; row < end; row++) reflect_rows(r, row, 1, product);
+}
+
+WIDE void tridiagonalize(Crew *crew, int n, double *matrix, double *diagonal, double *beside,
+                         double *workspace) {
+    double *w = workspace + n;
+    Reflection r = {.n = n, .matrix = matrix, .u = workspace, .w = w, .products = w + n};
+    clear(2 * r.n, workspace);
+    for (int k = n - 1; k >= 0; k--) {
+        double *v = matrix + k * r.n;
+        add_multiple(k + 1, -r.u[k], w, v);
+        add_multiple(k + 1, -w[k], r.u, v);
         diagonal[k] = v[k];
-        beside[k] = -length;
+        beside[k] = k ? -copysign(sqrt(dot(k, v, v)), v[k - 1]) : 0;
+        if (!k) break;
+        const double length = -beside[k];
+        const double scale = fabs(length) > 1e-150 ? 1 / sqrt(length * (length + v[k - 1])) : 0;
         v[k - 1] += length;
         for (int i = 0; i < k; i++) v[i] *= scale;
-        for (int i = 0; i < k; i++) {
-            p[i] = dot(i + 1, matrix + i * n, v);
-            add_multiple(i, v[i], matrix + i * n, p);
-        }
-        add_multiple(k, -dot(k, p, v) / 2, v, p);
-        for (int i = 0; i < k; i++) {
-            add_multiple(i + 1, -v[i], p, matrix + i * n);
-            add_multiple(i + 1, -p[i], v, matrix + i * n);
-        }
-    }
-    diagonal[0] = matrix[0];
-}
-
-void tridiagonalize(const Lapack *lapack, int n, double *matrix, double *diagonal, double *beside,
-                    double *workspace) {
-    beside[0] = 0;
-    if (n < LAPACK_FROM) {
-        small_tridiagonal(n, matrix, diagonal, beside, workspace);
-        return;
-    }
-    double *tau = workspace;
-    int size = (TRIDIAGONAL_WORKSPACE - 1) * n;
-    int info;
-    lapack->dsytrd("U", &n, matrix, &n, diagonal, beside + 1, tau, workspace + n, &size, &info);
-    /* Its reflections are I - tau v v', where v ends with a 1 that is not stored. */
-    for (int k = 1; k < n; k++) {
-        double *v = matrix + (size_t)k * n;
-        const double scale = sqrt(tau[k - 1]);
-        v[k - 1] = 1;
-        for (int i = 0; i < k; i++) v[i] *= scale;
+        r.v = v;
+        r.size = k;
+        r.n_bands = 1;
+        while (r.n_bands < MOST_BANDS && square(k) >= 4.0 * r.n_bands * CELLS_PER_BAND)
+            r.n_bands *= 2;
+        share_out(crew, r.n_bands, reflect_band, &r);
+        copy(k, r.products, w);
+        for (int band = 1; band < r.n_bands; band++) add_multiple(k, 1, r.products + band * r.n, w);
+        add_multiple(k, -dot(k, w, v) / 2, v, w);
+        r.u = v;
     }
 }
 

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import ctypes
 import functools
+import threading
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +17,10 @@ from ._kernel import ffi, lib
 
 __all__ = [
     "INTEGRATOR",
+    "blas",
+    "crew_of",
     "distribution",
     "ffi",
-    "lapack",
     "lib",
     "numbers_at",
     "owned",
@@ -69,9 +73,26 @@ def owned(pointer: Any, free: Any, *needs: Any) -> Any:
     return ffi.gc(pointer, lambda own: (free(own), needs))
 
 
+@contextlib.contextmanager
+def crew_of(size: int) -> Iterator[Any]:
+    """The kernel's Crew, with this thread as one of them."""
+    if size < 2:
+        yield ffi.NULL
+        return
+    crew = owned(lib.new_crew(size), lib.free_crew)
+    with contextlib.ExitStack() as stack:
+        try:
+            for _ in range(size - 1):
+                (helper := threading.Thread(target=lib.help, args=(crew,), daemon=True)).start()
+                stack.callback(helper.join)
+            yield crew
+        finally:
+            lib.dismiss(crew)
+
+
 @functools.cache
-def lapack() -> Any:
-    from scipy.linalg import cython_blas, cython_lapack
+def blas() -> Any:
+    from scipy.linalg import cython_blas
 
     name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
         ("PyCapsule_GetName", ctypes.pythonapi)
@@ -79,9 +100,9 @@ def lapack() -> Any:
     opened = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
         ("PyCapsule_GetPointer", ctypes.pythonapi)
     )
-    capsules = cython_lapack.__pyx_capi__ | cython_blas.__pyx_capi__
+    capsules = cython_blas.__pyx_capi__
     routines = {
         name: ffi.cast(kind, opened(capsules[name], name_of(capsules[name])))
-        for name, kind in _field_kinds("Lapack").items()
+        for name, kind in _field_kinds("Blas").items()
     }
-    return structure("Lapack", **routines)
+    return structure("Blas", **routines)

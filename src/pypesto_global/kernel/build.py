@@ -15,6 +15,7 @@ _HERE = Path(os.path.relpath(Path(__file__).parent))  # setuptools wants relativ
 _HEADERS = (
     "simulator.h",
     "least_squares.h",
+    "crew.h",
     "algebra.h",
     "likelihood/noise.h",
     "likelihood/priors.h",

@@ -41,15 +41,12 @@ Stage descend(Descent *d, Workspace *workspace, const Simulator *simulator, Paus
         Evaluation *into = d->slots + d->slot;
         const Derivatives wanted = d->slot == 0 ? WITH_HESSIAN : VALUE_ONLY;
         move_to_asked(d, workspace, course->per_z);
-        workspace->ceiling = d->ceiling;
         const int has_slopes =
             evaluate(workspace, simulator, 1, d->progress.accuracy, wanted, into);
-        workspace->ceiling = 0;
         if (workspace->status == CANCELLED || workspace->status == NO_MEMORY) break;
-        d->has_given_up = workspace->status == GIVEN_UP;
         course->n_plain += wanted == VALUE_ONLY;
         course->n_sensitive += wanted != VALUE_ONLY;
-        course->n_failed += into->value == INFINITY && !d->has_given_up;
+        course->n_failed += into->value == INFINITY;
 
         Slopes slopes = has_slopes ? slopes_of(workspace, into) : (Slopes){0};
         slopes.per_z = course->per_z;

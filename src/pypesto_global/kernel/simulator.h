@@ -9,11 +9,10 @@ typedef enum {
     NOT_FINITE,
     NO_STEADY_STATE,
     NO_MEMORY,
-    CANCELLED,
-    GIVEN_UP /* by the watch */
+    CANCELLED
 } Status;
 
-typedef enum { NO_PREEQUILIBRATION, OWN_PREEQUILIBRATION, SAME_PREEQUILIBRATION } Preequilibration;
+enum { NO_PREEQUILIBRATION = -1 };
 
 /* A row of sensitivities is padded to a multiple of this, which any vector register divides. */
 enum { ROW_PADDING = 8 };
@@ -52,7 +51,7 @@ typedef struct {
     const int *column;           /* per run and model parameter: its column of dh, or -1 */
     const double *inputs;        /* per run: parameters, fixed parameters and restart flags */
     const double *inputs_before; /* the same for its pre-equilibration */
-    const int *preequilibration; /* per run; "same" refers to the last run that had its own */
+    const int *preequilibration; /* per run: the first run that has the same one */
     const double *start;
     const double *start_before;
     const int *n_lanes;     /* per run: the first so many columns reach the states */
@@ -60,6 +59,7 @@ typedef struct {
     const double *time;     /* per row */
     const int *observable;  /* per row */
     int tape_size;          /* the most numbers that adjoints keep of a run at a time */
+    int is_divisible;       /* whether it is large enough to be cut into pieces */
 } Experiments;
 
 /* Asks for the slopes of sum(by_h h + by_c c) alone, which cost no more for many parameters. */
@@ -69,21 +69,23 @@ typedef struct {
     double *gradient; /* per value; it is added to */
 } Pullback;
 
-/* Sees the rows from `first` to before `end` as soon as they are simulated. */
-typedef struct Watch Watch;
-struct Watch {
-    void (*see)(Watch *watch, int first, int end);
-    int has_seen_enough;
-};
+/* What one call simulates. Several may write to the same observations at once. A run comes out the
+ * same in any piece, unless the error control looks at the sensitivities of a block. */
+typedef struct {
+    int *next_run; /* which other pieces may take runs from too */
+    int end_run;
+    int most_runners; /* that step side by side */
+    int block;        /* of each run's lanes. The first does all that belongs to no lane. */
+    int n_blocks;
+} Piece;
 
 typedef struct {
     const double *values; /* the linear values of all parameters */
     const Tolerances *tolerances;
     int is_sensitive;
     const Pullback *pullback;      /* or NULL */
-    const double *direction;       /* per value: a column is the slope along this; or NULL */
-    Watch *watch;                  /* or NULL */
     const volatile int *cancelled; /* another thread may set it */
+    Piece piece;
 } Task;
 
 typedef Status Simulate(const Experiments *experiments, const Task *task, Observations *into);

@@ -40,7 +40,7 @@ class Demand:
     is_dynamic: np.ndarray  # per model parameter: whether the states depend on it
     needed: list[np.ndarray]  # per condition: the model parameters that its data depend on
     constant_noise: Array  # per row; NaN where the simulator must compute it
-    has_one_column: bool = False  # for the slope along one direction at a time
+    has_one_column: bool = False  # which only marks the parameters that adjoints are wanted for
 
 
 @dataclass(slots=True)

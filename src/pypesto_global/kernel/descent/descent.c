@@ -35,12 +35,11 @@ static void take_parts(Descent *d) {
     it->for_model = take(arena, quadratic_workspace(n));
 }
 
-Descent *new_descent(const Bounds *bounds, const Lapack *lapack) {
+Descent *new_descent(const Bounds *bounds) {
     Descent *d = calloc(1, sizeof(Descent) + sizeof(Iteration));
     if (!d) return NULL;
     d->within = (Iteration *)(d + 1);
     d->within->bounds = bounds;
-    d->within->lapack = lapack;
     take_parts(d);
     if (!fill_arena(&d->within->arena)) {
         free(d);
@@ -58,7 +57,6 @@ void free_descent(Descent *d) {
 static Stage ask_for_slopes(Descent *d) {
     copy(d->within->bounds->n, d->z, d->asked);
     d->slot = 0;
-    d->ceiling = 0;
     return ITERATED;
 }
 
@@ -100,7 +98,7 @@ static int begin_regularized(Descent *d) {
         it->plain[i * n + i] += spring;
         it->gradient[i] += spring * in_unit(it->bounds, i, d->z[i] - it->rules.anchor[i]);
     }
-    it->model = quadratic_model(it->lapack, n, it->u, it->gradient, it->plain, it->for_model);
+    it->model = quadratic_model(it->rules.crew, n, it->u, it->gradient, it->plain, it->for_model);
     return begin_trials(d, 1e-2 * it->tolerance);
 }
 
@@ -120,7 +118,7 @@ static int begin_free(Descent *d) {
     copy(n * n, it->plain, it->hessian);
     if (progress->has_secant && progress->secant_helps)
         add_multiple(n * n, 1, d->secant, it->hessian);
-    it->model = quadratic_model(it->lapack, n, it->u, it->gradient, it->hessian, it->for_model);
+    it->model = quadratic_model(it->rules.crew, n, it->u, it->gradient, it->hessian, it->for_model);
     return greatest_gain(&it->model) > 0.1 * it->tolerance && begin_trials(d, 1e-2 * it->tolerance);
 }
 

@@ -36,6 +36,7 @@ typedef struct {
     int iterations;   /* the most that it may take */
     int is_near;      /* whether it starts near its optimum */
     int doubles;      /* whether Jacobians are so dear that a good step is tried longer */
+    Crew *crew;       /* or NULL */
     /* A regularizer ties each parameter to an anchor by a spring, for a few iterations. */
     const double *anchor;  /* or NULL */
     const double *springs; /* their constants in the unit box, over the misfit */
@@ -64,16 +65,13 @@ typedef struct {
      * caller owns the arrays of the slots. */
     double *asked;
     int slot;
-    /* The caller may give up a trial once its weighted squares pass the ceiling, and says so. */
-    double ceiling;
-    int has_given_up;
     int best; /* the slot of the evaluation at z, between iterations */
     Evaluation slots[N_SLOTS];
     Iteration *within;
 } Descent;
 
 /* NULL if there is no memory. */
-Descent *new_descent(const Bounds *bounds, const Lapack *lapack);
+Descent *new_descent(const Bounds *bounds);
 void free_descent(Descent *descent);
 
 /* From `z`, which the caller has set. To resume, the caller then puts back `progress`, `z` and

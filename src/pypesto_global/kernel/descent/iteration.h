@@ -21,7 +21,6 @@ typedef struct {
 struct Iteration {
     Arena arena;
     const Bounds *bounds;
-    const Lapack *lapack;
     Rules rules;
     Slopes slopes;
     Quadratic model;

@@ -8,10 +8,6 @@
 
 enum { DOUBLINGS = 2, ATTEMPTS = 14 };
 
-/* The misfit of a trial that is not worth finishing, over that of the start. */
-#define BEYOND_HOPE 1.2
-#define BEYOND_CORRECTION 5.0
-
 void bend_of(Descent *d, int slot, const double *step, double *into) {
     const Iteration *it = d->within;
     double *move = it->spare[0];
@@ -26,11 +22,7 @@ static void ask_for(Descent *d, const double *step) {
         const double z = d->z[i] + step[i] * width_of(bounds, i);
         d->asked[i] = clip(z, bounds->lower[i], bounds->upper[i]);
     }
-    const Trials *trials = &d->within->trials;
-    /* A step may raise the misfit on purpose, where a prior or a spring gains more by it. */
-    const double planned = d->within->slopes.misfit + 4 * trials->predicted;
     d->slot = d->best == 1 ? 2 : 1;
-    d->ceiling = planned * (trials->is_correction ? BEYOND_HOPE : BEYOND_CORRECTION);
 }
 
 static int attempt_step(Descent *d) {
@@ -74,7 +66,7 @@ static double note_trial(Descent *d) {
     Iteration *it = d->within;
     const Evaluation *trial = d->slots + d->slot;
     const double energy = added_energy(d);
-    it->trials.has_failed |= trial->value == INFINITY && !d->has_given_up;
+    it->trials.has_failed |= trial->value == INFINITY;
     if (trial->value + energy < it->value) {
         it->value = trial->value + energy;
         d->best = d->slot;

@@ -4,7 +4,7 @@
 #define TO_BOUND 0.995
 
 /* The vectors of a model's `workspace`, once it is made. */
-enum { INVERSES, SPARE, PROJECTED, REFLECTED, DOWNHILL };
+enum { INVERSES, SPARE, DOWNHILL };
 
 static double *vector(const Quadratic *q, int which) { return q->workspace + (size_t)which * q->n; }
 
@@ -43,7 +43,7 @@ static void solve_tridiagonal(const Quadratic *q, double damping, const double *
 
 size_t quadratic_workspace(int n) { return (size_t)n * (n + 6 + TRIDIAGONAL_WORKSPACE); }
 
-Quadratic quadratic_model(const Lapack *lapack, int n, const double *u, const double *gradient,
+Quadratic quadratic_model(Crew *crew, int n, const double *u, const double *gradient,
                           const double *hessian, double *workspace) {
     Arena arena = {workspace, 0};
     Quadratic q = {.n = n, .gradient = gradient, .hessian = hessian, .least_damping = 1e-300};
@@ -64,7 +64,7 @@ Quadratic quadratic_model(const Lapack *lapack, int n, const double *u, const do
         row[i] += fabs(gradient[i]);
         q.least_damping += 1e-15 * row[i];
     }
-    tridiagonalize(lapack, n, q.reflections, q.diagonal, q.beside, q.workspace);
+    tridiagonalize(crew, n, q.reflections, q.diagonal, q.beside, q.workspace);
     to_axes(&q, gradient, q.slopes);
     return q;
 }
@@ -91,35 +91,22 @@ void damped_step(const Quadratic *q, const double *gradient, double *step) {
 }
 
 /* With the curvature that the scaling adds. */
-static double curvature(const Quadratic *q, const double *a, const double *b) {
-    double sum = hessian_product(q, a, b);
-    for (int i = 0; i < q->n; i++)
-        sum += a[i] * b[i] * fabs(q->gradient[i]) / square(q->scaling[i]);
+static double curvature(const Quadratic *q, const double *step) {
+    double sum = hessian_product(q, step, step);
+    for (int i = 0; i < q->n; i++) sum += square(step[i] / q->scaling[i]) * fabs(q->gradient[i]);
     return sum;
 }
 
-typedef struct {
-    double share; /* of the direction */
-    int coordinate;
-} Collision;
-
-static Collision first_bound(const Quadratic *q, const double *start, const double *direction) {
-    Collision first = {INFINITY, 0};
-    for (int i = 0; i < q->n; i++) {
-        const double to_bound =
-            direction[i] > 0 ? q->highest[i] - start[i] : start[i] - q->lowest[i];
-        const double share = to_bound / (fabs(direction[i]) + 1e-300);
-        if (share < first.share) first = (Collision){share, i};
-    }
-    return first;
-}
-
-static void move_to_best(const Quadratic *q, double *start, const double *direction,
-                         double farthest) {
-    const double slope = dot(q->n, direction, q->gradient) + curvature(q, start, direction);
-    const double best = -slope / (curvature(q, direction, direction) + 1e-300);
-    const double reach = fmin(farthest, first_bound(q, start, direction).share);
-    add_multiple(q->n, clip(best, 0, fmax(reach, 0)), direction, start);
+/* To the best point on that line within the radius and the box. Returns the model's value there. */
+static double step_downhill(const Quadratic *q, double radius, double *step) {
+    for (int i = 0; i < q->n; i++) step[i] = -q->gradient[i] * square(q->scaling[i]);
+    const double slope = dot(q->n, step, q->gradient);
+    const double bend = curvature(q, step);
+    double share = fmin(-slope / (bend + 1e-300), radius / scaled_length(q, step));
+    for (int i = 0; i < q->n; i++)
+        if (step[i]) share = fmin(share, (step[i] > 0 ? q->highest : q->lowest)[i] / step[i]);
+    for (int i = 0; i < q->n; i++) step[i] *= share;
+    return share * (slope + share * bend / 2);
 }
 
 /* Newton's method on 1 / length, which converges from below. */
@@ -137,32 +124,15 @@ static void unbounded_step(Quadratic *q, double radius, double *step) {
 }
 
 void trust_region_step(Quadratic *q, double radius, double *step) {
-    const int n = q->n;
-    double *direction = vector(q, SPARE);
-    double *projected = vector(q, PROJECTED);
-    double *reflected = vector(q, REFLECTED);
     double *downhill = vector(q, DOWNHILL);
+    int is_cut = 0;
     unbounded_step(q, radius, step);
-    for (int i = 0; i < n; i++) projected[i] = clip(step[i], q->lowest[i], q->highest[i]);
-    if (!memcmp(projected, step, n * sizeof(double))) return;
-
-    clear(n, reflected);
-    const Collision first = first_bound(q, reflected, step);
-    add_multiple(n, first.share, step, reflected);
-    copy(n, step, direction);
-    direction[first.coordinate] *= -1;
-    move_to_best(q, reflected, direction, 1 - first.share);
-
-    clear(n, downhill);
-    for (int i = 0; i < n; i++) direction[i] = -q->gradient[i] * square(q->scaling[i]);
-    move_to_best(q, downhill, direction, radius / scaled_length(q, direction));
-
-    double least = INFINITY;
-    for (int which = PROJECTED; which <= DOWNHILL; which++) {
-        const double *other = vector(q, which);
-        const double value = dot(n, other, q->gradient) + 0.5 * curvature(q, other, other);
-        if (which != PROJECTED && !(value < least)) continue;
-        least = value;
-        copy(n, other, step);
+    for (int i = 0; i < q->n; i++) {
+        const double inside = clip(step[i], q->lowest[i], q->highest[i]);
+        is_cut |= inside != step[i];
+        step[i] = inside;
     }
+    if (!is_cut) return;
+    const double projected = dot(q->n, step, q->gradient) + curvature(q, step) / 2;
+    if (step_downhill(q, radius, downhill) < projected) copy(q->n, downhill, step);
 }

@@ -1,8 +1,8 @@
-/* Steps of the reflective trust-region method of Coleman and Li (1996), in the unit box.
+/* Steps of the interior trust-region method of Coleman and Li (1996), in the unit box.
  *
  * Each coordinate is scaled by the root of its distance to the bound that the gradient points at.
- * A step that leaves the box is replaced by the best, under the quadratic model, of its reflection
- * at the bound, its projection into the box, and a step along the gradient. */
+ * A step that leaves the box is replaced by the better, under the quadratic model, of its
+ * projection into the box and a step along the gradient. */
 #pragma once
 
 #include <stddef.h>
@@ -28,7 +28,7 @@ typedef struct {
 
 /* How many numbers `quadratic_model` needs as its workspace. */
 size_t quadratic_workspace(int n);
-Quadratic quadratic_model(const Lapack *lapack, int n, const double *u, const double *gradient,
+Quadratic quadratic_model(Crew *crew, int n, const double *u, const double *gradient,
                           const double *hessian, double *workspace);
 double greatest_gain(const Quadratic *q);
 double predicted_gain(const Quadratic *q, const double *step);

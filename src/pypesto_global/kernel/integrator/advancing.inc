@@ -163,7 +163,6 @@ static Status pass_switch(Flow *flow, int turned) {
 static Status may_go_on(Flow *flow, double last) {
     const int for_events = STEPS_PER_EVENT * (int)smaller(flow->n_events, MOST_EVENTS);
     if (*flow->task->cancelled) return CANCELLED;
-    if (flow->task->watch && flow->task->watch->has_seen_enough) return GIVEN_UP;
     if (flow->t > LONGEST_WAIT && last == INFINITY) return NO_STEADY_STATE;
     if (++flow->n_steps - for_events > flow->task->tolerances->max_steps) return TOO_MANY_STEPS;
     return FINISHED;

@@ -45,9 +45,8 @@ typedef enum {
 typedef struct {
     int n_vectors;
     Lanes *buffers[N_BUFFERS];
-    const int *column;       /* per parameter: its lane, or -1 */
-    const int *source;       /* per parameter: the value that sets it */
-    const double *direction; /* per value, or NULL */
+    int first_vector;  /* of the run's, where this is one block of them */
+    const int *column; /* per parameter: its lane in the run, or -1 */
     int n_forced;
     int forced_entry[N_FORCING + 1];
     int forced_cell[N_FORCING + 1];
@@ -84,9 +83,10 @@ static inline Lanes *block_of(const Bundle *bundle, Buffer buffer, int vector) {
     return bundle->buffers[buffer] + (size_t)vector * N_STATES;
 }
 
-/* By how much a parameter moves with its lane. */
-static inline double share_of(const Bundle *bundle, int parameter) {
-    return bundle->direction ? bundle->direction[bundle->source[parameter]] : 1;
+/* Negative if this block has none for the parameter. */
+static inline int lane_of_parameter(const Bundle *bundle, int parameter) {
+    const int lane = bundle->column[parameter] - bundle->first_vector * LANES;
+    return lane < bundle->n_vectors * LANES ? lane : -1;
 }
 
 static inline size_t buffer_bytes(const Bundle *bundle) {
@@ -110,7 +110,6 @@ static Flow *new_flow(const Task *task, Batch *batch, int most_vectors) {
     memset(flow->x, 0, sizeof flow->x);
     flow->task = task;
     flow->batch = batch;
-    flow->bundle.direction = task->direction;
     flow->here = flow->pair;
     flow->next = flow->pair + 1;
     flow->tape = NULL;

@@ -1,4 +1,4 @@
-/* Simulates all experiments of a problem. It keeps no state, so threads may call it at once.
+/* Simulates the experiments of a problem. It keeps no state, so threads may call it at once.
  *
  * It is compiled with each model, as one unit in which each part builds on those before it. */
 
@@ -31,7 +31,6 @@ typedef struct {
     const Experiments *experiments;
     const Task *task;
     Observations *into;
-    int next_run;
     int n_runners;
     Runner runners[MOST_RUNNERS];
     Batch *batch;
@@ -43,8 +42,22 @@ static int goes_backward(const Simulation *s, int run) {
     return s->task->is_sensitive && (s->task->pullback || s->experiments->is_backward[run]);
 }
 
-static int forward_lanes(const Simulation *s, int run) {
-    return s->task->is_sensitive && !goes_backward(s, run) ? s->experiments->n_lanes[run] : 0;
+/* Where a block of the run's vectors ends. The first block has the last ones, and so is not empty
+ * unless all are. */
+static int end_of_block(const Simulation *s, int run, int block) {
+    const int is_forward = s->task->is_sensitive && !goes_backward(s, run);
+    const int n_vectors = is_forward ? (s->experiments->n_lanes[run] + LANES - 1) / LANES : 0;
+    return n_vectors * (s->task->piece.n_blocks - block) / s->task->piece.n_blocks;
+}
+
+static int own_vectors(const Simulation *s, int run) {
+    const int block = s->task->piece.block;
+    return end_of_block(s, run, block) - end_of_block(s, run, block + 1);
+}
+
+/* A step in a batch may round otherwise than one alone, so that must not depend on the cut. */
+static int is_always_abreast(const Experiments *e) {
+    return MANY_RUNS && e->is_divisible && e->layout->n_runs > 1;
 }
 
 /* Alone, so that each window of the tape is from the very same steps. */
@@ -62,8 +75,9 @@ static Status sweep_back(Simulation *s, Runner *runner) {
     const Experiments *e = s->experiments;
     const int run = runner->at.run;
     const int is_in_windows = runner->tape.held > 0;
-    Status status =
-        is_in_windows && s->n_runners > 1 ? record_again(runner, LAST_WINDOW) : FINISHED;
+    Status status = is_in_windows && MANY_RUNS && e->layout->n_runs > 1
+                        ? record_again(runner, LAST_WINDOW)
+                        : FINISHED;
     if (status != FINISHED) return status;
     begin_sweep(&s->sweep, run, runner->flow->c);
     status = sweep_window(&s->sweep, &runner->tape);
@@ -78,17 +92,20 @@ static Status sweep_back(Simulation *s, Runner *runner) {
 /* While its run is over, a runner ends that and takes the next one, if there is any. */
 static Status keep_busy(Simulation *s, Runner *runner) {
     const Experiments *e = s->experiments;
+    const Piece *piece = &s->task->piece;
     Flow *flow = runner->flow;
-    while (runner->integration.is_over) {
+    while (runner->integration.is_over && !runner->has_retired) {
         Status status = flow->tape ? sweep_back(s, runner) : FINISHED;
         flow->tape = NULL;
-        if (status != FINISHED || s->next_run == e->layout->n_runs) return status;
-        const int run = s->next_run++;
-        const int first = run * N_PARAMETERS;
+        if (status != FINISHED) return status;
+        const int run = __atomic_fetch_add(piece->next_run, 1, __ATOMIC_RELAXED);
+        runner->has_retired = run >= piece->end_run;
+        if (runner->has_retired || (piece->block && !own_vectors(s, run))) continue;
         runner->at.run = run;
         flow->tape = goes_backward(s, run) ? &runner->tape : NULL;
         rewind_tape(&runner->tape, LAST_WINDOW);
-        set_lanes(&flow->bundle, e->column + first, e->source + first, forward_lanes(s, run));
+        set_lanes(&flow->bundle, e->column + run * N_PARAMETERS,
+                  end_of_block(s, run, piece->block + 1), own_vectors(s, run));
         status = begin_run(runner, &s->rest);
         if (status != FINISHED) return status;
     }
@@ -104,9 +121,10 @@ static int take_steps(Simulation *s) {
         last = runner;
         n_busy++;
     }
-    if (n_busy == 1) step_alone(last->flow, &last->integration.attempt);
+    const int is_alone = n_busy == 1 && !is_always_abreast(s->experiments);
+    if (is_alone) step_alone(last->flow, &last->integration.attempt);
 #if MANY_RUNS
-    if (n_busy < 2) return n_busy;
+    if (is_alone || !n_busy) return n_busy;
     Stride strides[ABREAST] = {{0}};
     for (int k = 0; k < s->n_runners; k++) {
         Runner *runner = s->runners + k;
@@ -152,8 +170,8 @@ static int allocate(Simulation *s) {
     int forward = 0;
     int backward = 0;
     for (int run = 0; run < e->layout->n_runs; run++) {
-        forward = larger(forward, (forward_lanes(s, run) + LANES - 1) / LANES);
-        if (goes_backward(s, run))
+        forward = larger(forward, own_vectors(s, run));
+        if (goes_backward(s, run) && !s->task->piece.block)
             backward = larger(backward, adjoint_vectors(e->layout, s->task, run));
     }
 #if HAS_BATCH
@@ -194,7 +212,8 @@ static Status simulate(const Experiments *experiments, const Task *task, Observa
     s->experiments = experiments;
     s->task = task;
     s->into = into;
-    s->n_runners = smaller(experiments->layout->n_runs, MOST_RUNNERS);
+    s->n_runners = smaller(task->piece.most_runners, MOST_RUNNERS);
+    s->rest.family = NO_PREEQUILIBRATION;
 #ifdef __SSE2__ /* States decay into subnormal numbers, which some CPUs take 100 cycles for. */
     const unsigned control = _mm_getcsr();
     _mm_setcsr(control | 0x8040);

@@ -26,11 +26,12 @@ static inline size_t cell_of(const Layout *layout, int run, int row) {
     return layout->first_cell[run] + (size_t)(row - layout->first_row[run]) * layout->stride[run];
 }
 
+/* `row` begins at the bundle's first lane, and `width` of its cells are this block's. */
 static inline void write_slopes(const Bundle *bundle, int which, const double *slopes,
-                                const Moment *moment, double *restrict row, int stride) {
+                                const Moment *moment, double *restrict row, int width) {
     const int *by = slope_input + first_slope[which];
     const int count = first_slope[which + 1] - first_slope[which];
-    for (int v = 0; v < stride / LANES; v++) {
+    for (int v = 0; v < width / LANES; v++) {
         Lanes sum = {0};
         for (int k = 0; k < count && v < bundle->n_vectors; k++) {
             if (by[k] >= N_STATES) continue;
@@ -43,8 +44,9 @@ static inline void write_slopes(const Bundle *bundle, int which, const double *s
         ((Lanes *)row)[v] = sum;
     }
     for (int k = 0; k < count; k++) {
-        const int column = by[k] >= BY_PARAMETER ? bundle->column[by[k] - BY_PARAMETER] : -1;
-        if (column >= 0) row[column] += slopes[k] * share_of(bundle, by[k] - BY_PARAMETER);
+        if (by[k] < BY_PARAMETER) continue;
+        const int cell = bundle->column[by[k] - BY_PARAMETER] - bundle->first_vector * LANES;
+        if (cell >= 0 && cell < width) row[cell] += slopes[k];
     }
 }
 
@@ -72,21 +74,24 @@ static inline double observed(Flow *flow, const Cursor *at, const Moment *moment
         return value;
     }
     double *row = (is_noise ? at->into->dc : at->into->dh) + cell_of(layout, at->run, at->row);
-    write_slopes(&flow->bundle, which, slopes, moment, row, layout->stride[at->run]);
+    const int first = flow->bundle.first_vector * LANES;
+    const int width =
+        flow->task->piece.block ? flow->bundle.n_vectors * LANES : layout->stride[at->run] - first;
+    write_slopes(&flow->bundle, which, slopes, moment, row + first, width);
     return value;
 }
 
 /* All rows that share the next one's time. */
 static void observe(Flow *flow, Cursor *at, const Moment *moment) {
     const double time = next_time(at);
-    const int first = at->row;
-    Watch *watch = flow->task->watch;
     for (; at->row < at->end && next_time(at) == time; at->row++) {
-        at->into->h[at->row] = observed(flow, at, moment, 0);
-        if (at->experiments->layout->computes_noise[at->row])
-            at->into->c[at->row] = observed(flow, at, moment, 1);
+        const int computes_noise = at->experiments->layout->computes_noise[at->row];
+        const double h = observed(flow, at, moment, 0);
+        const double c = computes_noise ? observed(flow, at, moment, 1) : 0;
+        if (flow->task->piece.block) continue;
+        at->into->h[at->row] = h;
+        if (computes_noise) at->into->c[at->row] = c;
     }
-    if (watch) watch->see(watch, first, at->row);
 }
 
 static void observe_here(Flow *flow, Cursor *at) {

@@ -3,7 +3,7 @@
 
 /* The end of the last pre-equilibration, for the runs that share it. */
 typedef struct {
-    int is_known;
+    int family; /* as in Experiments.preequilibration */
     Bookmark mark;
     Lanes *slopes;
     double *cells; /* its part of the tape */
@@ -17,6 +17,7 @@ typedef struct {
     Integration integration; /* Between two calls, it is over only if the run is. */
     Settling settling;
     int is_settling;
+    int has_retired; /* since no run is left */
 } Runner;
 
 static void set_inputs(Flow *flow, const double *inputs, const int *source) {
@@ -50,11 +51,12 @@ static void begin_with(Flow *flow, const double *inputs, const int *source) {
     flow->tape = tape;
 }
 
-static void keep_rest(const Flow *flow, Rest *rest) {
-    rest->is_known = !flow->tape || flow->tape->held == 0;
+static void keep_rest(const Flow *flow, int family, Rest *rest) {
+    const int is_whole = !flow->tape || flow->tape->held == 0;
+    rest->family = is_whole ? family : NO_PREEQUILIBRATION;
     set_bookmark(flow, &rest->mark);
     memcpy(rest->slopes, flow->bundle.buffers[STATE], buffer_bytes(&flow->bundle));
-    if (!flow->tape || !rest->is_known) return;
+    if (!flow->tape || !is_whole) return;
     rest->n_cells = flow->tape->filled;
     memcpy(rest->cells, flow->tape->cells, rest->n_cells * sizeof(double));
 }
@@ -72,13 +74,13 @@ static Status preequilibrate(Flow *flow, const Cursor *at, Rest *rest) {
     const Experiments *e = at->experiments;
     const int run = at->run;
     begin_with(flow, e->inputs_before + run * FIRST_SWITCH, e->source + run * N_PARAMETERS);
-    if (rest && rest->is_known && e->preequilibration[run] == SAME_PREEQUILIBRATION) {
+    if (rest && rest->family == e->preequilibration[run]) {
         take_rest(flow, rest);
         return FINISHED;
     }
     Status status = start(flow, e->start_before[run], FIRST_START);
     if (status == FINISHED) status = settle(flow);
-    if (status == FINISHED && rest) keep_rest(flow, rest);
+    if (status == FINISHED && rest) keep_rest(flow, e->preequilibration[run], rest);
     at->into->n_steps += flow->n_steps;
     return status;
 }

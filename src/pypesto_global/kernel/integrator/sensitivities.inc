@@ -19,10 +19,8 @@ static void add_scaled(Flow *flow, Slot to, Slot from, double factor) {
     if (flow->tape) {
         record(flow->tape, (Entry){ADD, to, from, factor});
     } else if (from.buffer == PARAMETER) {
-        const int lane = bundle->column[from.index];
-        if (lane < 0) return;
-        block_of(bundle, to.buffer, lane / LANES)[to.index][lane % LANES] +=
-            factor * share_of(bundle, from.index);
+        const int lane = lane_of_parameter(bundle, from.index);
+        if (lane >= 0) block_of(bundle, to.buffer, lane / LANES)[to.index][lane % LANES] += factor;
     } else {
         for (int v = 0; v < bundle->n_vectors; v++)
             block_of(bundle, to.buffer, v)[to.index] +=
@@ -59,13 +57,13 @@ static double chain(Flow *flow, int which, const double *old, Buffer old_buffer,
     return value;
 }
 
-static void set_lanes(Bundle *bundle, const int *column, const int *source, int n_lanes) {
+static void set_lanes(Bundle *bundle, const int *column, int first_vector, int n_vectors) {
     bundle->column = column;
-    bundle->source = source;
-    bundle->n_vectors = (n_lanes + LANES - 1) / LANES;
+    bundle->first_vector = first_vector;
+    bundle->n_vectors = n_vectors;
     bundle->n_forced = 0;
-    for (int k = 0; k < N_FORCING && n_lanes; k++) {
-        const int lane = column[forcing_parameter[k]];
+    for (int k = 0; k < N_FORCING && n_vectors; k++) {
+        const int lane = lane_of_parameter(bundle, forcing_parameter[k]);
         if (lane < 0) continue;
         const int vector = lane / LANES * N_STATES + forcing_row[k];
         bundle->forced_entry[bundle->n_forced] = k;
@@ -80,11 +78,8 @@ static void set_lanes(Bundle *bundle, const int *column, const int *source, int 
 static inline void spread_forcing(const Bundle *bundle, const Linearization *at, Buffer buffer) {
     double *cells = (double *)bundle->buffers[buffer];
     for (int k = 0; k < bundle->n_forced; k++) cells[bundle->forced_cell[k]] = 0;
-    for (int k = 0; k < bundle->n_forced; k++) {
-        const int entry = bundle->forced_entry[k];
-        cells[bundle->forced_cell[k]] +=
-            at->by_parameter[entry] * share_of(bundle, forcing_parameter[entry]);
-    }
+    for (int k = 0; k < bundle->n_forced; k++)
+        cells[bundle->forced_cell[k]] += at->by_parameter[bundle->forced_entry[k]];
 }
 
 /* An effect counts from where doubling the parameter would change a state by a tenth. */
@@ -92,10 +87,10 @@ static void reset_largest_effects(Flow *flow) {
     const Bundle *bundle = &flow->bundle;
     for (int v = 0; v < bundle->n_vectors; v++) *block_of(bundle, LARGEST, v) = (Lanes){0};
     for (int j = 0; j < N_PARAMETERS && bundle->n_vectors; j++) {
-        const int lane = bundle->column[j];
+        const int lane = lane_of_parameter(bundle, j);
         if (!reaches_states[j] || lane < 0) continue;
         const double size = flow->c[j] ? flow->c[j] : 1;
-        const double least = 0.1 * share_of(bundle, j) / (flow->task->tolerances->relative * size);
+        const double least = 0.1 / (flow->task->tolerances->relative * size);
         (*block_of(bundle, LARGEST, lane / LANES))[lane % LANES] += least * least;
     }
 }

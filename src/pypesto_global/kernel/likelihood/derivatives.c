@@ -31,14 +31,16 @@ INLINE void add_noise_slopes(const Workspace *workspace, int run, int i, double 
         into[columns->scale_place[i]] += factor / workspace->values[l->rows->scale[i]];
 }
 
-static void add_gram(Workspace *workspace, int run, const double *block, double factor) {
+/* Of the runs from `run` to before `end`, which have the same columns. */
+static void add_gram(Workspace *workspace, int run, int end, const double *blocks, double factor) {
     const Likelihood *l = workspace->likelihood;
     const int *columns = l->columns->of_block + l->columns->first[run];
     const int width = block_width(l->columns, run);
     const int stride = block_stride(l->columns, run);
-    const int n_rows = l->layout->first_row[run + 1] - l->layout->first_row[run];
+    const int n_rows = l->layout->first_row[end] - l->layout->first_row[run];
     const size_t size = l->columns->count;
-    gram_matrix(l->lapack, block, n_rows, stride, workspace->scratch->gram);
+    gram_matrix(l->blas, workspace->crew, blocks + workspace->scratch->block_begins[run], n_rows,
+                stride, workspace->scratch->gram);
     for (int a = 0; a < width; a++) {
         for (int b = 0; b <= a; b++) {
             const double cell = factor * workspace->scratch->gram[(size_t)a * stride + b];
@@ -64,48 +66,57 @@ static void add_sparse_noise(Workspace *workspace, int run, int i, double weight
     }
 }
 
-WIDE static void add_to_gradient(Workspace *workspace, int run, const double *deviations) {
-    const Likelihood *l = workspace->likelihood;
-    const int *columns = l->columns->of_block + l->columns->first[run];
-    const int width = block_width(l->columns, run);
-    double *gradient = workspace->scratch->in_block[0];
-    clear(width, gradient);
-    for (int i = l->layout->first_row[run]; i < l->layout->first_row[run + 1]; i++) {
-        const Term term = term_of(workspace, i, deviations[i]);
+typedef struct {
+    const double *deviations;
+    int with_jacobian;
+} Wanted;
+
+/* Its sum is the gradient. */
+WIDE static void differentiate_rows(const Workspace *workspace, const Stretch *stretch,
+                                    const void *context) {
+    const Wanted *wanted = context;
+    const Scratch *scratch = workspace->scratch;
+    const int run = stretch->run;
+    const size_t stride = block_stride(workspace->likelihood->columns, run);
+    for (int i = stretch->first; i < stretch->end; i++) {
+        const Term term = term_of(workspace, i, wanted->deviations[i]);
+        const size_t cell = stretch->first_cell + (i - stretch->first) * stride;
+        const int with_noise = wanted->with_jacobian && scratch->has_noise_slopes;
         workspace->weights[i] = (term.curvature == 1 ? 1 : sqrt(term.curvature)) / workspace->sd[i];
+        if (wanted->with_jacobian) clear(stride, scratch->jacobian + cell);
+        if (with_noise) clear(stride, scratch->noise + cell);
         if (!term.curvature) continue;
-        add_mean_slopes(workspace, run, i, term.by_mean / workspace->sd[i], gradient);
-        add_noise_slopes(workspace, run, i, term.by_log_scale, gradient);
+        add_mean_slopes(workspace, run, i, term.by_mean / workspace->sd[i], stretch->sum);
+        add_noise_slopes(workspace, run, i, term.by_log_scale, stretch->sum);
+        if (wanted->with_jacobian)
+            add_mean_slopes(workspace, run, i, workspace->weights[i], scratch->jacobian + cell);
+        if (with_noise) add_noise_slopes(workspace, run, i, 1, scratch->noise + cell);
     }
-    for (int k = 0; k < width; k++) workspace->gradient[columns[k]] += gradient[k];
 }
 
-/* Returns where the next block begins. */
-WIDE static double *add_to_hessian(Workspace *workspace, int run, double noise_weight,
-                                   double *block) {
+static int have_same_columns(const Columns *columns, int one, int other) {
+    return block_width(columns, one) == block_width(columns, other)
+           && !memcmp(columns->of_block + columns->first[one],
+                      columns->of_block + columns->first[other],
+                      block_width(columns, one) * sizeof(int));
+}
+
+static void set_hessian(Workspace *workspace, double noise_weight) {
     const Likelihood *l = workspace->likelihood;
     const Scratch *scratch = workspace->scratch;
-    const int first = l->layout->first_row[run];
-    const int n_rows = l->layout->first_row[run + 1] - first;
-    const size_t stride = block_stride(l->columns, run);
-    clear(n_rows * stride, block);
-    if (scratch->has_noise_slopes) clear(n_rows * stride, scratch->noise);
-    for (int n = 0; n < n_rows; n++) {
-        const int i = first + n;
-        if (!workspace->weights[i]) continue;
-        add_mean_slopes(workspace, run, i, workspace->weights[i], block + n * stride);
-        if (scratch->has_noise_slopes)
-            add_noise_slopes(workspace, run, i, 1, scratch->noise + n * stride);
-        else
-            add_sparse_noise(workspace, run, i, noise_weight);
+    clear((size_t)l->columns->count * l->columns->count, workspace->hessian);
+    for (int run = 0, end = 1; run < l->layout->n_runs; run = end++) {
+        while (end < l->layout->n_runs && have_same_columns(l->columns, run, end)) end++;
+        add_gram(workspace, run, end, scratch->jacobian, 1);
+        if (scratch->has_noise_slopes) add_gram(workspace, run, end, scratch->noise, noise_weight);
     }
-    add_gram(workspace, run, block, 1);
-    if (scratch->has_noise_slopes) add_gram(workspace, run, scratch->noise, noise_weight);
-    return block + n_rows * stride;
+    for (int run = 0; run < l->layout->n_runs && !scratch->has_noise_slopes; run++)
+        for (int i = l->layout->first_row[run]; i < l->layout->first_row[run + 1]; i++)
+            if (workspace->weights[i]) add_sparse_noise(workspace, run, i, noise_weight);
 }
 
 /* Far from a fit, the curvature in log(sd) grows with the squared residuals. */
-double curvature_of_noise(const Workspace *workspace, const double *deviations) {
+static double curvature_of_noise(const Workspace *workspace, const double *deviations) {
     const Rows *rows = workspace->likelihood->rows;
     double misfit = 0;
     for (int i = 0; i < rows->count; i++) {
@@ -115,12 +126,12 @@ double curvature_of_noise(const Workspace *workspace, const double *deviations) 
     return 2 * fmax(1, misfit / workspace->scratch->n_data);
 }
 
-void set_stretch(Workspace *workspace) {
+static void set_per_x(Workspace *workspace) {
     const Likelihood *l = workspace->likelihood;
     for (int a = 0; a < l->columns->count; a++) {
         const int p = l->columns->parameter[a];
         const double log_of_base = l->parameters->log_of_base[p];
-        workspace->scratch->stretch[a] = log_of_base ? log_of_base * workspace->values[p] : 1;
+        workspace->scratch->per_x[a] = log_of_base ? log_of_base * workspace->values[p] : 1;
     }
 }
 
@@ -128,15 +139,14 @@ void set_stretch(Workspace *workspace) {
 int finish_derivatives(Workspace *workspace, int with_hessian) {
     const Likelihood *l = workspace->likelihood;
     const size_t size = l->columns->count;
-    const double *stretch = workspace->scratch->stretch;
+    const double *per_x = workspace->scratch->per_x;
     double check = 0;
-    set_stretch(workspace);
+    set_per_x(workspace);
     for (size_t a = 0; a < size; a++) {
-        workspace->gradient[a] *= stretch[a];
+        workspace->gradient[a] *= per_x[a];
         check += workspace->gradient[a];
         if (!with_hessian) continue;
-        for (size_t b = 0; b < size; b++)
-            workspace->hessian[a * size + b] *= stretch[a] * stretch[b];
+        for (size_t b = 0; b < size; b++) workspace->hessian[a * size + b] *= per_x[a] * per_x[b];
         check += workspace->hessian[a * size + a];
     }
     for (const Prior *prior = l->priors; prior < l->priors + l->n_priors; prior++) {
@@ -150,18 +160,9 @@ int finish_derivatives(Workspace *workspace, int with_hessian) {
 }
 
 int differentiate(Workspace *workspace, const Evaluation *at, int with_hessian) {
-    const Likelihood *l = workspace->likelihood;
-    const size_t size = l->columns->count;
-    clear(size, workspace->gradient);
-    for (int run = 0; run < l->layout->n_runs; run++)
-        add_to_gradient(workspace, run, at->deviations);
-    if (with_hessian) {
-        const double noise_weight = curvature_of_noise(workspace, at->deviations);
-        double *block = workspace->scratch->jacobian;
-        clear(size * size, workspace->hessian);
-        for (int run = 0; run < l->layout->n_runs; run++)
-            block = add_to_hessian(workspace, run, noise_weight, block);
-    }
+    const Wanted wanted = {at->deviations, with_hessian};
+    sum_over_rows(workspace, differentiate_rows, &wanted, workspace->gradient);
+    if (with_hessian) set_hessian(workspace, curvature_of_noise(workspace, at->deviations));
     if (!finish_derivatives(workspace, with_hessian)) return 0;
     if (with_hessian) project_out(workspace);
     return 1;
@@ -170,7 +171,7 @@ int differentiate(Workspace *workspace, const Evaluation *at, int with_hessian) 
 void dense_slopes(Workspace *workspace, double *mean, double *noise) {
     const Likelihood *l = workspace->likelihood;
     const Scratch *scratch = workspace->scratch;
-    set_stretch(workspace);
+    set_per_x(workspace);
     for (int run = 0; run < l->layout->n_runs; run++) {
         const int *columns = l->columns->of_block + l->columns->first[run];
         const int width = block_width(l->columns, run);
@@ -181,8 +182,8 @@ void dense_slopes(Workspace *workspace, double *mean, double *noise) {
             add_noise_slopes(workspace, run, i, 1, scratch->in_block[1]);
             for (int k = 0; k < width; k++) {
                 const size_t cell = (size_t)i * l->columns->count + columns[k];
-                mean[cell] = scratch->in_block[0][k] * scratch->stretch[columns[k]];
-                noise[cell] = scratch->in_block[1][k] * scratch->stretch[columns[k]];
+                mean[cell] = scratch->in_block[0][k] * scratch->per_x[columns[k]];
+                noise[cell] = scratch->in_block[1][k] * scratch->per_x[columns[k]];
             }
         }
     }

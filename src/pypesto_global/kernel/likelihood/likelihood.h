@@ -76,7 +76,7 @@ typedef struct {
     const Columns *columns;
     int n_priors;
     const Prior *priors;
-    const Lapack *lapack;
+    const Blas *blas;
     int is_matrix_free; /* whether a workspace has no space for Jacobians and Hessians */
 } Likelihood;
 
@@ -86,6 +86,7 @@ typedef struct Scratch Scratch;
 typedef struct {
     const Likelihood *likelihood;
     Observations observations; /* The caller sets c where the simulator does not. */
+    Crew *crew;                /* or NULL; the caller sets it */
     Status status;             /* of the last simulation */
     double *full;              /* the point, on the parameters' scales; the caller sets it */
     double *values;            /* the same, linear */
@@ -94,8 +95,6 @@ typedef struct {
      */
     const double *log_thresholds; /* per row, 0 for none; or NULL */
     const double *emphasis;       /* per row, a factor of its deviation; or NULL */
-    /* A simulation is given up once its rows, under `weights`, have this misfit. 0 is no limit. */
-    double ceiling;
     double *y;
     double *sd;
     double *weights; /* of the rows of the last Jacobian */
@@ -121,12 +120,6 @@ typedef enum { VALUE_ONLY, WITH_GRADIENT, WITH_HESSIAN, BY_ADJOINTS } Derivative
 /* All of them, on generated code. Returns whether the derivatives are there. */
 int evaluate(Workspace *workspace, const Simulator *simulator, int solves, Accuracy accuracy,
              Derivatives wanted, Evaluation *into);
-
-/* After an evaluation: its Hessian times a vector, at the cost of a gradient and a half. What was
- * solved in closed form stands still. The simulator has one column for all parameters. Returns
- * whether all is finite. */
-int hessian_product(Workspace *workspace, const Simulator *simulator, Accuracy accuracy,
-                    const Evaluation *at, const double *vector, double *into);
 
 /* After a simulation with sensitivities: the slopes of the deviations and of log(sd), by rows. */
 void dense_slopes(Workspace *workspace, double *mean, double *noise);

@@ -83,37 +83,41 @@ INLINE void extend(const Workspace *workspace, const double *step, double *move)
     }
 }
 
-WIDE static void bend_by_blocks(const Workspace *workspace, const double *base, const double *trial,
-                                const double *step, double *into) {
-    const Likelihood *l = workspace->likelihood;
-    const Scratch *scratch = workspace->scratch;
-    double *move = scratch->in_columns[0];
-    double *pull = scratch->in_columns[1];
-    double *own = scratch->in_block[0];
-    double *sum = scratch->in_block[1];
-    const double *row = scratch->jacobian;
-    extend(workspace, step, move);
-    clear(l->columns->count, pull);
-    for (int run = 0; run < l->layout->n_runs; run++) {
-        const int *columns = l->columns->of_block + l->columns->first[run];
-        const int width = block_width(l->columns, run);
-        const int stride = block_stride(l->columns, run);
-        clear(stride, own);
-        clear(stride, sum);
-        for (int k = 0; k < width; k++) own[k] = move[columns[k]] * scratch->stretch[columns[k]];
-        for (int i = l->layout->first_row[run]; i < l->layout->first_row[run + 1]; i++) {
-            const double moved = workspace->weights[i] * (trial[i] - base[i]);
-            add_multiple(stride, moved - dot(stride, row, own), row, sum);
-            row += stride;
-        }
-        for (int k = 0; k < width; k++) pull[columns[k]] += sum[k] * scratch->stretch[columns[k]];
+typedef struct {
+    const double *base; /* deviations */
+    const double *trial;
+    const double *move; /* of each column's linear value */
+} Departure;
+
+WIDE static void bend_rows(const Workspace *workspace, const Stretch *stretch,
+                           const void *context) {
+    const Departure *departure = context;
+    const Columns *all = workspace->likelihood->columns;
+    const int *columns = all->of_block + all->first[stretch->run];
+    const int stride = block_stride(all, stretch->run);
+    const double *row = workspace->scratch->jacobian + stretch->first_cell;
+    double *own = stretch->spare;
+    clear(stride, own);
+    for (int k = 0; k < block_width(all, stretch->run); k++) own[k] = departure->move[columns[k]];
+    for (int i = stretch->first; i < stretch->end; i++, row += stride) {
+        const double moved = workspace->weights[i] * (departure->trial[i] - departure->base[i]);
+        add_multiple(stride, moved - dot(stride, row, own), row, stretch->sum);
     }
-    reduce(workspace, pull, into);
 }
 
-static void bend(void *workspace, const Evaluation *base, const Evaluation *trial,
-                 const double *step, double *into) {
-    bend_by_blocks(workspace, base->deviations, trial->deviations, step, into);
+static void bend(void *context, const Evaluation *base, const Evaluation *trial, const double *step,
+                 double *into) {
+    const Workspace *workspace = context;
+    const int n_columns = workspace->likelihood->columns->count;
+    const double *per_x = workspace->scratch->per_x;
+    double *move = workspace->scratch->in_columns[0];
+    double *pull = workspace->scratch->in_columns[1];
+    const Departure departure = {base->deviations, trial->deviations, move};
+    extend(workspace, step, move);
+    for (int a = 0; a < n_columns; a++) move[a] *= per_x[a];
+    sum_over_rows(workspace, bend_rows, &departure, pull);
+    for (int a = 0; a < n_columns; a++) pull[a] *= per_x[a];
+    reduce(workspace, pull, into);
 }
 
 Slopes slopes_of(Workspace *workspace, const Evaluation *at) {
@@ -139,7 +143,7 @@ void dense_jacobian(Workspace *workspace, double *into) {
         clear(l->columns->count, whole);
         for (int i = l->layout->first_row[run]; i < l->layout->first_row[run + 1]; i++) {
             for (int k = 0; k < block_width(l->columns, run); k++)
-                whole[columns[k]] = row[k] * scratch->stretch[columns[k]];
+                whole[columns[k]] = row[k] * scratch->per_x[columns[k]];
             reduce(workspace, whole, into + (size_t)i * l->columns->n_searched);
             row += block_stride(l->columns, run);
         }

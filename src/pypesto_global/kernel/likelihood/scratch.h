@@ -4,7 +4,8 @@
 #include "../vectors.h"
 #include "likelihood.h"
 
-enum { N_SUMS = 5 }; /* per parameter in closed form */
+enum { N_SUMS = 5 };     /* per parameter in closed form */
+enum { MOST_SUMS = 16 }; /* parts of one sum, which the crew may take at once */
 
 /* With L L' the Hessian of the solved means that are inside their bounds, a row of `follow` is
  * L^-1 times their coupling to one searched parameter. */
@@ -23,15 +24,20 @@ struct Scratch {
     int n_data;           /* the rows that are no limits */
     int has_noise_slopes; /* whether any c is simulated */
     double *sums;
-    double *jacobian; /* block by block, by the linear values */
-    double *noise;    /* one block of the slopes of log(sd) */
+    double *jacobian;     /* block by block, by the linear values */
+    double *noise;        /* the same for log(sd) */
+    size_t *block_begins; /* per run */
+    size_t widest;        /* the stride of a block */
+    int n_chunks;
+    size_t per_chunk;
+    double *for_chunks;
     double *gram;
-    double *stretch; /* per column: the slope of the linear value by the parameter */
+    double *per_x; /* per column: the slope of the linear value by the parameter */
     double *in_block[2];
     double *in_columns[2];
     double *in_rows[2]; /* the slopes of a sum by each row's deviation, and by its log(sd) */
-    double *direction;  /* per value */
     double *by_value;
+    double *pulled_back; /* per piece and value */
     Projection projection;
 };
 
@@ -79,9 +85,26 @@ INLINE double deviation_by_y(const Workspace *workspace, int i) {
     return e * (rows->per_log[i] ? rows->per_log[i] / workspace->y[i] : 1);
 }
 
+/* Some rows of one run. */
+typedef struct {
+    int run;
+    int first;
+    int end;
+    size_t first_cell; /* in the Jacobian */
+    double *sum;       /* per column of the block; it begins as zero */
+    double *spare;     /* of the same length */
+} Stretch;
+
+typedef void OnStretch(const Workspace *workspace, const Stretch *stretch, const void *context);
+
+/* Visits all rows, and adds up the sums of their stretches by column. */
+void sum_over_rows(const Workspace *workspace, OnStretch *on_stretch, const void *context,
+                   double *into);
+
+/* Sets the workspace's status, and returns whether it has finished. */
+int simulate_in_pieces(Workspace *workspace, const Simulator *simulator, const Task *task);
+
 Task task_of(const Workspace *workspace, const Simulator *simulator, Accuracy accuracy);
-void set_stretch(Workspace *workspace);
-double curvature_of_noise(const Workspace *workspace, const double *deviations);
 int finish_derivatives(Workspace *workspace, int with_hessian);
 void solve_means(Workspace *workspace, int is_first_pass);
 void solve_sigmas(Workspace *workspace, const double *deviations);

@@ -136,38 +136,12 @@ Task task_of(const Workspace *workspace, const Simulator *simulator, Accuracy ac
     };
 }
 
-typedef struct {
-    Watch watch;
-    const Workspace *workspace;
-    double misfit;
-} Tally;
-
-/* A scale or an offset that is still to be solved could make up for any deviation. */
-static void add_to_tally(Watch *watch, int first, int end) {
-    Tally *tally = (Tally *)watch;
-    const Workspace *workspace = tally->workspace;
-    const Rows *rows = workspace->likelihood->rows;
-    const int *kinds = workspace->likelihood->closed->kind;
-    for (int i = first; i < end; i++) {
-        const int is_known =
-            kinds[rows->scale[i]] == SEARCHED && kinds[rows->offset[i]] == SEARCHED;
-        if (is_known && rows->kind[i] == MEASURED && rows->noise[i]->power == 2)
-            tally->misfit +=
-                square(workspace->weights[i] * deviation_of(workspace, i, y_of(workspace, i)));
-    }
-    watch->has_seen_enough = tally->misfit > workspace->ceiling;
-}
-
 int evaluate(Workspace *workspace, const Simulator *simulator, int solves, Accuracy accuracy,
              Derivatives wanted, Evaluation *into) {
-    Tally tally = {.watch.see = add_to_tally, .workspace = workspace};
     Task task = task_of(workspace, simulator, accuracy);
     task.is_sensitive = wanted == WITH_GRADIENT || wanted == WITH_HESSIAN;
-    task.watch = workspace->ceiling ? &tally.watch : NULL;
     set_values(workspace);
-    workspace->status =
-        simulator->simulate(simulator->experiments, &task, &workspace->observations);
-    if (workspace->status != FINISHED) {
+    if (!simulate_in_pieces(workspace, simulator, &task)) {
         begin_evaluation(workspace, into);
         return 0;
     }

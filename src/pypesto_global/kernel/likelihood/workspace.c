@@ -1,5 +1,7 @@
 #include "scratch.h"
 
+enum { CELLS_PER_CHUNK = 20000 }; /* Fewer take less time than handing them to a thread. */
+
 static void take_parts(Workspace *workspace) {
     const Likelihood *l = workspace->likelihood;
     Scratch *scratch = workspace->scratch;
@@ -10,15 +12,18 @@ static void take_parts(Workspace *workspace) {
     const size_t n_means = n_columns - l->columns->n_searched;
     const size_t n_cells = l->layout->first_cell[l->layout->n_runs];
     size_t all_blocks = 0;
-    size_t largest_block = 0;
     size_t widest = 0;
+    scratch->block_begins = (size_t *)take(arena, l->layout->n_runs);
     for (int run = 0; run < l->layout->n_runs && !l->is_matrix_free; run++) {
         const size_t stride = block_stride(l->columns, run);
-        const size_t block = stride * (l->layout->first_row[run + 1] - l->layout->first_row[run]);
-        all_blocks += block;
-        if (block > largest_block) largest_block = block;
+        if (scratch->block_begins) scratch->block_begins[run] = all_blocks;
+        all_blocks += stride * (l->layout->first_row[run + 1] - l->layout->first_row[run]);
         if (stride > widest) widest = stride;
     }
+    scratch->widest = widest;
+    scratch->n_chunks = clip(all_blocks / CELLS_PER_CHUNK, 1, MOST_SUMS);
+    scratch->per_chunk = n_columns + 2 * widest + ROW_PADDING; /* No two share a cache line. */
+    scratch->for_chunks = take(arena, scratch->n_chunks * scratch->per_chunk);
     workspace->observations.h = take(arena, n_rows);
     workspace->observations.c = take(arena, n_rows);
     workspace->observations.dh = take(arena, n_cells);
@@ -33,11 +38,11 @@ static void take_parts(Workspace *workspace) {
     scratch->target = take(arena, n_rows);
     scratch->sums = take(arena, n_values * N_SUMS);
     scratch->jacobian = take(arena, all_blocks);
-    scratch->noise = take(arena, largest_block * scratch->has_noise_slopes);
+    scratch->noise = take(arena, all_blocks * scratch->has_noise_slopes);
     scratch->gram = take(arena, widest * widest);
-    scratch->stretch = take(arena, n_columns);
+    scratch->per_x = take(arena, n_columns);
     scratch->by_value = take(arena, n_values);
-    scratch->direction = take(arena, n_values);
+    scratch->pulled_back = take(arena, MOST_SUMS * n_values);
     for (int k = 0; k < 2; k++) {
         scratch->in_block[k] = take(arena, widest);
         scratch->in_columns[k] = take(arena, n_columns);

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ...arrays import Array, Indices
+from ...kernel.binding import ffi
 from ...simulation.interface import Accuracy
 from .limits import Limits
 
@@ -68,7 +71,6 @@ class Model(ABC):
     has_residuals: bool
     has_gradient: bool
     has_jacobian: bool
-    has_products = False  # with the Hessian, which is never formed
     is_exact = False  # whether every evaluation comes from the user's own objective
     roughest: Accuracy
     derivative_work: float  # in evaluations of the value; an estimate that needs no clock
@@ -79,6 +81,14 @@ class Model(ABC):
     runs_in_kernel = False
     size = 0.0  # of generated code: about in proportion to the time of a Jacobian, on any machine
     is_slow = False  # whether an evaluation may take seconds, and must then be able to be cancelled
+
+    most_threads = 1  # over which an evaluation is worth spreading
+    crew: Any = ffi.NULL  # the kernel's, while threads help with each evaluation
+
+    @contextlib.contextmanager
+    def on_threads(self, count: int) -> Iterator[None]:
+        """Meanwhile an evaluation is spread over so many, or over `most_threads`."""
+        yield
 
     @property
     def data_sizes(self) -> Array | None:

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import functools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
 from ...arrays import Array
-from ...kernel.binding import lib, pointer_to
+from ...kernel.binding import crew_of, ffi, lib, pointer_to
 from ...simulation.amici.simulator import AmiciSimulator
 from ...simulation.generated.simulator import GeneratedSimulator
 from ...simulation.interface import Accuracy, Demand, SimulationFailed
@@ -281,21 +283,29 @@ class CompiledModel(FastModel):
         self.simulator = GeneratedSimulator(self.design, demand)
         count = self.simulator.mean_sensitivities
         self.derivative_work, self.sensitivity_size = (
-            2.0 + 0.15 * count,
+            2.0 + 0.15 * self.simulator.jacobian_lanes,
             self.design.n_states * count,
         )
         self.is_slow = (
             self.design.n_states * max(count, 1.0) * len(self.simulator.layout.runs) > _SLOW_SIZE
         )
-        runs = len(self.simulator.layout.runs)
-        self.size = self.simulator.library.step_size * runs * (1 + count / 8)
+        self.size, self.most_threads = self.simulator.size, self.simulator.most_threads
         if count > _ADJOINT_VECTORS * self.simulator.library.n_lanes:
             self._for_gradient = lib.BY_ADJOINTS
         return self.simulator.layout
 
     def _open_workspace(self) -> None:
         super()._open_workspace()
-        self.handle = self.simulator.handle()
+        self.handle, self.crew = self.simulator.handle(), ffi.NULL
+
+    @contextlib.contextmanager
+    def on_threads(self, count: int) -> Iterator[None]:
+        with crew_of(min(count, self.most_threads)) as crew:
+            self.crew = self.workspace.pointer.crew = crew
+            try:
+                yield
+            finally:
+                self.crew = self.workspace.pointer.crew = ffi.NULL
 
     def cancel(self, is_cancelled: bool = True) -> None:
         self.handle.cancelled[0] = is_cancelled

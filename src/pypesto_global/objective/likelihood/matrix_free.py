@@ -1,13 +1,11 @@
-"""A model with so many parameters that its Jacobian and its Hessian are never formed."""
+"""A model whose Jacobian and Hessian would not fit into the memory, and are never formed."""
 
 from __future__ import annotations
 
 import dataclasses
 
-import numpy as np
-
 from ...arrays import Array
-from ...kernel.binding import lib, pointer_to
+from ...kernel.binding import lib
 from ...simulation.interface import Accuracy, Demand
 from ...simulation.layout import Layout
 from .evaluation import Evaluation, Quantity
@@ -15,11 +13,10 @@ from .fast_path import CompiledModel
 
 
 class MatrixFreeModel(CompiledModel):
-    """Gradients come from adjoints, and a product with the Hessian from one more sensitivity."""
+    """Its gradients come from adjoints."""
 
     route = "adjoint"
     has_residuals = has_jacobian = False
-    has_products = True
 
     def _prepare_simulator(self, demand: Demand) -> Layout:
         layout = super()._prepare_simulator(dataclasses.replace(demand, has_one_column=True))
@@ -30,17 +27,3 @@ class MatrixFreeModel(CompiledModel):
         return self.evaluate_as(
             x, self.derivatives_of_order(quantity >= Quantity.GRADIENT), accuracy
         )
-
-    def hessian_product(self, vector: Array, accuracy: Accuracy) -> Array | None:
-        """At the point of the last evaluation. None if it fails."""
-        workspace, product = self.workspace, np.empty(len(vector))
-        works = lib.hessian_product(
-            workspace.pointer,
-            self.handle,
-            accuracy,
-            workspace.evaluation,
-            pointer_to(vector),
-            pointer_to(product),
-        )
-        workspace.check_memory()
-        return product if works else None

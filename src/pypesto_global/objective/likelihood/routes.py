@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
 
+import numpy as np
 import pypesto
 
 from ...cores import available_bytes
 from ...errors import InputError, RunError
 from ...problem.equations.graph import Declined
+from ...simulation.design import Design
 from ..host.copies import ADJOINT_SIZE, for_gradient
 from .adjoint_model import AdjointModel
 from .evaluation import AMICI, GENERATED, Engine, Model
@@ -21,8 +24,8 @@ from .objective_model import LooseModel, ObjectiveModel
 from .prepared import Parts, PreparedProblem, take_apart
 from .sum_model import SumModel
 
-MATRIX_FREE_FROM = 2500  # parameters of the dynamics; at 1,759, B1 is solved as soon either way
-_SQUARE_MATRICES = 6
+MEMORY_SHARE = 0.5  # that the matrices of a descent may take
+_SQUARE_MATRICES = 6  # in the kernel's workspace and its descent
 
 
 @dataclass(frozen=True)
@@ -89,14 +92,20 @@ def on_generated_code(
         raise Declined(f"it could not be built ({error})") from None
 
 
+def bytes_of_matrices(design: Design, free: Sequence[int]) -> int:
+    """Of one descent. Each row has a slope for each parameter that acts on its condition."""
+    is_free, dynamic = (
+        np.isin(np.arange(len(design.log_of_base) + 1), free),
+        design.model.is_dynamic,
+    )
+    cells = sum(len(c.rows) * int(is_free[c.source[dynamic]].sum()) for c in design.conditions)
+    return 8 * (_SQUARE_MATRICES * len(free) ** 2 + 2 * cells)
+
+
 def _is_too_wide(prepared: PreparedProblem, parts: Parts) -> bool:
-    """Whether the matrices of a descent would cost more time than products, or too much memory."""
-    design, free = parts.design, set(prepared.x_free_indices)
-    dynamic = free & {
-        index for c in design.conditions for index in c.source[design.model.is_dynamic]
-    }
-    cells = _SQUARE_MATRICES * len(free) ** 2 + 2 * len(design.data) * len(dynamic)
-    return len(dynamic) >= MATRIX_FREE_FROM or 8 * cells > available_bytes() / 2
+    return (
+        bytes_of_matrices(parts.design, prepared.x_free_indices) > MEMORY_SHARE * available_bytes()
+    )
 
 
 def _on_amici(prepared: PreparedProblem, route: Route, trust: Trust, threads: int) -> Model:

@@ -10,9 +10,9 @@ import numpy as np
 
 from ...arrays import Array, Indices
 from ...kernel.binding import (
+    blas,
     distribution,
     ffi,
-    lapack,
     lib,
     numbers_at,
     owned,
@@ -57,7 +57,7 @@ def fixed_parts(
         "columns": _columns(inner, layout, np.r_[searched, closed.of_mean], len(searched)),
         "n_priors": len(entries),
         "priors": ffi.new("Prior[]", entries),
-        "lapack": lapack(),
+        "blas": blas(),
         "is_matrix_free": layout.has_one_column,
     }
 

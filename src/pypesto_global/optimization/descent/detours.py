@@ -1,7 +1,8 @@
 """A few iterations on a distorted fit, which lead to where a true descent would not.
 
-Most random points of a large model give an observable no signal: it is 10 to 40 decades below its
-data, and so is its gradient. Its logarithm has a slope at any size, and *lifting* fits that first.
+Most random points of a large model, and many of its optima, leave some rows *silent*: they are many
+decades below their data, and so is their gradient. A logarithm has a slope at any size, and
+*lifting* fits that first.
 
 *Reweighing* fits the data with random weights. The optima of a rugged fit move or vanish with them,
 while what all the data agree on, such as the period of an oscillation, is kept.
@@ -21,51 +22,38 @@ from ...objective.cost import Cost
 from ...objective.likelihood.evaluation import Quantity
 from .gauss_newton import on_distorted_fit
 
-FAR, NEAR = 2.0, 0.7  # decades between the peaks of an observable and of its data
-LOG_THRESHOLD = 1e-2  # as a share of the observable's peak
-ROUNDS, ITERATIONS = 6, 4
+_MATTERS = 0.1  # of its observable's peak, from which a data point is more than noise around 0
+FAR, NEAR = 2.0, 0.7  # decades below its data, from which a row is silent, and at which it is not
+_BELOW = 1e-2  # How far a silent row may fall and still have a slope.
+ROUNDS, ITERATIONS = 6, 4  # After each round the thresholds follow the rows.
 _DEEPEST = 1e-100
-_REWEIGHED = 15  # iterations
+_REWEIGHED = 15  # iterations, which most descents need to settle
 
 
 def lifted(cost: Cost, z: Array) -> Array:
-    """If an observable is silent at z: a point at which all have about the size of their data."""
-    heights, peaks = _heights(cost, z)
-    if np.log10(heights.min()) > -FAR:
-        return z
-    before = math.inf
-    for _ in range(ROUNDS):
-        # One that is too loud counts too, since a true descent would silence all to quieten it.
-        excess = np.maximum(np.abs(np.log10(heights)) - NEAR, 0).sum()
-        if not 0 < excess < 0.9 * before:
-            break
-        log_thresholds = LOG_THRESHOLD * peaks * np.minimum(heights, 1.0)
-        with cost.model.workspace.distorted(log_thresholds, None):  # type: ignore[attr-defined]
-            z, before = on_distorted_fit(cost, z, ITERATIONS, False), excess
-        heights, peaks = _heights(cost, z)
-    return z
-
-
-def _heights(cost: Cost, z: Array) -> tuple[Array, Array]:
-    """Per row: its observable's peak over that of the data, and the latter.
-
-    These are 1 and 0 for a row that has a logarithm already, or no data.
-    """
+    """If a row is silent at z: a point at which all have about the size of their data."""
     model: Any = cost.model
-    design, position = model.design, model.layout.position
-    heights, peaks = np.ones(len(position)), np.zeros(len(position))
-    if cost.read(z, Quantity.VALUE, cost.roughest).value == math.inf:
-        return heights, peaks
-    rows = np.flatnonzero((design.per_log == 0) & (np.nan_to_num(design.data) != 0))
-    of_data, of_model = np.zeros((2, len(design.observable_ids)))
-    np.maximum.at(of_data, design.channels[rows], np.abs(design.data[rows]))
-    np.maximum.at(of_model, design.channels[rows], np.abs(model.workspace.y[position[rows]]))
-    rows = np.flatnonzero(
-        (design.per_log == 0) & ~np.isnan(design.data) & (of_data[design.channels] > 0)
-    )
-    peaks[rows] = of_data[design.channels[rows]]
-    heights[rows] = np.maximum(of_model[design.channels[rows]] / peaks[rows], _DEEPEST)
-    return heights, peaks
+    design, before = model.design, math.inf
+    data, peaks = np.abs(np.nan_to_num(design.data)), model.data_sizes
+    has_logarithm = (design.per_log > 0) | np.isnan(design.data)
+    peaks[has_logarithm] = 0.0
+    rows = np.flatnonzero(~has_logarithm & (data > _MATTERS * peaks))
+    for _ in range(ROUNDS):
+        if cost.read(z, Quantity.VALUE, cost.roughest).value == math.inf:
+            break
+        sizes = np.abs(model.workspace.y[model.layout.position[rows]])
+        # No parameter moves a row that is exactly 0, as before a dose.
+        sizes = np.where(sizes > 0, np.maximum(sizes, _DEEPEST * data[rows]), data[rows])
+        depths = np.log10(data[rows] / sizes)
+        # One that is too loud counts too, since a true descent would silence all to quieten it.
+        excess = np.maximum(np.abs(depths) - NEAR, 0).sum()
+        if not (0 < excess < 0.9 * before and (before < math.inf or depths.max() > FAR)):
+            break
+        log_thresholds = peaks.copy()
+        log_thresholds[rows[depths > NEAR]] = _BELOW * sizes[depths > NEAR]
+        with model.workspace.distorted(log_thresholds, None):
+            z, before = on_distorted_fit(cost, z, ITERATIONS, False), excess
+    return z
 
 
 def reweighed(cost: Cost, z: Array, rng: np.random.Generator) -> Array:

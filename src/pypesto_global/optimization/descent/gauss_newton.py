@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from ...arrays import Array
-from ...kernel.binding import ffi, lapack, lib, numbers_at, owned, pointer_to, structure
+from ...kernel.binding import ffi, lib, numbers_at, owned, pointer_to, structure
 from ...objective.accounting.budget import Stop
 from ...objective.accounting.meter import TICK_SECONDS
 from ...objective.accounting.record import NOWHERE, Point
@@ -23,8 +23,9 @@ from ...objective.likelihood.fast_path import FastModel
 from ...simulation.interface import Accuracy
 from .base import DescentSettings, read_jacobian
 
-_RIGID = 1e4
-_REGULARIZED = 6  # iterations
+_RIGID = 1e4  # times a spring's constant
+_REGULARIZED = 6  # iterations, in which the springs have done most of their work
+_DEAR_JACOBIAN = 8  # evaluations of the value, from which longer steps are worth their trials
 _GOOD_SAMPLE = 3  # iterates per descent that are offered to the record's good points
 
 
@@ -92,8 +93,8 @@ def on_distorted_fit(cost: Cost, z: Array, iterations: int, is_near: bool) -> Ar
 def _prepared(cost: Cost, rules: dict[str, Any]) -> tuple[_Descent, Any]:
     model = cost.model
     cost.descent = cost.descent or _Descent(cost)
-    doubles = model.derivative_work > 2 or not model.has_jacobian
-    return cost.descent, structure("Rules", doubles=doubles, **rules)
+    doubles = model.derivative_work > _DEAR_JACOBIAN or not model.has_jacobian
+    return cost.descent, structure("Rules", doubles=doubles, crew=model.crew, **rules)
 
 
 def _follow(cost: Cost, z: Array, rules: dict[str, Any]) -> _End:
@@ -102,7 +103,8 @@ def _follow(cost: Cost, z: Array, rules: dict[str, Any]) -> _End:
         stage, end, point = cost.replay_log.remember(lambda: descent.in_kernel(cost, z, own))
         if stage != lib.UNSTARTED:
             cost.record.failed_derivatives = 0
-        if stage != lib.UNSTARTED or "anchor" in rules or cost.model.is_slow:
+        is_settled = stage != lib.UNSTARTED or "anchor" in rules or cost.model.is_slow
+        if is_settled or cost.value(z, accuracy=rules["roughest"]) == math.inf:
             return _End(stage, end, Point(*point))
     return descent.in_python(cost, z, own)  # There, AMICI has its say where generated code fails.
 
@@ -110,7 +112,7 @@ def _follow(cost: Cost, z: Array, rules: dict[str, Any]) -> _End:
 class _Descent:
     def __init__(self, cost: Cost) -> None:
         bounds, n = cost.box.for_kernel(), len(cost.box.lower)
-        self._own = own = owned(lib.new_descent(bounds, lapack()), lib.free_descent, bounds)
+        self._own = own = owned(lib.new_descent(bounds), lib.free_descent, bounds)
         self._z, self._asked = numbers_at(own.z, n), numbers_at(own.asked, n)
         self._secant = numbers_at(own.secant, n * (n + 2))
         self._progress = np.frombuffer(ffi.buffer(ffi.addressof(own, "progress")), np.uint8)
@@ -123,7 +125,7 @@ class _Descent:
             self._course = structure("Course", iterates=self._iterates, per_z=np.empty(n))
 
     def _begin(self, z: Array, rules: Any) -> None:
-        self._z[:], self._own.has_given_up = z, False
+        self._z[:] = z
         lib.begin_descent(self._own, rules)
 
     def in_kernel(self, cost: Cost, z: Array, rules: Any, is_true: bool = True) -> _End:

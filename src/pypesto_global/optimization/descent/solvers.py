@@ -14,7 +14,6 @@ from .base import DescentSettings, Solver
 from .gauss_newton import Regularizer, gauss_newton, settle
 from .hill_climbing import hill_climbing
 from .powell import powell
-from .truncated import truncated_newton
 
 SOLVERS: dict[str, Solver] = {
     "gauss-newton": gauss_newton,
@@ -45,8 +44,6 @@ def choose(cost: Cost, solver: Any) -> Solver:
         return gauss_newton
     if cost.constraints:
         return slsqp
-    if model.has_products:
-        return truncated_newton
     return lbfgsb if model.has_gradient else hill_climbing
 
 

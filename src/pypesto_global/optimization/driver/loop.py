@@ -28,7 +28,7 @@ from ...simulation.amici.quiet import lean_host
 from ...simulation.interface import Accuracy
 from ..descent.gauss_newton import is_compiled
 from ..descent.limits import meet_limits
-from ..search.short_search import ELITE_SIZE
+from ..search.short_search import MOST_STARTS
 from .checkpoint import code_revision
 from .history import HistoryWriter
 from .messages import Link, Message, Notice, Progress, SavedState, StopRequest
@@ -100,9 +100,10 @@ class Driver:
             make_model = functools.partial(model_for, self.problem, plan.route, self.trust)
             cost.pool = Pool(make_model, plan.batch_workers)
         # Finding the BLAS libraries takes as long as a small model's whole fit.
-        uses_blas = not (is_compiled(cost) and self.problem.dim < lib.LAPACK_FROM // 2)
+        uses_blas = not (is_compiled(cost) and self.problem.dim < lib.BLAS_FROM // 2)
         try:
-            with one_blas_thread() if uses_blas else contextlib.nullcontext():
+            blas = one_blas_thread() if uses_blas else contextlib.nullcontext()
+            with blas, cost.model.on_threads(plan.cores):
                 yield
         finally:
             self.search.close(False)
@@ -195,7 +196,7 @@ class Driver:
                     z = self.land.uniform(search.rng, 1)[0]
                     break
                 # At a wild point, AMICI takes longer than the whole fit of a small model.
-                z = self.land.near_typical(search.rng, 1, 1.0 + attempt / 4)[0]
+                z = self.land.near_typical(search.rng, 1.0 + attempt / 4)
                 if cost.replay_log.remember(functools.partial(self._is_tame, z)):
                     break
             drawn[cost.model.searched] = cost.box.outward(z)
@@ -249,6 +250,8 @@ class Driver:
 
     def _warn_of_unused_options(self) -> None:
         unused = self.search.unused_options()
+        if self.cost.model.most_threads > 1:
+            unused.pop("cores", None)
         if self.cost.model.engine.name != AMICI:
             unused["threads"] = "AMICI does not steer this search"
         for name in sorted(unused.keys() & self.plan.given):
@@ -360,7 +363,7 @@ class Driver:
         record.verified = min(record.verified, self.kept, key=lambda point: point.merit)
         record.before_descent = NOWHERE
         search.starts, search.start_values = restart_points(cost, population)
-        record.inherited_starts = min(len(search.starts), ELITE_SIZE)
+        record.inherited_starts = min(len(search.starts), MOST_STARTS)
         if len(search.starts):
             search.note(search.starts[0], search.start_values[0])
             self.has_begun = True

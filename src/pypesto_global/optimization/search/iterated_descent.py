@@ -19,24 +19,20 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array
-from ...objective.accounting.budget import SEARCHES
 from .agreement import agreement_margin
 from .base import Search
-from .basin_hopping import BasinHopping
 from .ess import OF_DESCENTS, ESSOptions
 from .landscape import Landscape
 from .segments import SearchThreads, State, first_state
 from .short_search import ShortSearch
 
 PATIENCE, PATIENCE_PER_PARAMETER = 12, 0.25  # moves without a gain, of the first searches
-_AFFORDABLE, _AFFORDABLE_WALK = 20_000, 60_000  # moves, times the size of the model
+_AFFORDABLE = 20_000  # moves, times the size of the model, which no user notices
 _WITHOUT_RESIDUALS = 5  # There, the generations of eSS need time to converge.
 _DEAR_MOVES = 3  # per parameter, where each evaluation is a call of AMICI's objective
-# These three count searches of a run that asks for ten, and stretch with one that asks for more.
-SHORT_SEARCHES = 6
-DOUBLING = 8  # searches
-FIRST_HOPPING = 20  # From this search on, every other one hops basins, as does each follow-up.
-FOLLOW_UP_EVERY = 4
+LONGER = 4  # times the first searches' patience is the least of those beyond them
+HOT, COOL = 3.0, 1.0  # the temperatures of independent walks, and of follow-ups
+FOLLOW_UP_EVERY = 4  # searches
 _OF_GENERATIONS = [
     field.name
     for field in dataclasses.fields(ESSOptions)
@@ -44,9 +40,16 @@ _OF_GENERATIONS = [
 ]
 
 
+def luby(n: int) -> int:
+    """1, 1, 2, 1, 1, 2, 4, ... for n from 1. It gives each length the same time in all, and so is
+    within a logarithm of the best length, which nobody knows (Luby, Sinclair and Zuckerman 1993).
+    """
+    half = 1 << (n.bit_length() - 1)
+    return half if n == 2 * half - 1 else luby(n - half + 1)
+
+
 def _revived(land: Landscape, options: ESSOptions, state: dict[str, Any]) -> ShortSearch:
-    kind = BasinHopping if "here" in state else ShortSearch
-    (search := kind(land, options, np.random.default_rng(0))).restore(state)
+    (search := ShortSearch(land, options, np.random.default_rng(0))).restore(state)
     return search
 
 
@@ -60,7 +63,7 @@ class IteratedDescent(Search[ESSOptions]):
         self.number = 0  # of the next independent search to end
         self.kind = ""  # of the present search, or empty between two
         self.unit = 1.0
-        self.is_follow_up_due = False
+        self.is_follow_up_due, self.followed = False, math.inf
         self.apart: State = {}  # the present search, where it runs in segments
         self._short = ShortSearch(self.land, self.options, np.random.default_rng(0))
         self._runs_apart = self.land.is_in_kernel
@@ -88,17 +91,14 @@ class IteratedDescent(Search[ESSOptions]):
     def _new_search(self, options: ESSOptions, number: int, is_independent: bool) -> ShortSearch:
         """Threads call it too, so it reads nothing that changes during the run."""
         stream = np.random.default_rng([self.entropy, number, is_independent])
-        age = number * min(SEARCHES / self.land.wanted_searches, 1.0)
-        is_turn = number % 2 == 0 or not is_independent
-        hops = self._runs_apart and age >= FIRST_HOPPING and is_turn
-        search = (BasinHopping if hops else ShortSearch)(self.land, options, stream)
-        growth = 2 ** min(max(age - SHORT_SEARCHES, 0) / DOUBLING, 20)
-        patience = self._first_patience() * growth
-        if hops:  # It needs hundreds of moves, and gets them sooner where they are cheap.
-            patience = max(
-                min(patience * growth, _AFFORDABLE_WALK / self.land.model_size), patience
-            )
-        search.patience = options.search_length * patience
+        search = ShortSearch(self.land, options, stream)
+        beyond = number + 1 - int(self.land.wanted_searches)
+        length = LONGER * luby(beyond) if beyond > 0 else 1
+        if self._runs_apart and not is_independent and beyond > 0:
+            search.temperature, search.is_fine, length = COOL, True, 2 * LONGER
+        elif self._runs_apart and length > LONGER:
+            search.temperature = HOT
+        search.patience = options.search_length * length * self._first_patience()
         return search
 
     def _first_patience(self) -> float:
@@ -134,17 +134,18 @@ class IteratedDescent(Search[ESSOptions]):
     def _end_present(self) -> None:
         short = self._short
         if self.kind == "independent":
-            end, claim = (
-                (short.elites[0], short.elite_values[0]) if short.elites else (short.best, math.inf)
-            )
+            end, claim = short.optimum, short.optimum_value
+            before = self.followed
             if self.land.note_search_end(end, claim, short.unit) > claim:
                 self._forget_best()
             self.number += 1
-            is_turn = self.number >= SHORT_SEARCHES and self.number % FOLLOW_UP_EVERY == 0
+            is_turn = self.number >= self.land.wanted_searches and (
+                self.number % FOLLOW_UP_EVERY == 0 or claim < before - agreement_margin(self.unit)
+            )
             near = self.best_value + agreement_margin(self.unit)
             is_rare = sum(end <= near for end in self.land.search_ends) < 3
             self.is_follow_up_due |= is_turn and is_rare and self.best_value < math.inf
-        self.kind = ""
+        self.kind, self.followed = "", self.best_value
 
     def _forget_best(self) -> None:
         """The user's objective has refuted a value, on which no follow-up may build."""

@@ -139,12 +139,18 @@ class Landscape:
     def uniform(self, rng: np.random.Generator, count: int) -> Array:
         return self.lower + self.width * rng.random((count, self.dim))
 
-    def near_typical(self, rng: np.random.Generator, count: int, decades: float) -> Array:
-        """Logarithms within that many decades, and linear parameters anywhere."""
-        reach = np.where(self.is_linear, self.width, decades / self._cost.box.decades)
+    def near_typical(self, rng: np.random.Generator, decades: float | None = None) -> Array:
+        """Logarithms within that many decades, and linear parameters anywhere.
+
+        By default that is from one decade to the whole box, and each doubling is as likely.
+        """
+        per_unit = self._cost.box.decades
+        farthest = np.maximum(self._typical - self.lower, self.upper - self._typical) * per_unit
+        decades = decades or farthest[~self.is_linear].max(initial=1.0) ** rng.random()
+        reach = np.where(self.is_linear, self.width, decades / per_unit)
         low = np.maximum(self._typical - reach, self.lower)
         high = np.minimum(self._typical + reach, self.upper)
-        return low + (high - low) * rng.random((count, self.dim))
+        return low + (high - low) * rng.random(self.dim)
 
     def to_values(self, points: Array) -> Array:
         """The parameters themselves, where the coordinates are their logarithms."""

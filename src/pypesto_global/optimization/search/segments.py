@@ -31,6 +31,7 @@ Begin = Callable[[int], tuple[Any, State]]  # the options and the state of the s
 # The searches before this one never ask AMICI where generated code fails, so that they need not
 # wait for its build. This one tries it at several points, and each later one as long as it helps.
 _FIRST_TO_ASK = 8
+_SLOW_SIZE = 1e6  # of a model whose search takes one thread about a quarter of an hour
 
 
 @dataclass
@@ -46,6 +47,14 @@ class Segment:
         return getattr(self.record, name) - self.before["record"][name]
 
 
+def threads_per_search(cost: Cost, cores: int) -> int:
+    """Searches side by side waste no time, so a search gets helpers only if it would be slow alone,
+    or if there are more cores than searches to make.
+    """
+    spare = cores // cost.meter.budget.wanted_searches
+    return int(min(max(cost.model.size / _SLOW_SIZE, spare, 1), cost.model.most_threads, cores))
+
+
 def first_state(search: Any, number: int) -> State:
     asked = 10**9 if number < _FIRST_TO_ASK else 0 if number == _FIRST_TO_ASK else 5
     record = RunRecord(second_opinions=asked)
@@ -53,10 +62,10 @@ def first_state(search: Any, number: int) -> State:
 
 
 class SegmentRunner:
-    """Computes segments on one thread."""
+    """Computes segments on one thread, and its helpers."""
 
-    def __init__(self, cost: Cost, revive: Revive) -> None:
-        self._main, self._revive = cost, revive
+    def __init__(self, cost: Cost, revive: Revive, cores: int) -> None:
+        self._main, self._revive, self._threads = cost, revive, threads_per_search(cost, cores)
         self.model = cost.model.for_thread()  # type: ignore[attr-defined]
         self._descent: Any = None
         self.evals_under_way: Callable[[], int] = lambda: 0
@@ -76,9 +85,10 @@ class SegmentRunner:
         cut: BaseException | None = None
         self.evals_under_way = lambda: cost.record.n_evals - before.n_evals
         try:
-            while not search.is_over and cost.record.work < before.work + SEGMENT_WORK:
-                cost.begin_step()
-                search.step()
+            with self.model.on_threads(self._threads):
+                while not search.is_over and cost.record.work < before.work + SEGMENT_WORK:
+                    cost.begin_step()
+                    search.step()
         except (Stop, KeyboardInterrupt) as error:
             cut = error
         self._descent, self.evals_under_way = cost.descent, lambda: 0
@@ -117,15 +127,16 @@ class SearchThreads:
 
     def __init__(self, cost: Cost, cores: int, revive: Revive, number: int, begin: Begin) -> None:
         self._begin, self._present, self._numbers = begin, number, itertools.count(number)
-        self._reach, self._max_evals = 2 * cores, cost.meter.budget.max_evals
+        count = cores // threads_per_search(cost, cores)  # searches at once
+        self._reach, self._max_evals = 2 * count, cost.meter.budget.max_evals
         self._needed = cost.meter.budget.wanted_searches  # They are begun in any case.
-        self.cores = threading.Semaphore(cores)  # The run's own thread takes one to work too.
+        self.cores = threading.Semaphore(count)  # The run's own thread takes one to work too.
         self._counts = RunRecord()  # of the segments that have ended
         self._moved, self._is_closed = threading.Condition(), False
         self._segments: dict[int, queue.SimpleQueue[Segment | BaseException]] = defaultdict(
             queue.SimpleQueue
         )
-        self._runners = [SegmentRunner(cost, revive) for _ in range(cores)]
+        self._runners = [SegmentRunner(cost, revive, cores) for _ in range(count)]
         self._threads = [
             threading.Thread(target=self._work, args=(r,), daemon=True) for r in self._runners
         ]
@@ -264,7 +275,7 @@ class Segments:
 
     def _computed(self, options: Any, state: State) -> Segment:
         meter = self._cost.meter
-        self._runner = self._runner or SegmentRunner(self._cost, self._revive)
+        self._runner = self._runner or SegmentRunner(self._cost, self._revive, self._cores)
         with self._threads.cores if self._threads else contextlib.nullcontext():
             return self._runner.segment(options, state, meter.evals_left, lambda: meter.admit(0))
 

@@ -25,6 +25,7 @@ LEVELS = {
     Accuracy.FULL: (1e-7, 1e-3, math.inf),
 }
 TAPE_SIZE = 2**23  # numbers that adjoints keep at a time: 64 MB
+SIZE_PER_THREAD = 5000  # a third of a millisecond, below which handing out work costs its gain
 _FAILURES = {
     lib.TOO_MANY_STEPS: "too many steps",
     lib.STEP_TOO_SMALL: "a step that is too small",
@@ -46,6 +47,12 @@ class GeneratedSimulator:
         self.layout = layout = Layout(design, demand, reaches)
         self.mean_sensitivities = float(np.mean(layout.n_lanes))
         runs = layout.runs
+        is_backward = goes_backward(layout, self.library.n_lanes)
+        # In lanes of sensitivities, and for one width, so that it is the same on any machine.
+        costs = np.minimum(layout.n_lanes, [8 * _backward_vectors(layout, r, 8) for r in runs])
+        self.jacobian_lanes = float(np.mean(costs))
+        self.size = self.library.step_size * len(runs) * (1 + self.jacobian_lanes / 8)
+        self.most_threads = max(int(self.size / SIZE_PER_THREAD), 1)
         self.experiments = structure(
             "Experiments",
             layout=layout.structure,
@@ -53,16 +60,15 @@ class GeneratedSimulator:
             column=layout.places,
             inputs=[_inputs(run, run.condition.fixed) for run in runs],
             inputs_before=[_inputs(run, run.condition.fixed_before) for run in runs],
-            preequilibration=[
-                _preequilibration(run, family) for family in layout.families for run in family
-            ],
+            preequilibration=_preequilibrations(layout),
             start=[run.condition.start for run in runs],
             start_before=[run.condition.start_before for run in runs],
             n_lanes=layout.n_lanes,
-            is_backward=goes_backward(layout, self.library.n_lanes),
+            is_backward=is_backward,
             time=design.times[layout.order],
             observable=design.channels[layout.order],
             tape_size=TAPE_SIZE,
+            is_divisible=self.most_threads > 1,
         )
         self.tolerances = _tolerances(design, self.library)
 
@@ -90,25 +96,27 @@ class GeneratedSimulator:
 
 
 def goes_backward(layout: Layout, width: int) -> list[bool]:
-    """Per run: whether its Jacobian is cheaper row by row than parameter by parameter.
-
-    A vector of lanes costs about the same both ways, but the way back also has to be recorded.
-    """
+    """Per run: whether its Jacobian is cheaper row by row than parameter by parameter."""
     lanes, found = iter(layout.n_lanes), []
     for family in layout.families:
         forward = sum(math.ceil(next(lanes) / width) for _ in family)
-        noisy = [np.isnan(layout.noise[layout.position[run.rows]]).any() for run in family]
-        outputs = [
-            len(run.rows) * (1 + is_noisy) for run, is_noisy in zip(family, noisy, strict=True)
-        ]
-        found += [sum(2 + 1.2 * math.ceil(n / width) for n in outputs) < forward] * len(family)
+        backward = sum(_backward_vectors(layout, run, width) for run in family)
+        found += [backward < forward] * len(family)
     return found
 
 
-def _preequilibration(run: SimulationRun, family: list[SimulationRun]) -> int:
-    if run.condition.fixed_before is None:
-        return lib.NO_PREEQUILIBRATION
-    return lib.OWN_PREEQUILIBRATION if run is family[0] else lib.SAME_PREEQUILIBRATION
+def _backward_vectors(layout: Layout, run: SimulationRun, width: int) -> float:
+    """A vector of lanes costs about the same both ways, but the way back has to be recorded."""
+    is_noisy = bool(np.isnan(layout.noise[layout.position[run.rows]]).any())
+    return 2 + 1.2 * math.ceil(len(run.rows) * (1 + is_noisy) / width)
+
+
+def _preequilibrations(layout: Layout) -> list[int]:
+    found: list[int] = []
+    for family in layout.families:
+        has_none = family[0].condition.fixed_before is None
+        found += [lib.NO_PREEQUILIBRATION if has_none else len(found)] * len(family)
+    return found
 
 
 def _inputs(run: SimulationRun, fixed: Array | None) -> Array:
