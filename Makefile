@@ -9,11 +9,9 @@ BUILT_AT_INSTALL := $(filter-out $(KERNEL)/integrator/%,$(filter $(KERNEL)/%,$(C
 
 # The tests that drive the kernel. CI runs a quick part under the sanitizers.
 KERNEL_TESTS ?= tests/kernel tests/optimization/descent tests/objective/likelihood \
-	tests/simulation/generated tests/problem/lowering tests/referee
+	tests/simulation/generated tests/problem/lowering tests/referee tests/analysis/sampling
 SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all -g -O1
-# nutpie is not instrumented, so the sanitizer cannot see it join its threads.
-THREAD_TESTS ?= --ignore tests/analysis/sampling \
-	-k "number_of_cores or threads_take or wait_for_a_core or before_amicis_build"
+THREAD_TESTS ?= -k "number_of_cores or threads_take or wait_for_a_core or before_amicis_build"
 
 .PHONY: demo test lint sanitize sanitize-threads benchmark-tools
 

@@ -2,6 +2,7 @@
 
 python benchmarks/commands.py many FOLDERS     one command for all, beside a shell loop
 python benchmarks/commands.py start FOLDERS    until the search starts, with an empty cache
+python benchmarks/commands.py report FOLDERS   from Ctrl-C to the report, in the midst of a search
 python benchmarks/commands.py structure FOLDERS   what that adds to `check`, with an empty cache
 """
 
@@ -10,6 +11,7 @@ from __future__ import annotations
 import argparse
 import functools
 import os
+import signal
 import subprocess
 import sys
 import tempfile
@@ -21,6 +23,8 @@ import harness
 
 RECORDS = harness.Records(harness.RESULTS / "commands.jsonl")
 FIT = [sys.executable, "-m", "pypesto_global", "fit", "--seed=1"]
+SEARCH_SECONDS = 10
+LOAD = "import sys, pypesto_global; pypesto_global.load_petab(sys.argv[1])"
 
 
 def fit_in_turn(groups: list[list[Path]], *flags: str) -> dict[str, Any]:
@@ -45,6 +49,26 @@ def until_the_search(folder: Path) -> dict[str, Any]:
         return {"wall": seconds}
 
 
+def until_the_report(folder: Path) -> dict[str, Any]:
+    """With the model in the cache."""
+    with tempfile.TemporaryDirectory() as scratch:
+        subprocess.run([sys.executable, "-c", LOAD, folder], capture_output=True, check=True)
+        line = [*FIT, folder, f"--out={scratch}/out", "--max-time=3600"]
+        pipes = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE}
+        with subprocess.Popen(line, text=True, **pipes) as process:
+            next(text for text in process.stderr or () if " evaluations | " in text)
+            time.sleep(SEARCH_SECONDS)
+            process.send_signal(signal.SIGINT)
+            start = time.monotonic()
+            process.communicate()
+        out = Path(scratch, "out")
+        return {
+            "wall": time.monotonic() - start,
+            "megabytes": (out / "report.html").stat().st_size / 1e6,
+            "has_intervals": (out / "identifiability.tsv").exists(),
+        }
+
+
 def structure(folder: Path) -> dict[str, Any]:
     """With the build of the generated simulator, which `check` may have had on a spare core."""
     from pypesto_global.analysis.structure.structure import structure_of
@@ -64,10 +88,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("what", choices=("many", "start", "structure"))
+    parser.add_argument("what", choices=("many", "start", "report", "structure"))
     parser.add_argument("folders", type=Path, nargs="+")
     arguments = parser.parse_args()
-    if measure := {"start": until_the_search, "structure": structure}.get(arguments.what):
+    measures = {"start": until_the_search, "report": until_the_report, "structure": structure}
+    if measure := measures.get(arguments.what):
         for folder in arguments.folders:
             name = "/".join(folder.parts[-2:])
             RECORDS.measure(functools.partial(measure, folder), what=arguments.what, problem=name)

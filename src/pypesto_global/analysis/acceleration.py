@@ -23,7 +23,7 @@ from ..problem.equations.graph import Declined
 from ..simulation.amici.integrator_settings import checked_settings
 from ..simulation.amici.quiet import lean_host
 from ..simulation.interface import Accuracy
-from .refit import trust_at
+from .simulated_fit import trust_at
 
 _TRIAL_POINTS = 30
 

@@ -32,10 +32,11 @@ from ..simulation.interface import Accuracy
 from .ensemble import ensemble_of
 from .fisher import IGNORES_LIMITS, identifiability
 from .hierarchical import on_all_parameters
-from .information import agrees_with_objective, best_point, has_limits
-from .refit import refit, trust_at
+from .information import agrees_with_objective, has_limits
+from .refit import refit
 from .scales import free_names, to_linear
 from .sharing import Sharing
+from .simulated_fit import SimulatedFit, best_point
 
 logger = logging.getLogger(__name__)
 _CHUNK = 20
@@ -198,7 +199,7 @@ def bootstrap(
         raise InputError("The residuals leave no variance to estimate. Use noise='known'.")
     chosen = from_root(lambda: np.random.randint(2**31) if seed is None else seed)
     chunks = [range(int(n_samples))[at : at + _CHUNK] for at in range(0, int(n_samples), _CHUNK)]
-    trust = from_root(lambda: trust_at(problem, x))
+    trust = from_root(lambda: SimulatedFit(problem, result).trust)
     work = [functools.partial(_refits, x, trust, chosen, chunk, chi2, dof) for chunk in chunks]
     found = sharing.run(problem, trust, work)
     points = np.array([point for chunk in found for point in chunk])

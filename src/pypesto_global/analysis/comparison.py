@@ -25,8 +25,9 @@ from ..objective.likelihood.prepared import PreparedProblem, take_apart
 from ..objective.likelihood.routes import transparent_models
 from ..simulation.amici.quiet import lean_host
 from .fisher import identifiability
-from .information import best_point, natural_sizes
+from .information import natural_sizes
 from .scales import free_names, to_linear
+from .simulated_fit import best_point
 
 logger = logging.getLogger(__name__)
 _CRITERIA = ("aic", "aicc", "bic")

@@ -24,8 +24,9 @@ from ..objective.likelihood.prepared import take_apart
 from ..optimization.search.options import is_number
 from .held_ends import WIDER
 from .hierarchical import on_all_parameters
-from .information import Information, best_point, has_limits, information_at, natural_sizes
+from .information import Information, has_limits, information_at, natural_sizes
 from .scales import free_names, linear_slopes, to_linear
+from .simulated_fit import SimulatedFit, starts_of
 from .verdicts import (
     DETERMINED,
     HIGH_CORRELATION,
@@ -44,8 +45,7 @@ _LEANING = 3.0  # the factor by which wider bounds of others must widen an inter
 
 
 def is_reduced(result: Any) -> bool:
-    starts = result.optimize_result.list if hasattr(result, "optimize_result") else [result]
-    return any(start.get("reduction") for start in starts)
+    return any(start.get("reduction") for start in starts_of(result))
 
 
 @on_all_parameters
@@ -64,18 +64,23 @@ def identifiability(
     if not (is_number(confidence) and 0 < confidence < 1):
         raise InputError(f"confidence must lie between 0 and 1, not {confidence!r}.")
     require_likelihood(problem, "An interval")
-    problem = take_apart(problem)
-    found = _at(problem, best_point(problem, result), noise, confidence)
+    return identifiability_of(SimulatedFit(problem, result), noise, confidence)
+
+
+def identifiability_of(
+    fit: SimulatedFit, noise: str = "auto", confidence: float = 0.95
+) -> Identifiability:
+    result = fit.result
+    found = _at(fit, fit.x, noise, confidence)
     found.warnings += [IGNORES_LIMITS] * has_limits(result) + [CONDITIONAL] * is_reduced(result)
     if hasattr(result, "optimize_result"):
-        _cover_other_fits(found, problem, result, noise)
+        _cover_other_fits(found, fit, noise)
     return found
 
 
-def _cover_other_fits(
-    found: Identifiability, problem: pypesto.Problem, result: pypesto.Result, noise: str
-) -> None:
+def _cover_other_fits(found: Identifiability, fit: SimulatedFit, noise: str) -> None:
     """Each reaches as far as is left of the threshold above its own value."""
+    problem, result = fit.problem, fit.result
     starts = [s for s in result.optimize_result.list if s.x is not None and np.isfinite(s.fval)]
     table, differences = found._table, dict[str, list[float]]()
     spans = [table[["lower", "upper"]].to_numpy().T.copy()]
@@ -92,7 +97,7 @@ def _cover_other_fits(
         if is_known or not (left > 0 and start.get("feasible", True)) or len(spans) > _MOST_RIVALS:
             continue
         try:
-            own = _at(problem, x, noise, found.confidence)
+            own = _at(fit, x, noise, found.confidence)
             reach, whitening = own._table["half_width"].to_numpy(), own._whitening
         except (RunError, InputError):
             reach, whitening = np.zeros(len(x)), None
@@ -124,10 +129,12 @@ def _cover_other_fits(
     )
 
 
-def _at(problem: pypesto.Problem, x: Array, noise: str, confidence: float) -> Identifiability:
-    names = free_names(problem)
-    information = information_at(problem, x)
+def _at(fit: SimulatedFit, x: Array, noise: str, confidence: float) -> Identifiability:
+    names = free_names(problem := fit.problem)
+    information = information_at(fit, x)
     noise = _noise_model(information, noise)
+    if len(information.root) > len(x):  # A square root is enough, and all that follows is faster.
+        information.root = np.linalg.qr(information.root, mode="r")
     residuals = information.residuals
     chi2 = None if residuals is None else float(residuals @ residuals)
     sizes = np.linalg.norm(information.root, axis=0)

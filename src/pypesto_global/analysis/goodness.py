@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import special
 
 from ..arrays import Array
-from ..objective.likelihood.fast_path import FastModel, Prediction
+from ..objective.likelihood.fast_path import Prediction
 from ..problem.noise import figures_of
 from ..problem.scatter import ADDITIVE, PROPORTIONAL, wrong_noise
 from ..simulation.design import Design
@@ -30,13 +30,9 @@ class Goodness:
     findings: pd.DataFrame
 
 
-def residual_table(model: FastModel, x: Array) -> pd.DataFrame:
-    """One row per data point. A residual has the variance 1 if the model is right."""
-    with np.errstate(all="ignore"):
-        return rows_of(model.design, model.predict(x))
-
-
+@np.errstate(all="ignore")
 def rows_of(design: Design, prediction: Prediction) -> pd.DataFrame:
+    """One row per data point. A residual has the variance 1 if the model is right."""
     channels = [design.observable_ids[channel] for channel in design.channels]
     residuals = -prediction.deviations / prediction.sd / figures_of(design.distribution, "sd")
     return pd.DataFrame(

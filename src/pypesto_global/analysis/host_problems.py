@@ -15,8 +15,8 @@ from ..objective.host.objective import amici_part
 from ..objective.host.qualitative import is_qualitative
 from ..objective.host.scales import nominal_or_middle
 from ..problem.reading.study import Study
-from .information import best_point
 from .scales import to_linear
+from .simulated_fit import best_point
 
 
 def as_loaded(

@@ -12,19 +12,20 @@ import numpy as np
 import pypesto
 
 from ..arrays import Array
-from ..errors import InputError, RunError
+from ..errors import RunError
 from ..objective.domain.constraints import has_constraints
 from ..objective.likelihood.evaluation import Model, Quantity
 from ..objective.likelihood.fast_path import FastModel, Prediction
 from ..objective.likelihood.objective_model import ObjectiveModel
-from ..objective.likelihood.prepared import PreparedProblem, take_apart
-from ..objective.likelihood.routes import Route, Trust, on_generated_code, transparent_models
-from ..problem.equations.graph import Declined
+from ..objective.likelihood.prepared import PreparedProblem
+from ..objective.likelihood.routes import transparent_models
 from ..problem.noise import figures_of
 from ..simulation.interface import Accuracy, SimulationFailed
 from .goodness import noise_doubts, rows_of
+from .simulated_fit import SimulatedFit, is_same_value, predicted, starts_of, tight_models
 
-_GENERATED = "the generated simulator's sensitivities, since AMICI's fail"
+_GENERATED = "the generated simulator's sensitivities"
+_ERROR_ALONE = 5.0  # times its size, by which a slope is off at a hundredfold tolerance
 
 
 @dataclass
@@ -40,18 +41,6 @@ class Information:
     doubts: tuple[str, ...] = ()  # about the kind of noise
 
 
-def best_point(problem: pypesto.Problem, result: pypesto.Result) -> Array:
-    """The free parameters of the best start."""
-    found = result.optimize_result.list if hasattr(result, "optimize_result") else [result]
-    found = [start for start in found if start.x is not None and np.isfinite(start.fval)]
-    if not found:
-        raise InputError("The result holds no optimization with a finite value. Fit first.")
-    x = np.array(found[0].x, dtype=float)
-    if len(x) != problem.dim_full:
-        raise InputError(f"The result has {len(x)} parameters, and the problem {problem.dim_full}.")
-    return x[problem.x_free_indices]
-
-
 def natural_sizes(problem: pypesto.Problem, x: Array) -> Array:
     """A change of each parameter that would be a large one."""
     is_linear = np.array(problem.x_scales)[problem.x_free_indices] == "lin"
@@ -60,14 +49,14 @@ def natural_sizes(problem: pypesto.Problem, x: Array) -> Array:
     return np.where(is_linear, np.maximum(np.abs(x), least), 1.0)
 
 
-def information_at(problem: pypesto.Problem, x: Array) -> Information:
+def information_at(fit: SimulatedFit, x: Array) -> Information:
     """That of a sum is the sum of its parts', each found by the best means that it offers."""
-    problem = take_apart(problem)
+    problem = fit.problem
     is_whole = problem.parts or (len(problem.likelihoods) == 1 and not problem.prior_objectives)
     likelihoods = (
         [problem] if is_whole else [PreparedProblem(problem, own) for own in problem.likelihoods]
     )
-    parts = [_of_likelihood(likelihood, x) for likelihood in likelihoods]
+    parts = [_of_likelihood(likelihood, x, fit) for likelihood in likelihoods]
     curvature, full = np.zeros(problem.dim_full), np.array(problem.get_full_vector(x))
     for prior in (prior for summand in problem.prior_objectives for prior in summand.prior_list):
         curvature[prior["index"]] -= prior["density_ddx"](full[prior["index"]])
@@ -93,7 +82,9 @@ def information_at(problem: pypesto.Problem, x: Array) -> Information:
     )
 
 
-def _of_likelihood(problem: PreparedProblem, x: Array) -> Information:
+def _of_likelihood(problem: PreparedProblem, x: Array, fit: SimulatedFit) -> Information:
+    if problem.has_model and not fit.is_on_amici and (found := _on_generated_code(problem, x, fit)):
+        return found
     if fast := transparent_models(problem):
         if agrees_with_objective(fast[0], x):
             return _from_sensitivities(problem, fast[0], x)
@@ -106,8 +97,7 @@ def _of_likelihood(problem: PreparedProblem, x: Array) -> Information:
 
 
 def agrees_with_objective(model: Model, x: Array) -> bool:
-    own, fast = model.verify(x).value, model.value_at(x, Accuracy.FULL)
-    return math.isclose(own, fast, rel_tol=1e-4, abs_tol=1e-2)
+    return is_same_value(model.verify(x).value, model.value_at(x, Accuracy.FULL))
 
 
 def _differences(
@@ -123,16 +113,18 @@ def _differences(
     return np.array(columns).T
 
 
+def _some_direction(problem: pypesto.Problem, x: Array, step: float) -> Array:
+    """A step of that length along it, either way, stays within the bounds."""
+    sizes = natural_sizes(problem, x) * np.cos(1.0 + 2.4 * np.arange(len(x)))
+    has_room = (x - step * np.abs(sizes) >= problem.lb) & (x + step * np.abs(sizes) <= problem.ub)
+    return np.where(has_room, sizes, 0.0)
+
+
 def _check_slopes(
     problem: pypesto.Problem, outputs: Callable[[Array], Array], x: Array, mean: Array
 ) -> None:
     """AMICI's are wrong for some models, such as one with an estimated boundary species."""
-    sizes = natural_sizes(problem, x) * np.cos(1.0 + 2.4 * np.arange(len(x)))
-    direction = np.where(
-        (x - 1e-3 * np.abs(sizes) < problem.lb) | (x + 1e-3 * np.abs(sizes) > problem.ub),
-        0.0,
-        sizes,
-    )
+    direction = _some_direction(problem, x, 1e-3)
     expected = mean @ direction
     for step in (1e-3, 1e-5):
         found = (outputs(x + step * direction) - outputs(x - step * direction))[: len(mean)] / (
@@ -157,8 +149,6 @@ def _from_sensitivities(problem: pypesto.Problem, model: FastModel, x: Array) ->
                 raise SimulationFailed
             _check_slopes(problem, outputs, x, mean)
         except SimulationFailed:
-            if (own := _on_generated_code(problem, x)) is not None:
-                return _of_prediction(model, own, _GENERATED, 1e-5)
             source, resolution = "differences, since AMICI's sensitivities fail", 1e-4
             try:
                 prediction = model.predict(x)
@@ -169,17 +159,24 @@ def _from_sensitivities(problem: pypesto.Problem, model: FastModel, x: Array) ->
     return _of_prediction(model, prediction, source, resolution)
 
 
-def _on_generated_code(problem: pypesto.Problem, x: Array) -> Prediction | None:
-    with contextlib.suppress(Declined, SimulationFailed):
-        model = on_generated_code(take_apart(problem), Route(closed_forms=False), Trust.ALL)
-        if isinstance(model, FastModel) and agrees_with_objective(model, x):
-            found = model.predict(x, with_slopes=True)
-            return (
-                found
-                if np.isfinite(np.array([found.mean_slopes, found.noise_slopes])).all()
-                else None
-            )
+def _on_generated_code(problem: PreparedProblem, x: Array, fit: SimulatedFit) -> Information | None:
+    is_checked = problem is fit.problem and fit.checked
+    for model in [fit.checked[0][0]] if is_checked else tight_models(problem):
+        with contextlib.suppress(SimulationFailed):
+            looser, found = (predicted(model, x, a, True) for a in (Accuracy.FINE, Accuracy.FULL))
+            for slopes, other in zip(_slopes_in(found), _slopes_in(looser), strict=True):
+                if not np.isfinite(sizes := np.linalg.norm(slopes, axis=0)).all():
+                    return None
+                # Those of a parameter that cancels out are the integrator's error, and shrink.
+                slopes[:, np.linalg.norm(other - slopes, axis=0) > _ERROR_ALONE * sizes] = 0.0
+            points = [] if fit.is_vouched_for else [x, x + 1e-2 * _some_direction(problem, x, 1e-2)]
+            if all(agrees_with_objective(model, point) for point in points):
+                return _of_prediction(model, found, _GENERATED, 1e-6)
     return None
+
+
+def _slopes_in(prediction: Prediction) -> list[Array]:
+    return [np.asarray(prediction.mean_slopes), np.asarray(prediction.noise_slopes)]
 
 
 def _of_prediction(
@@ -261,5 +258,4 @@ def _from_curvature(problem: pypesto.Problem, model: ObjectiveModel, x: Array) -
 
 
 def has_limits(result: Any) -> bool:
-    starts = result.optimize_result.list if hasattr(result, "optimize_result") else [result]
-    return has_constraints(result) or any(start.get("limits") for start in starts)
+    return has_constraints(result) or any(start.get("limits") for start in starts_of(result))

@@ -32,14 +32,13 @@ from ..problem.reading.study import Study
 from ..problem.reading.tables import typed
 from ..simulation.amici.quiet import lean_host
 from ..waiting import progress_bar
-from .fisher import identifiability
+from .fisher import identifiability_of
 from .hierarchical import on_all_parameters
 from .host_problems import as_loaded
-from .information import best_point
 from .prediction_profile import SIMULATIONS_FAIL, Doubt, End, PredictionProfile
 from .profile_walk import RISE
-from .refit import trust_at
 from .sharing import Sharing
+from .simulated_fit import SimulatedFit, best_point
 
 logger = logging.getLogger(__name__)
 _DENSE_ROWS = 30_000
@@ -91,13 +90,13 @@ def predict(
     if not (intervals or is_validation):
         return found
     require_likelihood(given_problem, "An interval, or the score of a validation,")
-    trust = trust_at(problem, x)
+    trust = (fit := SimulatedFit(problem, result)).trust
     if trust >= Trust.NO_FAST_PATH or not problem.parts:
         raise InputError(
             "Intervals and validation need an objective that is the likelihood of its PEtab "
             "tables, with or without priors. This one is not, so predict without them."
         )
-    rise = from_root(lambda: identifiability(problem, result, noise=noise)._rise)
+    rise = from_root(lambda: identifiability_of(fit, noise)._rise)
     if not 0 < rise < math.inf:
         raise InputError("The residuals leave no variance to estimate. Use noise='known'.")
     asked = _Asked([*extensions, own], limits, x, rise, trust)

@@ -104,7 +104,8 @@ class PredictionProfile:
 
     def _place(self, row: int, x: Array, model: FastModel | None = None) -> _Place:
         model = model or self._model
-        return _Place(x, model.outputs(x)[row], model.value_at(x, Accuracy.FULL) - self._best)
+        y = model.outputs(x)[row]
+        return _Place(x, y, (math.inf if math.isnan(y) else model.last_value) - self._best)
 
     def _pulled(
         self, row: int, start: _Place, aim: float, width: float, cost: Cost | None = None

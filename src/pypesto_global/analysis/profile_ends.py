@@ -17,10 +17,12 @@ from ..objective.setup import box_of
 from ..simulation.amici.quiet import lean_host
 from .fisher import open_lower_ends
 from .held_ends import FREE, WIDER, Hold, hold_of
-from .profile_walk import crossing, held_fit, joined, walk
+from .profile_walk import crossing, held_fit, joined, lower_branch, walk
 from .refit import refit
 from .scales import to_linear
 from .verdicts import SEVERAL
+
+_BRANCHES = 3  # that are followed beyond one end
 
 
 def widened_fit(
@@ -47,13 +49,29 @@ class ProfileTask:
         self, column: int, guess: float, path: dict[str, Any] | None, problem: PreparedProblem
     ) -> dict[str, Any]:
         """`path` is an earlier one from the best fit, if there is any."""
-        along = functools.partial(
-            walk, problem, column=column, fval=(fval := self.fits[0][1]), rise=self.rise
-        )
-        for x, value in self.fits[path is not None :]:
-            found = along(x=x, value=value, half_width=guess, route=self.route, trust=self.trust)
-            path = joined(path, found, column) if path else found
+        fval = self.fits[0][1]
+        how: dict[str, Any] = {"rise": self.rise, "route": self.route, "trust": self.trust}
+
+        def with_walk_from(x: Array, value: float) -> dict[str, Any]:
+            along = functools.partial(walk, problem, column=column, x=x, fval=fval, **how)
+            found = along(value=value, half_width=guess, verifies=False)
+            found = found or along(value=value, half_width=guess, verifies=True)
+            assert found
+            return joined(path, found, column) if path else found
+
+        for fit in self.fits[path is not None :]:
+            path = with_walk_from(*fit)
         assert path
+        for side in (-1, 1):
+            for _ in range(_BRANCHES):
+                beyond = np.flatnonzero(path["fval"] <= fval + self.rise)[min(-side, 0)] + side
+                if not (0 <= beyond < len(path["fval"]) and path["fval"][beyond] < math.inf):
+                    break
+                with lean_host():
+                    branch = lower_branch(problem, column, path["x"][beyond], fval, **how)
+                if not branch:
+                    break
+                path = with_walk_from(*branch)
         inside = np.flatnonzero(path["fval"] <= fval + self.rise)
         with lean_host():
             holds = [

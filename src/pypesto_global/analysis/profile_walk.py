@@ -23,9 +23,11 @@ from ..objective.likelihood.routes import Route, Trust, model_for
 from ..objective.setup import box_of
 from ..simulation.amici.quiet import lean_host
 from ..simulation.interface import Accuracy
-from .refit import refit
+from .refit import refit, unverified_refit
 
 RISE = 1.92  # of pyPESTO's objective, at the end of an interval
+_AGREES = 0.02  # A difference of the two simulators that moves an end by half a per cent.
+_SPRINGS = 0.3, 3.0  # a weak and a strong one, of those that a search draws
 _FAILED = 1e6  # what pyPESTO is told where no simulation works, to end the walk there
 
 
@@ -38,6 +40,7 @@ class _Steps(pypesto.optimize.Optimizer):
         rise: float,
         route: Route,
         trust: Trust,
+        verifies: bool = False,
     ) -> None:
         super().__init__()
         self.column, self._fval, self._stretch = column, fval, RISE / rise
@@ -47,6 +50,8 @@ class _Steps(pypesto.optimize.Optimizer):
         held = problem.holding({self._index: problem.bounds[0][column]})
         self._model: Any = model_for(held, route, trust)
         self._box = box_of(held, self._model.searched)
+        is_alone = self._model.runs_in_kernel and not (route.limits or route.constraints)
+        self.verifies = verifies or not (is_alone and len(self._model.searched))
         self.fitted: dict[float, tuple[Array, float]] = {}  # by the unit value of the parameter
         self.n_evals = self.n_derivative_evals = self._failures = 0
 
@@ -67,7 +72,9 @@ class _Steps(pypesto.optimize.Optimizer):
         others = self._hold(u)[1][self._model.searched]
         self.n_evals += 1
         return self._seen_by_pypesto(
-            self._model.evaluate(others, Quantity.VALUE, Accuracy.FULL).value
+            self._model.evaluate(
+                others, Quantity.VALUE, Accuracy.FULL if self.verifies else Accuracy.FINE
+            ).value
         )
 
     def fit(self, u: Array, fallback: Array) -> tuple[Array, float]:
@@ -75,10 +82,12 @@ class _Steps(pypesto.optimize.Optimizer):
         best = None
         for start in (u, np.where(np.arange(len(u)) == self.column, u, fallback)):
             held, others = self._hold(start)
-            record = refit(self._model, self._box, others, 1e-3 / self._stretch, self._constraints)
+            task = self._model, self._box, others, 1e-3 / self._stretch
+            record = refit(*task, self._constraints) if self.verifies else unverified_refit(*task)
             self.n_evals += record.n_evals
             self.n_derivative_evals += record.n_derivative_evals
-            end = record.verified if record.verified.merit == record.verified.value else NOWHERE
+            end = record.verified if self.verifies else record.best
+            end = end if end.merit == end.value else NOWHERE
             if best is None or end.value < best.value:
                 best = end
             if self._seen_by_pypesto(best.value) < RISE or len(u) == 1:
@@ -99,6 +108,39 @@ class _Steps(pypesto.optimize.Optimizer):
             x=u, fval=max(seen, -500.0), n_fval=0, n_grad=0, n_hess=0, time=0.0, exitflag=0
         )
 
+    def lower_branch(self, x: Array) -> tuple[Array, float] | None:
+        """A fit with the same value of the parameter that is well within the threshold.
+
+        A walk keeps to one valley, in which another parameter may have ceased to act.
+        """
+        held, others = self._hold(self.to_unit(x))
+        for spring in () if self.verifies else _SPRINGS:
+            end = unverified_refit(
+                self._model, self._box, others, 1e-2 / self._stretch, spring
+            ).best
+            if self._seen_by_pypesto(end.value) < 0.9 * RISE:
+                exact = self._model.verify(end.x).value
+                if self._seen_by_pypesto(exact) < RISE:
+                    return np.insert(end.x, self.column, held), exact
+        return None
+
+    def confirm(self) -> bool:
+        """Whether the user's objective agrees at the lowest point and around each end."""
+        places = sorted(self.fitted)
+        seen = np.array([self._seen_by_pypesto(self.fitted[at][1]) for at in places])
+        crossings = np.flatnonzero(np.diff(np.r_[False, seen <= RISE, False]))
+        for number in {seen.argmin(), *crossings, *(crossings - 1)} & set(range(len(places))):
+            x = self.fitted[places[number]][0]
+            self._model.plain.full[self._index] = x[self.column]
+            exact = self._model.verify(np.delete(x, self.column)).value
+            self.n_evals += 1
+            if not math.isclose(
+                self._seen_by_pypesto(exact), seen[number], rel_tol=_AGREES, abs_tol=_AGREES
+            ):
+                return False
+            self.fitted[places[number]] = x, exact
+        return True
+
     def is_least_squares(self) -> bool:
         return False
 
@@ -114,13 +156,16 @@ def walk(
     value: float,
     route: Route,
     trust: Trust,
-) -> dict[str, Any]:
+    verifies: bool,
+) -> dict[str, Any] | None:
     """The points of the profile in order, with inf where nothing could be simulated.
 
     It begins at the fit `x`, which has that `value`; the best fit has `fval`. `column` counts free
-    parameters. `half_width` is a guess, on the parameter's own scale.
+    parameters. `half_width` is a guess, on the parameter's own scale. Unless it `verifies` each
+    step with the user's objective, that checks the points that the interval rests on, and
+    where it disagrees there is no profile.
     """
-    steps = _Steps(problem, column, fval, rise, route, trust)
+    steps = _Steps(problem, column, fval, rise, route, trust, verifies)
     u, nudged = steps.to_unit(x), x.copy()
     nudged[column] += min(half_width, 1e300) * (1 if u[column] < 0.5 else -1)
     step = float(np.clip(abs(steps.to_unit(nudged)[column] - u[column]) / 4, 1e-12, 0.01))
@@ -156,6 +201,8 @@ def walk(
             progress_bar=False,
         )
         _sharpen_the_ends(steps, u[column], fval, rise)
+        if not (steps.verifies or steps.confirm()):
+            return None
     points = [steps.fitted[at] for at in sorted(steps.fitted)]
     return {
         "x": np.array([point for point, _ in points]),
@@ -185,6 +232,18 @@ def held_fit(
     steps = _Steps(problem, column, math.inf, rise, route, trust)
     steps.fit(u := steps.to_unit(x), u)
     return steps.fitted[u[column]]
+
+
+def lower_branch(
+    problem: PreparedProblem,
+    column: int,
+    x: Array,
+    fval: float,
+    rise: float,
+    route: Route,
+    trust: Trust,
+) -> tuple[Array, float] | None:
+    return _Steps(problem, column, fval, rise, route, trust).lower_branch(x)
 
 
 class _Shared:

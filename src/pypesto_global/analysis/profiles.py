@@ -29,11 +29,11 @@ from ..optimization.islands.world import from_root, is_root
 from ..waiting import progress_bar
 from .fisher import identifiability
 from .hierarchical import on_all_parameters
-from .information import best_point
 from .profile_ends import ProfileTask, interval_of, widened_fit
-from .refit import refit, trust_at
+from .refit import refit
 from .scales import free_names, linear_slopes
 from .sharing import Sharing
+from .simulated_fit import SimulatedFit, best_point
 
 logger = logging.getLogger(__name__)
 _MAX_ROUNDS = 5
@@ -86,7 +86,7 @@ def profile(
         if not 0 < rise < math.inf:
             raise InputError("The residuals leave no variance to estimate. Use noise='known'.")
         guesses = 2 * fisher.to_dataframe()["std_error"].to_numpy() / linear_slopes(problem, x)
-        trust = from_root(functools.partial(trust_at, problem, x))
+        trust = from_root(lambda: SimulatedFit(problem, result).trust)
         store = _Store(checkpoint, problem, x, rise)
         fits = [(x, fval), *fisher._rivals]
         wanted = [name for name in names if name in wanted or name in store.walks]

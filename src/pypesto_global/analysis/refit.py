@@ -2,28 +2,21 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Sequence
 from typing import Any, cast
-
-import pypesto
 
 from ..arrays import Array
 from ..objective.accounting.budget import Budget
 from ..objective.accounting.record import RunRecord
-from ..objective.checking.self_check import FALLBACKS, Disagreement
 from ..objective.cost import Cost
 from ..objective.domain.box import Box
 from ..objective.domain.constraints import Constraint, Constraints
 from ..objective.likelihood.evaluation import Model
-from ..objective.likelihood.routes import Route, Trust
-from ..objective.setup import cost_for
 from ..optimization.descent.base import DescentSettings
+from ..optimization.descent.gauss_newton import Regularizer
 from ..optimization.descent.limits import meet_limits
 from ..optimization.descent.solvers import choose, descend
-from ..simulation.amici.quiet import lean_host
-
-logger = logging.getLogger(__name__)
+from ..simulation.interface import Accuracy
 
 
 def refit(
@@ -44,17 +37,21 @@ def refit(
     return cost.record
 
 
-def trust_at(problem: pypesto.Problem, x: Array) -> Trust:
-    """Which shortcuts pass the self-check at the fit."""
-    trust = Trust.ALL
-    while trust < Trust.NO_FAST_PATH:
-        cost = cost_for(problem, Route(), Budget(), trust)
-        try:
-            with lean_host():
-                cost.evaluate_start(x)
-        except Disagreement as found:
-            trust = max(found.trust, Trust(trust + 1))
-            logger.warning("%s %s", found.text, FALLBACKS[trust])
-        else:
+def unverified_refit(
+    model: Model, box: Box, start: Array, tolerance: float, spring: float = 0.0
+) -> RunRecord:
+    """On generated code alone, at the loosest accuracy that resolves a few times the tolerance.
+
+    The end point is the record's `best`. There must be no limits, and something to search. A
+    `spring` first draws the parameters that no longer act back toward a typical size.
+    """
+    cost = Cost(model, box, Budget())
+    cost.verifier.verifies, record = False, cost.record
+    for is_final in (False, True):
+        settings = DescentSettings(polish=True, is_final=is_final, tolerance=tolerance)
+        slide = Regularizer(box.typical(), spring) if spring and not is_final else None
+        descend(cost, cost.position(start), choose(cost, "auto"), settings, regularizer=slide)
+        start, end = record.best.x if record.best.x.size else start, record.best
+        if abs(model.value_at(start, Accuracy.FINE) - end.value) < 10 * tolerance:
             break
-    return trust
+    return record

@@ -8,6 +8,7 @@ from typing import Any
 import pypesto
 
 from ..analysis.profiles import profile
+from ..analysis.simulated_fit import SimulatedFit
 from ..analysis.verdicts import in_common_words
 from ..errors import RunError
 from ..files import write_table
@@ -36,7 +37,10 @@ def _add_profiles(keeper: ResultFolder, source: str | None, **options: Any) -> s
         text = in_common_words(table).to_string(float_format="{:.5g}".format, index_names=False)
         best = result.optimize_result[0]
         if has_moved := best.fval < summary["fval"]:
-            summary.update(best_fit(problem, result), improved_by_profile=best.message)
+            summary.update(
+                best_fit(problem, result, SimulatedFit(problem, result)),
+                improved_by_profile=best.message,
+            )
             summary.pop("posterior", None)
             result.sample_result = pypesto.SampleResult()
             text += f"\n\n{best.message} It is now the best fit in {folder}."
@@ -45,7 +49,7 @@ def _add_profiles(keeper: ResultFolder, source: str | None, **options: Any) -> s
             folders.write_result(stage, problem, result, summary)
             words = in_common_words(table)["verdict"]
             write_table(stage / folders.PROFILE_INTERVALS, table.assign(in_words=words))
-            published = publish(stage, folder, problem, result, summary)
+            published = publish(stage, folder, SimulatedFit(problem, result), summary)
         if published.failure:
             raise RunError(published.failure)
         return (

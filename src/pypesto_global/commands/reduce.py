@@ -18,10 +18,11 @@ import pypesto
 from ..analysis.fisher import identifiability
 from ..analysis.hierarchical import on_all_parameters
 from ..analysis.host_problems import as_loaded
-from ..analysis.information import best_point, has_limits
+from ..analysis.information import has_limits
 from ..analysis.reduction.steps import COLUMNS, LEVEL, Reduction
 from ..analysis.scales import free_names
 from ..analysis.sharing import Sharing, checked_run
+from ..analysis.simulated_fit import SimulatedFit, best_point
 from ..analysis.verdicts import decided_by
 from ..errors import InputError, RunError, did_you_mean
 from ..objective.host.load import builders_for, problem_of
@@ -87,11 +88,14 @@ def _reduce(
         if summary and summary.get("profiles"):
             fisher = decided_by(fisher, profile_table(problem, summary))
         problem, result = as_loaded(problem, result)
-        prepared = take_apart(problem).seen_from(x := best_point(problem, result))
+        prepared = take_apart(problem).seen_from(best_point(problem, result))
         if not prepared.parts:
             raise InputError("A reduction needs an objective that is its PEtab tables' likelihood.")
         deadline = began + 0.7 * (max_time or math.inf)
-        reduction = Reduction(prepared, x, fisher, keep, Sharing(1, cores), deadline, bool(summary))
+        sharing = Sharing(1, cores)
+        reduction = Reduction(
+            SimulatedFit(prepared, result), fisher, keep, sharing, deadline, bool(summary)
+        )
         reduction.run()
         smaller = problem_of(builders_for([reduction.study], prepared.integrator))
         options: dict[str, Any] = {"seed": seed, "cores": cores, "start": {}}

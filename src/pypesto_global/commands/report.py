@@ -5,6 +5,7 @@ from __future__ import annotations
 from argparse import Namespace
 from pathlib import Path
 
+from ..analysis.simulated_fit import SimulatedFit
 from ..errors import InputError, RunError
 from ..optimization.islands.world import from_root
 from .page.canvas import kept_drawings
@@ -29,7 +30,7 @@ def write_report(folder: Path, source: str | None, with_bands: bool, figures: Pa
 
     def write() -> None:
         with kept_drawings() as drawings, keeper.change(REPORT) as stage:
-            published = publish(stage, folder, problem, result, summary, with_bands)
+            published = publish(stage, folder, SimulatedFit(problem, result), summary, with_bands)
             if published.failure:
                 raise RunError(f"{published.gaps[-1]}. {folder} is unchanged.")
         if figures:

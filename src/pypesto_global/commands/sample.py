@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..analysis.sampling.posterior import posterior_of
 from ..analysis.scales import to_linear
+from ..analysis.simulated_fit import SimulatedFit
 from ..errors import RunError
 from ..files import write_table
 from ..optimization.islands.world import from_root
@@ -40,6 +41,7 @@ def _add_posterior(keeper: ResultFolder, source: str | None, **options: Any) -> 
             "converged": found.has_converged,
             "notes": notes,
             "seed": found.seed,
+            "sampler": "hmc",
             "parameters": table.to_dict(orient="index"),
         }
         draws = to_linear(problem, result.sample_result.trace_x)
@@ -54,7 +56,7 @@ def _add_posterior(keeper: ResultFolder, source: str | None, **options: Any) -> 
                 table.assign(note="converged" if found.has_converged else "not converged"),
             )
             folders.write_result(stage, problem, result, summary)
-            published = publish(stage, folder, problem, result, summary)
+            published = publish(stage, folder, SimulatedFit(problem, result), summary)
         if published.failure:
             raise RunError(published.failure)
         text = table.drop(columns=["q25", "q75"]).to_string(

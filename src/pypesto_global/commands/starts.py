@@ -11,8 +11,8 @@ from typing import Any
 
 import pypesto
 
-from ..analysis.information import best_point
 from ..analysis.scales import to_linear
+from ..analysis.simulated_fit import best_point
 from ..errors import InputError
 from ..problem.reading.start_values import read_values
 from .results import folder as folders

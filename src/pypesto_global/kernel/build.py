@@ -23,7 +23,8 @@ _HEADERS = (
     "descent/trust_region.h",
     "descent/descent.h",
     "loop.h",
-    "density.h",
+    "sampler/density.h",
+    "sampler/chain.h",
 )
 _FLAGS = ["-std=gnu11", "-O2", "-Wall", "-Wextra", "-fno-math-errno", "-ffp-contract=off"]
 
@@ -31,7 +32,7 @@ _FLAGS = ["-std=gnu11", "-O2", "-Wall", "-Wextra", "-fno-math-errno", "-ffp-cont
 def _files(pattern: str) -> list[str]:
     return [
         str(file)
-        for part in ("", "likelihood", "descent")
+        for part in ("", "likelihood", "descent", "sampler")
         for file in sorted((_HERE / part).glob(pattern))
     ]
 
@@ -39,9 +40,12 @@ def _files(pattern: str) -> list[str]:
 builder = cffi.FFI()
 for header in _HEADERS:
     builder.cdef(re.sub(r"^#.*", "", (_HERE / header).read_text(), flags=re.M))
+builder.cdef(
+    'extern "Python" double density_in_python(void *, const double *, Accuracy, double *);'
+)
 builder.set_source(
     "pypesto_global.kernel._kernel",
-    '#include "loop.h"\n#include "density.h"',
+    "\n".join(f'#include "{header}"' for header in _HEADERS),
     sources=_files("*.c"),
     depends=_files("*.h"),
     include_dirs=[str(_HERE)],

@@ -1,13 +1,6 @@
 #include "loop.h"
 #include "descent/iteration.h"
-
-#include <time.h>
-
-static double now(void) {
-    struct timespec time;
-    clock_gettime(CLOCK_MONOTONIC, &time);
-    return time.tv_sec + 1e-9 * time.tv_nsec;
-}
+#include "clock.h"
 
 static void move_to_asked(const Descent *d, Workspace *workspace, double *per_z) {
     const Likelihood *l = workspace->likelihood;

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,6 +43,13 @@ class AmiciObjects(NamedTuple):
     model: Any
     solver: Any
     edatas: dict[str, Any]  # by the condition's id
+
+
+def curve_times(measured: Array, start: float, n_times: int) -> Array:
+    """Evenly up to the last one. Few measured times are kept too, as are steady states."""
+    last = measured[np.isfinite(measured)].max(initial=-np.inf)
+    grid = np.linspace(start, max(start, last), n_times * (last >= start))
+    return np.unique(np.r_[grid, measured[np.isinf(measured) | (len(measured) < 50)]])
 
 
 class Design:
@@ -85,6 +92,20 @@ class Design:
         kinds = [(c.transformation, c.distribution) for c in model.channels or ()]
         kinds = kinds or [("lin", NORMAL.name)] * len(self.observable_ids)
         self.transformation, self.distribution = np.array(kinds, dtype="U32")[self.channels].T
+
+    def with_curves(self, n_times: int, shown: Collection[str] | None = None) -> Design:
+        """Dense rows for what each condition measures, or what those that are `shown` do."""
+        experiments, none = [], np.empty(0, dtype=np.intp)
+        for condition in self.conditions:
+            rows = condition.rows if shown is None or condition.id in shown else none
+            times = curve_times(np.unique(self.times[rows]), condition.start, n_times)
+            values = np.full((len(times), len(self.observable_ids)), np.nan)
+            values[:, self.channels[rows]] = 1.0
+            grid = DataGrid(
+                times, values, values, np.full(values.shape, -1), (none, none), np.empty((2, 0))
+            )
+            experiments.append((replace(condition), grid))
+        return Design(self.model, experiments, self.log_of_base, self.settings, self.amici)
 
     def limit_rows_from(self, first: int) -> None:
         """The study's measurements from this one on are no data, but outputs under a limit."""

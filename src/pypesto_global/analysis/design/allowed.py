@@ -17,12 +17,11 @@ from ...objective.cost import Cost
 from ...objective.likelihood.evaluation import Quantity
 from ...objective.likelihood.fast_path import FastModel
 from ...objective.likelihood.prepared import PreparedProblem
-from ...objective.likelihood.routes import Route, model_for
+from ...objective.likelihood.routes import Route, Trust, model_for
 from ...objective.setup import box_of
 from ...problem.noise import figures_of
 from ...simulation.interface import Accuracy, SimulationFailed
 from ..distant_fits import distant_fits
-from ..refit import trust_at
 from .candidates import SHARE_OF_PEAK, Candidates
 from .choice import Fits
 from .targets import Targets
@@ -50,9 +49,10 @@ def allowed_fits(
     optima: list[Array],
     rise: float,
     rng: np.random.Generator,
+    trust: Trust,
 ) -> list[Member]:
     """The distinct fits, and then the allowed points that lie farthest from those so far."""
-    fitted = model_for(problem, Route(closed_forms=False), trust_at(problem, optima[0]))
+    fitted = model_for(problem, Route(closed_forms=False), trust)
     box, best = box_of(problem, fitted.searched), fitted.value_at(optima[0], Accuracy.FULL)
     order = np.argsort(model.design.measurement_numbers)[candidates.extension.first :]
     per_scale = np.sqrt(figures_of(model.design.distribution, "mean_information"))[order]

@@ -20,9 +20,10 @@ from ...simulation.amici.quiet import lean_host
 from ..fisher import identifiability
 from ..hierarchical import on_all_parameters
 from ..host_problems import as_loaded
-from ..information import best_point, has_limits
+from ..information import has_limits
 from ..prediction import Tables, listed
 from ..sharing import checked_run
+from ..simulated_fit import SimulatedFit, best_point
 from ..variants import as_set_up, model_of
 from ..verdicts import DETERMINED, Identifiability
 from .allowed import allowed_fits, linearized
@@ -85,10 +86,11 @@ def design_of(
     aims = Targets(prepared, named or _open_parameters(prepared, fisher))
     own = candidates_for(prepared.study, candidates, conditions, observables)
     variance = (fisher.chi2 or 1.0) / (fisher.dof or 1) if fisher.noise == "residuals" else 1.0
+    trust = SimulatedFit(prepared, moved).trust
     with lean_host():
         model = model_of(as_set_up(own.extension.study, prepared, x), **prepared.integrator)
         optima = [x, *(point for point, _ in fisher._rivals if loaded is problem)]
-        members = allowed_fits(prepared, model, own, optima, fisher._rise, rng)
+        members = allowed_fits(prepared, model, own, optima, fisher._rise, rng, trust)
     fits, usable = linearized(prepared, members, len(optima), aims, own, variance, fisher._rise)
     chosen = chosen_rows(fits, rows, rng) if usable.size else []
     scores = [fits.after(chosen[:n]).score() for n in range(len(chosen) + 1)]

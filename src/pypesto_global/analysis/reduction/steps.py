@@ -15,14 +15,12 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Array
-from ...objective.likelihood.prepared import PreparedProblem
 from ...problem.editing import with_fixed, with_ties
 from ...problem.reading.study import Study
 from ...waiting import say
-from ..refit import trust_at
 from ..scales import to_linear
 from ..sharing import Sharing
+from ..simulated_fit import SimulatedFit
 from ..structure.structure import as_text, structure_of
 from ..variants import as_set_up
 from ..verdicts import Identifiability
@@ -43,18 +41,18 @@ Move = tuple[int, int | None]  # a parameter, and the one that it is tied to or 
 class Reduction:
     def __init__(
         self,
-        problem: PreparedProblem,
-        x: Array,
+        fit: SimulatedFit,
         fisher: Identifiability,
         keep: Collection[str],
         sharing: Sharing,
         deadline: float,
         progress: bool,
     ) -> None:
+        problem, x = fit.problem, fit.x
         assert problem.study and problem.parts
         self._problem, self._sharing, self._deadline = problem, sharing, deadline
         self._names, self._keep, self._progress = list(problem.x_names), set(keep), progress
-        self._trust, self._study = trust_at(problem, x), as_set_up(problem.study, problem, x)
+        self._trust, self._study = fit.trust, as_set_up(problem.study, problem, x)
         self._meanings = Meanings(self._study)
         is_unweighted = fisher.noise == "residuals" and fisher.chi2 and fisher.dof
         self._dof = fisher.dof if is_unweighted else None

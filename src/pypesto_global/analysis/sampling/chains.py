@@ -1,220 +1,193 @@
-"""Runs nutpie's No-U-Turn sampler in rounds, in axes that earlier draws have whitened."""
+"""Runs the kernel's chains in rounds, in axes that earlier draws have whitened."""
 
 from __future__ import annotations
 
 import contextlib
-import dataclasses
-import functools
-import importlib
+import ctypes
 import math
-import os
-import tempfile
-import threading
+import queue
 import time
-from collections.abc import Callable, Iterator
-from types import SimpleNamespace
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ...arrays import Array
-from ...errors import RunError
-from ...kernel.binding import ffi, lib
+from ...interruptions import check_for_halt
+from ...kernel.binding import ffi, lib, numbers_at, owned, pointer_to
+from ...simulation.interface import Accuracy
+from ...threads import run_on_threads
 from .density import PosteriorDensity
 from .modes import Mode
 
-_TURN_SECONDS = 0.5  # that a chain runs while others wait for its core
-_one_at_a_time = threading.Lock()  # A chain that is told to pause still finishes its draw.
+SEGMENTS, _DURATION = 3, 0.7  # from one draw to the next, which is the way across a normal law
+_MEMORY = 5.0  # A longer one follows long ridges better, and changes the energy more slowly.
+_WANTED = 0.9  # of first attempts; the later ones cost four and seventeen times as much
+_ADAPTATION = 0.3  # of the step's logarithm per segment, so that a few draws can correct it tenfold
+_NEAR = 4.0  # the mean square of a gap, in standard deviations; modes lie hundreds apart
+_CONTEST = 8  # draws
+_DEARER = 2.0  # is a gradient at the next accuracy
+_TURN_SECONDS = 0.2  # that a chain runs while others wait for its core
 
 
-_CACHE_HOME = "XDG_CACHE_HOME"
-
-
-def _imported(name: str) -> Any:
-    """ArviZ writes a date into the user's cache folder, and fails if it cannot."""
+@ffi.def_extern()  # type: ignore[untyped-decorator]
+def density_in_python(handle: Any, z: Any, accuracy: int, gradient: Any) -> float:
+    chain: Chain = ffi.from_handle(handle)
     try:
-        return importlib.import_module(name)
-    except OSError:
-        before = os.environ.get(_CACHE_HOME, "")
-        try:
-            with tempfile.TemporaryDirectory() as os.environ[_CACHE_HOME]:
-                return importlib.import_module(name)
-        finally:
-            os.environ[_CACHE_HOME] = before
-
-
-def library(name: str) -> Any:
-    try:
-        return _imported(name)
-    except ImportError as error:
-        raise RunError(
-            f"Sampling needs {name.partition('.')[0]}, which cannot be imported ({error}). "
-            "Install it with: pip install 'pypesto-global[sample]'"
-        ) from None
-
-
-def _near_zero(n: int, seed: int) -> Array:
-    return 1e-3 * np.random.default_rng(seed).standard_normal(n)
+        point = numbers_at(z, len(chain.position)).copy()
+        if gradient == ffi.NULL:
+            return chain.density.value(point, Accuracy(accuracy))
+        value, slopes = chain.density.with_gradient(point, Accuracy(accuracy))
+        numbers_at(gradient, len(point))[:] = slopes
+        return value
+    except BaseException as error:  # It cannot cross C.
+        chain.error = error
+        return math.nan
 
 
 class Chain:
     def __init__(
         self, density: PosteriorDensity, mode: Mode, home: int, rng: np.random.Generator
     ) -> None:
-        self._density, self._rng, self.home = density.for_thread(), rng, home
-        self.covariance, self._position = mode.covariance, mode.centre
+        self.density, self._rng, self.home = density.for_thread(), rng, home
+        bounds = density.box.for_kernel()
+        self._own = own = owned(lib.new_chain(bounds), lib.free_chain, bounds)
+        if density.is_safe_on_threads:
+            self._context = self.density.in_kernel()
+            own.log_density = ffi.addressof(lib, "density_of_target")
+        else:
+            self._context, own.log_density = ffi.new_handle(self), lib.density_in_python
+        source: Any = rng.bit_generator.ctypes
+        own.uniform = ffi.cast("double (*)(void *)", _address_of(source.next_double))
+        own.context, own.generator = self._context, ffi.cast("void *", source.state_address)
+        own.steering = own.judging = density.accuracy
+        own.step, own.duration, own.memory, own.wanted = 0.1, _DURATION, _MEMORY, _WANTED
+        self.position = numbers_at(own.z, len(mode.centre))
+        self.position[:], self._force = mode.centre, numbers_at(own.force, len(mode.centre))
+        self.spread = self.covariance = mode.covariance  # of the draws, and of the velocities
         self.draws: list[Array] = []
         self.heights: list[float] = []  # the log-density at each
-        self.n_divergent, self._acceptance = 0, 0.8
-        self._error: BaseException | None = None
-        self._sampler: Any = None
-        self._trace: Any = None
-        self.tuning_draws: list[tuple[Array, float]] = []  # the later half of those of this round
+        self.slopes: list[Array] = []  # and its gradient
+        self.error: BaseException | None = None
+        self.n_wanted = 0
+
+    @property
+    def n_divergent(self) -> int:
+        return int(self._own.n_divergent)
+
+    @property
+    def pace(self) -> float:
+        """The step, over the cost of its gradient."""
+        return float(self._own.step / _DEARER**self._own.steering)
+
+    def steer_at(self, accuracy: Accuracy) -> None:
+        self._own.steering = accuracy
 
     def forget(self) -> None:
-        self.draws, self.heights, self.n_divergent = [], [], 0
+        self.draws, self.heights, self.slopes, self._own.n_divergent = [], [], [], 0
 
-    def start(self, n_tuning: int, n_draws: int) -> None:
-        root, origin = np.linalg.cholesky(self.covariance).astype(float), self._position
-        self._round = root, origin, n_tuning
-        is_compiled = self._density.is_safe_on_threads
-        model = (self._in_kernel if is_compiled else self._in_python)(origin, root)
-        self._sampler = library("nutpie").sample(
-            model,
-            draws=n_draws,
-            tune=n_tuning,
-            chains=1,
-            cores=1,
-            seed=int(self._rng.integers(2**62)),
-            target_accept=self._acceptance,
-            progress_bar=False,
-            blocking=False,
-            return_raw_trace=True,
+    def begin_round(self, n_draws: int, is_tuning: bool) -> None:
+        own = self._own
+        if own.n_segments and not own.adaptation:
+            own.step = min(
+                own.step * math.exp(2 * (own.chances / own.n_segments - _WANTED)), _DURATION
+            )
+        root = np.linalg.cholesky(self.covariance)
+        self._axes, self._whitening = (
+            (pointer_to(self.covariance), pointer_to(root)),
+            np.linalg.inv(root),
         )
+        own.covariance, own.root = self._axes
+        own.adaptation, own.n_segments, own.chances = _ADAPTATION * is_tuning, 0, 0.0
+        self.n_wanted = n_draws
+        lib.restart_chain(own)
 
-    def _in_kernel(self, origin: Array, root: Array) -> Any:
-        """nutpie's model for compiled functions, which it calls without the interpreter's lock."""
-        target, n = self._density.in_kernel(origin, root), len(origin)
-        density, keep = (
-            SimpleNamespace(address=int(ffi.cast("uintptr_t", ffi.addressof(lib, name))))
-            for name in ("log_density_of", "keep_position")
-        )
-        kind = library("nutpie.compile_pymc").CompiledPyMCModel
-        fields = {field.name for field in dataclasses.fields(kind)}
-        return kind(
-            **{name: {} for name in fields & {"shared_var_keys"}},  # Older versions lack it.
-            dims={},
-            compiled_logp_func=density,
-            compiled_expand_func=keep,
-            initial_point_func=functools.partial(_near_zero, n),
-            shared_data={},
-            user_data=np.frombuffer(ffi.buffer(target), np.uint8),  # which keeps the target alive
-            n_expanded=n,
-            shape_info=(["w"], [slice(n)], [(n,)]),
-            logp_func=None,
-            expand_func=None,
-            _n_dim=n,
-            _shapes={"w": (n,)},
-            _coords={},
-        )
+    def take_turn(self) -> None:
+        own, end = self._own, time.monotonic() + _TURN_SECONDS
+        while self.n_wanted and (left := end - time.monotonic()) > 0:
+            goal = (own.n_segments // SEGMENTS + 1) * SEGMENTS
+            lib.advance_chain(own, goal, left)
+            if own.has_failed:
+                raise self.error or MemoryError(
+                    "A simulation could not get the memory that it needs."
+                )
+            if own.n_segments == goal:
+                self.draws.append(self.position.copy())
+                self.heights.append(own.height)
+                self.slopes.append(self._force @ self._whitening)
+                self.n_wanted -= 1
 
-    def _in_python(self, origin: Array, root: Array) -> Any:
-        def log_density(w: Array) -> tuple[float, Array]:
-            try:
-                with _one_at_a_time:
-                    value, slopes = self._density.with_gradient(origin + root @ w)
-            except BaseException as error:  # It cannot cross nutpie's threads.
-                self._error = self._error or error
-                return -math.inf, 0 * w
-            return value, slopes @ root
 
-        return library("nutpie.compiled_pyfunc").from_pyfunc(
-            len(origin),
-            lambda: log_density,
-            lambda *_: lambda w: {"w": w},
-            [np.dtype(float)],
-            [origin.shape],
-            ["w"],
-            make_initial_point_fn=functools.partial(_near_zero, len(origin)),
-        )
-
-    def take_turn(self, n_tuning: int, n_draws: int) -> None:
-        if self._sampler is None:
-            self.start(n_tuning, n_draws)
-        else:
-            self._sampler.resume()
-
-    def pause(self) -> None:
-        self._sampler.pause()
-
-    def is_done_soon(self) -> bool:
-        with contextlib.suppress(TimeoutError), self._own_errors():
-            self._trace = self._sampler.wait(timeout=0.01)
-        return bool(self._error or self._trace)
-
-    @contextlib.contextmanager
-    def _own_errors(self) -> Iterator[None]:
-        try:
-            yield
-        except RuntimeError as error:
-            self._sampler = None
-            self._density.check_memory()
-            raise self._error or RunError(f"The sampler failed: {error}") from None
-
-    def collect(self) -> None:
-        """Ends the round, whether or not it is done."""
-        if self._sampler is None:
-            return
-        with self._own_errors():
-            draws, facts = (self._trace or self._sampler.abort()).get_arrow_trace()
-        self._sampler = self._trace = None
-        if self._error:
-            raise self._error
-        root, origin, n_tuning = self._round
-        self._density.check_memory()
-        if not (draws and draws[0].num_rows):
-            return
-        every = origin + np.array(draws[0]["w"].to_pylist()) @ root.T
-        heights = facts[0]["logp"].to_pylist()
-        self.tuning_draws = list(zip(every, heights, strict=False))[len(every) // 2 : n_tuning]
-        if len(points := every[n_tuning:]):
-            self.draws += list(points)
-            self.heights += heights[n_tuning:]
-            self.n_divergent += (count := sum(facts[0]["diverging"].to_pylist()[n_tuning:]))
-            if count > 0.005 * len(points):
-                self._acceptance = min(1 - (1 - self._acceptance) / 2, 0.97)
-            self._position = self.draws[-1]
+def _address_of(function: Any) -> int | None:
+    return ctypes.cast(function, ctypes.c_void_p).value
 
 
 def run_round(
-    chains: list[Chain], n_tuning: int, n_draws: int, cores: int, has_time: Callable[[], bool]
+    chains: list[Chain], n_draws: int, is_tuning: bool, cores: int, has_time: Callable[[], bool]
 ) -> None:
-    """They take turns on the cores, so that all have got as far whenever the time is up.
+    """The chain that lags gets the next turn, so that all have got as far when the time is up."""
+    waiting = queue.PriorityQueue[tuple[int, int]]()
+    for number, chain in enumerate(chains):
+        chain.begin_round(n_draws, is_tuning)
+        waiting.put((0, number))
 
-    Then each chain learns its axes from all that began at the same mode.
-    """
-    waiting, running = list(chains), dict[Chain, float]()  # since when
-    try:
-        while (waiting or running) and has_time():
-            while waiting and len(running) < cores:
-                running[chain := waiting.pop(0)] = time.monotonic()
-                chain.take_turn(n_tuning, n_draws)
-            for chain, since in list(running.items()):
-                if chain.is_done_soon():
-                    del running[chain]
-                    chain.collect()
-                elif waiting and time.monotonic() > since + _TURN_SECONDS:
-                    del running[chain]
-                    chain.pause()
-                    waiting.append(chain)
-    finally:
-        with contextlib.ExitStack() as stack:  # Each ends, even if another has failed.
-            for chain in (*running, *waiting):
-                stack.callback(chain.collect)
+    def work() -> None:
+        with contextlib.suppress(queue.Empty):
+            while has_time():
+                check_for_halt()
+                (chain := chains[number := waiting.get_nowait()[1]]).take_turn()
+                if chain.n_wanted:
+                    waiting.put((n_draws - chain.n_wanted, number))
+
+    if cores > 1:
+        run_on_threads([work] * cores, cores)
+    else:
+        work()
+
+
+def choose_steering(chains: list[Chain], tune: Callable[[int], None]) -> None:
+    """Rough gradients cost less, but where their errors matter the steps shrink to make up."""
+    density, paces = chains[0].density, {}
+    if density.model.is_exact or density.model.roughest >= density.accuracy:
+        return
+    for accuracy in map(Accuracy, range(density.accuracy, density.model.roughest - 1, -1)):
+        for chain in chains:
+            chain.steer_at(accuracy)
+        tune(_CONTEST)
+        paces[accuracy] = np.log([chain.pace for chain in chains]).mean()
     for chain in chains:
-        own = [np.array(c.draws) for c in chains if c.home == chain.home and c.draws]
-        if own:
-            centred, prior = np.vstack([d - d.mean(0) for d in own]), 2 * len(chain.covariance)
-            chain.covariance = (centred.T @ centred + prior * chain.covariance) / (
-                len(centred) + prior
-            )
+        chain.steer_at(max(paces, key=paces.__getitem__))
+
+
+def _later(rows: list[Array]) -> list[Array]:
+    return rows[len(rows) // 3 :]
+
+
+def neighbours(chain: Chain, chains: list[Chain]) -> list[Chain]:
+    """Those that began at its mode, or have come near it."""
+    begun = [other for other in chains if other.draws and chain.draws]
+    gaps = [np.mean(_later(other.draws), 0) - np.mean(_later(chain.draws), 0) for other in begun]
+    return [
+        other
+        for other, gap in zip(begun, gaps, strict=True)
+        if other.home == chain.home or gap @ np.linalg.solve(chain.spread, gap) < _NEAR * len(gap)
+    ]
+
+
+def learn_axes(chains: list[Chain]) -> None:
+    """Where a ridge bends, the draws spread far along axes in which it is narrow at each place.
+
+    The gradients show those. A chain moves along them more slowly, and can then take longer steps:
+    its metric is the geometric mean of the two covariances, as in nutpie.
+    """
+    for chain, group in [(chain, neighbours(chain, chains)) for chain in chains]:
+        points = np.array([draw for own in group for draw in _later(own.draws)])
+        slopes = np.array([slope for own in group for slope in _later(own.slopes)])
+        if len(points) < 2:
+            continue
+        centred, prior = points - points.mean(0), len(chain.spread)
+        chain.spread = (centred.T @ centred + prior * chain.spread) / (len(points) + prior)
+        whitened = slopes @ (root := np.linalg.cholesky(chain.spread))
+        squares, axes = np.linalg.eigh(whitened.T @ whitened / len(slopes))
+        stiffness, axes = np.sqrt(np.maximum(squares, 1.0)), root @ axes
+        chain.covariance = (axes * stiffness.mean() / stiffness) @ axes.T

@@ -1,4 +1,4 @@
-"""The posterior as a density without bounds, which a sampler can roam."""
+"""The posterior as a density in the box of the search coordinates."""
 
 from __future__ import annotations
 
@@ -7,7 +7,6 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy.special import logit
 
 from ...arrays import Array
 from ...kernel.binding import lib, pointer_to, structure
@@ -20,10 +19,12 @@ from ...simulation.interface import Accuracy
 from ..scales import free_names
 
 _STEP = 1e-5  # of differences, for an objective with no gradient
+_WIDE_STEP = 2e-4  # of the box, for differences of the gradient
+_OF_THE_BOX = 12.0  # one over the variance of a uniform law
 
 
 class PosteriorDensity:
-    """Of v, the logit of a parameter's place between its bounds. x is on pyPESTO's scales.
+    """Of the search coordinates z. x is on pyPESTO's scales.
 
     The objective has each prior as a density of the value that it was stated for. So where that
     is the linear value and x its logarithm, the density of x gains the factor d(value)/dx.
@@ -34,9 +35,7 @@ class PosteriorDensity:
         self.model: Any = model_for(prepared, Route(closed_forms=False), trust)
         self.box = box = box_of(prepared, np.arange(prepared.dim))
         priors = {prior["index"]: prior for prior in prepared.priors}
-        self.implied: dict[
-            str, str
-        ] = {}  # the scale on which a parameter without a prior is uniform
+        self.implied = dict[str, str]()  # the scale on which a parameter without a prior is uniform
         self.tilt = np.zeros(prepared.dim)  # the slope in x of the log of that factor
         for column, (index, name) in enumerate(
             zip(prepared.x_free_indices, free_names(prepared), strict=True)
@@ -46,7 +45,7 @@ class PosteriorDensity:
             self.tilt[column] = LOG_OF_BASE[scale] * is_linear
             if index not in priors:
                 self.implied[name] = scale
-        self._map = structure("Unbounding", bounds=box.for_kernel(), tilt=self.tilt)
+        self._map = structure("Coordinates", bounds=box.for_kernel(), tilt=self.tilt)
 
     @property
     def is_safe_on_threads(self) -> bool:
@@ -61,7 +60,7 @@ class PosteriorDensity:
         if self.is_safe_on_threads:
             self.model.workspace.check_memory()
 
-    def in_kernel(self, origin: Array, root: Array) -> Any:
+    def in_kernel(self) -> Any:
         """The kernel's Target, for a density that is safe on threads."""
         model = self.model
         model.workspace.full[:] = model.plain.full
@@ -70,44 +69,40 @@ class PosteriorDensity:
             map=self._map,
             workspace=model.workspace.pointer,
             simulator=model.handle,
-            accuracy=self.accuracy,
             wanted=model.derivatives_of_order(1),
             evaluation=model.workspace.evaluation,
-            origin=origin,
-            root=root,
-            spare=np.empty(3 * len(origin)),
+            x=np.empty(self.prepared.dim),
         )
 
-    def _placed(self, v: Array) -> tuple[Array, Array]:
-        x, factors = np.empty(np.shape(v)), np.empty(np.shape(v)[:-1] or 1)
-        lib.place_in_box(self._map, factors.size, pointer_to(v), pointer_to(x), pointer_to(factors))
-        return x, factors.reshape(np.shape(v)[:-1])
+    def _placed(self, z: Array) -> tuple[Array, Array]:
+        x, factors = np.empty(np.shape(z)), np.empty(np.shape(z)[:-1] or 1)
+        lib.leave_coordinates(self._map, factors.size, *map(pointer_to, (z, x, factors)))
+        return np.clip(x, *self.prepared.bounds), factors.reshape(np.shape(z)[:-1])
 
-    def to_x(self, v: Array) -> Array:
-        return np.clip(self._placed(v)[0], *self.prepared.bounds)
+    def to_x(self, z: Array) -> Array:
+        return self._placed(z)[0]
 
-    def from_x(self, x: Array) -> Array:
-        return logit(np.clip(self.box.unit(self.box.inward(x)), 1e-6, 1 - 1e-6))
+    def log_factor(self, z: Array) -> Array:
+        """The log-density of z plus the objective, up to a constant. Along the last axis."""
+        return self._placed(z)[1]
 
-    def log_factor(self, v: Array) -> Array:
-        """The log-density of v plus the objective, up to a constant. Along the last axis."""
-        return self._placed(v)[1]
+    def value(self, z: Array, accuracy: Accuracy | None = None) -> float:
+        if (z < self.box.lower).any() or (z > self.box.upper).any():
+            return -math.inf
+        accuracy = self.accuracy if accuracy is None else accuracy
+        x, factor = self._placed(z)
+        return float(factor - self.model.evaluate(x, Quantity.VALUE, accuracy).value)
 
-    def value(self, v: Array) -> float:
-        found = self.model.evaluate(self.to_x(v), Quantity.VALUE, self.accuracy)
-        return float(self.log_factor(v) - found.value)
+    def with_gradient(self, z: Array, accuracy: Accuracy) -> tuple[float, Array]:
+        (x, factor), by_z = self._placed(z), np.zeros(len(z))
+        value, slopes = self._objective(x, accuracy)
+        if value < math.inf:
+            lib.slopes_by_coordinates(self._map, *map(pointer_to, (x, slopes, by_z)))
+        return float(factor - value), by_z
 
-    def with_gradient(self, v: Array) -> tuple[float, Array]:
-        x, factor = self._placed(v)
-        value, slopes = self._objective(x) if factor > -math.inf else (math.inf, None)
-        if value == math.inf:
-            return -math.inf, v
-        lib.slopes_by_logits(self._map, *map(pointer_to, (v, x, slopes, by_v := np.empty(len(v)))))
-        return float(factor - value), by_v
-
-    def _objective(self, x: Array) -> tuple[float, Any]:
+    def _objective(self, x: Array, loosest: Accuracy) -> tuple[float, Any]:
         model = self.model
-        for accuracy in range(self.accuracy, Accuracy.FULL + 1):  # A loose one may fail alone.
+        for accuracy in range(loosest, Accuracy.FULL + 1):  # A loose one may fail alone.
             found = model.evaluate_gradient(x, Accuracy(accuracy))
             if found.gradient is not None or model.is_exact:
                 break
@@ -120,28 +115,35 @@ class PosteriorDensity:
         )
         steps *= np.where(x + steps > upper, -1, 1)
         values = [
-            model.evaluate(x + step, Quantity.VALUE, self.accuracy).value for step in np.diag(steps)
+            model.evaluate(x + step, Quantity.VALUE, Accuracy.FULL).value for step in np.diag(steps)
         ]
         return found.value, np.nan_to_num(
             (np.array(values) - found.value) / steps, posinf=0, neginf=0
         )
 
-    def covariance(self, v: Array) -> Array:
+    def covariance(self, z: Array) -> Array:
         """From the curvature there, and no wider than the bounds leave it."""
-        x, n = self.to_x(v), len(v)
-        found = (
-            self.model.evaluate(x, Quantity.GRADIENT, self.accuracy)
-            if self.model.has_gradient
-            else None
-        )
+        box, found = self.box, None
+        if self.model.has_gradient:
+            found = self.model.evaluate(self.to_x(z), Quantity.GRADIENT, self.accuracy)
         if found and found.hessian is not None:
-            per_v = (self.to_x(v + 1e-4) - self.to_x(v - 1e-4)) / 2e-4
-            curvature = found.hessian * np.outer(per_v, per_v)
+            box.convert_derivatives(found, self.to_x(z))
+            curvature = found.hessian * np.outer(box.width, box.width)
         else:
+            inside = np.clip(
+                z, box.lower + _WIDE_STEP * box.width, box.upper - _WIDE_STEP * box.width
+            )
             rows = [
-                self.with_gradient(v - h)[1] - self.with_gradient(v + h)[1]
-                for h in 1e-3 * np.eye(n)
+                np.subtract(
+                    *(self.with_gradient(inside + s * h, self.accuracy)[1] for s in (-1, 1))
+                )
+                for h in np.diag(_WIDE_STEP * box.width)
             ]
-            curvature = np.nan_to_num(np.array(rows) / 2e-3)
+            curvature = np.nan_to_num(np.array(rows) * box.width / (2 * _WIDE_STEP))
+        # Against a bound, the density falls off as its slope says.
+        slopes = self.with_gradient(z, self.accuracy)[1] * box.width
+        room = np.where(slopes > 0, 1 - box.unit(z), box.unit(z))
+        curvature += np.diag(np.where(np.abs(slopes) * room < 1, slopes**2, 0.0))
         sizes, axes = np.linalg.eigh((curvature + curvature.T) / 2)
-        return (axes / (np.maximum(sizes, 0) + 0.3)) @ axes.T
+        axes *= box.width[:, None]
+        return (axes / (np.maximum(sizes, 0) + _OF_THE_BOX)) @ axes.T

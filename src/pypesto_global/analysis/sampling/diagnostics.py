@@ -2,20 +2,49 @@
 
 from __future__ import annotations
 
+import importlib
+import os
+import tempfile
 import warnings
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from scipy.special import softmax
 
 from ...arrays import Array, Indices
-from .chains import Chain, library
+from ...errors import RunError
+from .chains import Chain
 from .density import PosteriorDensity
 from .modes import Mode, cells_of, log_mass
 
 R_HAT, EFFECTIVE_DRAWS = 1.01, 400
 _TAILS = 0.05, 0.95
 _STAYING = 0.98  # the share of a chain's draws at one mode, from which it counts as stuck there
+_CACHE_HOME = "XDG_CACHE_HOME"
+
+
+def _imported(name: str) -> Any:
+    """ArviZ writes a date into the user's cache folder, and fails if it cannot."""
+    try:
+        return importlib.import_module(name)
+    except OSError:
+        before = os.environ.get(_CACHE_HOME, "")
+        try:
+            with tempfile.TemporaryDirectory() as os.environ[_CACHE_HOME]:
+                return importlib.import_module(name)
+        finally:
+            os.environ[_CACHE_HOME] = before
+
+
+def load_arviz() -> Any:
+    try:
+        return _imported("arviz")
+    except ImportError as error:
+        raise RunError(
+            f"Sampling needs ArviZ, which cannot be imported ({error}). "
+            "Install it with: pip install 'pypesto-global[sample]'"
+        ) from None
 
 
 @dataclass
@@ -43,7 +72,7 @@ def _judged(draws: Array, heights: Array) -> Sample:
     """One chain is judged by its halves. Too few draws give an infinite R-hat."""
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
-        arviz, n = library("arviz"), draws.shape[1]
+        arviz, n = load_arviz(), draws.shape[1]
         if n < 8:
             return Sample(draws, heights, np.full(draws.shape[2], np.inf), np.zeros(draws.shape[2]))
         columns = np.moveaxis(

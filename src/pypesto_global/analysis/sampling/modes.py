@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import pypesto
-import scipy.optimize
 from scipy import stats
 from scipy.special import expit, logsumexp
 
@@ -24,6 +23,7 @@ _DESCENTS = 24  # from random points, since the search lists only one of two equ
 _HEIGHT, _MASS = 20.0, 7.0  # How much lower than the best a mode may be, in logarithms.
 _BARRIER = 2.0
 _PROPOSALS = 4000
+_CLIMBS = 20
 
 
 @dataclass
@@ -53,7 +53,9 @@ def find_modes(
     found = [(start.fval, start.x[free]) for start in starts]
     model = model_for(prepared, Route(), trust)
     box, good = box_of(prepared, model.searched), list(starts[0].get("good_points", ()))
-    random = density.to_x(rng.logistic(size=(_DESCENTS, prepared.dim)))
+    random = density.to_x(
+        density.box.lower + density.box.width * rng.random((_DESCENTS, prepared.dim))
+    )
     for x in [*good[:: 1 + len(good) // _DESCENTS], *random]:
         if has_time() and not model.is_slow:
             end = refit(model, box, x, 1e-2).verified
@@ -66,11 +68,11 @@ def find_modes(
             and len(modes) < 4 * MOST_MODES
             and (has_time() or not modes)
         ):
-            v = density.from_x(x)
-            if math.isfinite(density.value(v)) and all(
-                _is_apart(density, v, m.centre) for m in modes
+            z = density.box.inward(x)
+            if math.isfinite(density.value(z)) and all(
+                _is_apart(density, z, m.centre) for m in modes
             ):
-                mode = _climbed(density, v)
+                mode = _climbed(density, z)
                 if all(_is_apart(density, mode.centre, other.centre) for other in modes):
                     modes.append(mode)
     if not modes:
@@ -79,18 +81,20 @@ def find_modes(
     return [mode for mode in modes if mode.log_mass > modes[0].log_mass - _MASS]
 
 
-def _climbed(density: PosteriorDensity, v: Array) -> Mode:
-    """An optimum at a bound is far out in v, where the density is low."""
-    root = np.linalg.cholesky(density.covariance(v))
-
-    def depth(w: Array) -> tuple[float, Array]:
-        value, slopes = density.with_gradient(v + root @ w)
-        return (-value, -slopes @ root) if math.isfinite(value) else (1e300, np.zeros_like(w))
-
-    end = scipy.optimize.minimize(
-        depth, 0 * v, jac=True, method="L-BFGS-B", options={"maxfun": 100}
-    )
-    return Mode(top := v + root @ end.x, density.covariance(top), -float(end.fun))
+def _climbed(density: PosteriorDensity, z: Array) -> Mode:
+    """The priors' scales can put the density's peak far from the objective's. By Newton's steps."""
+    box, mode = density.box, Mode(z, density.covariance(z), density.value(z))
+    for _ in range(_CLIMBS):
+        slopes = density.with_gradient(z := mode.centre, density.accuracy)[1]
+        slopes[np.where(slopes > 0, z >= box.upper, z <= box.lower)] = 0.0
+        trials = np.clip(
+            z + np.outer([1, 0.3, 0.1], mode.covariance @ slopes), box.lower, box.upper
+        )
+        heights = list(map(density.value, trials))
+        if not max(heights) > mode.height + 0.1:
+            break
+        mode = Mode(top := trials[np.argmax(heights)], density.covariance(top), max(heights))
+    return mode
 
 
 def _is_apart(density: PosteriorDensity, one: Array, other: Array) -> bool:

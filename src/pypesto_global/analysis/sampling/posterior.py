@@ -12,10 +12,9 @@ import numpy as np
 import pandas as pd
 import pypesto
 from pypesto.result import McmcPtResult
-from scipy.special import expit
 
 from ...arrays import Array
-from ...errors import InputError, RunError
+from ...errors import InputError
 from ...objective.domain.constraints import refuse_constraints
 from ...objective.host.qualitative import require_likelihood
 from ...objective.likelihood.prepared import take_apart
@@ -24,19 +23,19 @@ from ...optimization.driver import signals
 from ...optimization.search.options import is_count
 from ...simulation.amici.quiet import lean_host
 from ...simulation.interface import Accuracy
-from ...waiting import say
-from ..information import best_point, has_limits
-from ..refit import trust_at
+from ..information import has_limits
 from ..scales import free_names, to_linear
 from ..sharing import checked_run
-from .chains import Chain, library, run_round
+from ..simulated_fit import SimulatedFit
+from .chains import Chain
 from .density import PosteriorDensity
-from .diagnostics import EFFECTIVE_DRAWS, R_HAT, Sample, sample_of
+from .diagnostics import EFFECTIVE_DRAWS, R_HAT, Sample, load_arviz
 from .modes import MOST_MODES, Mode, find_modes
+from .rounds import Rounds, duration
 
 logger = logging.getLogger(__name__)
 MOST_DRAWS = 20_000  # per chain, unless the user sets a budget
-_WARM_UP, _TUNING, _SHORTEST_ROUND = 150, 80, 300
+_CHAINS = 4
 _FOR_MODES = 0.2  # the most of a limited time that goes into finding the modes
 _CHECKED = 40  # draws at which the user's own objective is compared
 _HARMLESS = 0.02  # the spread of errors in the log-density; about the shift of a mean, in sds
@@ -88,15 +87,15 @@ def posterior_of(
     require_likelihood(problem, "A posterior")
     refuse_constraints(result, "A posterior")
     prepared = take_apart(problem)
-    x = best_point(prepared, result)
+    fit = SimulatedFit(prepared, result)
     if not prepared.dim or (np.subtract(*checked_bounds(prepared)) == 0).any():
         raise InputError("Sampling needs free parameters, and a range for each. Fix those without.")
     require_own_bounds(prepared, np.arange(prepared.dim))
-    library("nutpie")
+    load_arviz()
     seed = int(np.random.randint(2**31) if seed is None else seed)
     rng, cpu = np.random.default_rng(seed), time.process_time()
     with signals.deferred() as caught, lean_host():
-        density = PosteriorDensity(prepared, trust := trust_at(prepared, x))
+        density = PosteriorDensity(prepared, trust := fit.trust)
         began = time.monotonic()  # after any build
 
         def has_time(share: float = 1.0) -> bool:
@@ -104,17 +103,16 @@ def posterior_of(
 
         modes = find_modes(density, result, trust, rng, lambda: has_time(_FOR_MODES))
         _choose_accuracy(density, modes[0], rng)
-        count = int(n_chains or max(4, 2 * min(len(modes), MOST_MODES)))
+        count = int(n_chains or max(_CHAINS, 2 * min(len(modes), MOST_MODES)))
         used = modes[: min(count, MOST_MODES)]
         chains = [
             Chain(density, used[n % len(used)], n % len(used), own)
             for n, own in enumerate(rng.spawn(count))
         ]
         limit = draws or (math.inf if max_time else MOST_DRAWS)
-        rounds = _Rounds(
-            density, used, chains, n_cores if density.is_safe_on_threads else 1, has_time, rng
-        )
-        found = rounds.run(limit, draws is None, progress)
+        n_cores = n_cores if density.is_safe_on_threads else 1
+        rounds = Rounds(density, used, chains, n_cores, has_time, rng, progress)
+        found = rounds.run(limit, draws is None, int(n_chains or _CHAINS))
         error = _error_at(density, found.draws.reshape(-1, prepared.dim), rng)
     notes = _notes(density, found, len(modes), rounds, error)
     notes += ["The limits of the fit are not part of the posterior."] * has_limits(result)
@@ -128,58 +126,10 @@ def posterior_of(
     return Posterior(_table(density, found, points), has_converged, notes, seed)
 
 
-@dataclass
-class _Rounds:
-    density: PosteriorDensity
-    modes: list[Mode]
-    chains: list[Chain]
-    cores: int
-    has_time: Any
-    rng: np.random.Generator
-    seconds: float = 0.0  # that the chains have run
-    is_in_warm_up: bool = True
-    n_homes: int = 0  # the modes from which a chain of the sample set out
-
-    def _round(self, n_tuning: int, n_draws: int) -> None:
-        began = time.monotonic()
-        run_round(self.chains, n_tuning, n_draws, self.cores, self.has_time)
-        self.seconds += time.monotonic() - began
-
-    def _warm_up(self) -> Sample:
-        """It stands only if nothing follows, and then never as converged."""
-        self._round(_WARM_UP, _WARM_UP)
-        for chain in self.chains:
-            if len(chain.draws) < len(chain.tuning_draws):  # The time ran out.
-                chain.draws[:0], chain.heights[:0] = zip(*chain.tuning_draws, strict=True)
-        if not (begun := [chain for chain in self.chains if len(chain.draws) > 1]):
-            raise RunError("The sampling ended before its first draw. Give it more time.")
-        found = sample_of(begun, self.density, self.modes[:1], self.rng)
-        found.r_hat[:], self.n_homes = math.inf, len({chain.home for chain in begun})
-        return found
-
-    def run(self, limit: float, ends_when_converged: bool, progress: bool) -> Sample:
-        chains, found, size = self.chains, self._warm_up(), _SHORTEST_ROUND
-        for chain in chains:
-            chain.forget()
-        while (done := len(chains[0].draws)) < limit and self.has_time():
-            self._round(_TUNING, int(min(size, limit - done)))
-            if min(len(chain.draws) for chain in chains) > done:
-                found = sample_of(chains, self.density, self.modes, self.rng)
-                self.is_in_warm_up = False
-            if progress:
-                say(
-                    f"  {found.draws.shape[1]} draws per chain: R-hat "
-                    f"{found.r_hat.max():.3f}, {found.ess.min():.0f} effective"
-                )
-            if ends_when_converged and found.has_converged:
-                break
-            size = min(max(size, len(chains[0].draws) // 2), 2000)
-        return found
-
-
 def _choose_accuracy(density: PosteriorDensity, mode: Mode, rng: np.random.Generator) -> None:
     points = rng.multivariate_normal(mode.centre, mode.covariance, _CHECKED, method="cholesky")
-    points = points[np.argsort([-density.value(v) for v in points])[: _CHECKED // 4]]
+    points = np.clip(points, density.box.lower, density.box.upper)
+    points = points[np.argsort([-density.value(z) for z in points])[: _CHECKED // 4]]
     if _error_at(density, points, rng) > _HARMLESS / 2:
         density.accuracy = Accuracy.FULL
 
@@ -187,22 +137,15 @@ def _choose_accuracy(density: PosteriorDensity, mode: Mode, rng: np.random.Gener
 def _error_at(density: PosteriorDensity, points: Array, rng: np.random.Generator) -> float:
     """A constant error changes nothing, so this is the errors' standard deviation."""
     errors = [
-        density.model.verify(density.to_x(v)).value + density.value(v) - density.log_factor(v)
-        for v in rng.permutation(points)[:_CHECKED]
+        density.model.verify(density.to_x(z)).value + density.value(z) - density.log_factor(z)
+        for z in rng.permutation(points)[:_CHECKED]
     ]
     finite = [error for error in errors if math.isfinite(error)]
     return float(np.std(finite)) if len(finite) >= 0.9 * len(errors) else math.inf
 
 
-def _duration(seconds: float) -> str:
-    for unit, size in (("hours", 3600), ("minutes", 60)):
-        if seconds >= 2 * size:
-            return f"{seconds / size:.0f} {unit}"
-    return f"{max(seconds, 2):.0f} seconds"
-
-
 def _notes(
-    density: PosteriorDensity, found: Sample, n_modes: int, rounds: _Rounds, error: float
+    density: PosteriorDensity, found: Sample, n_modes: int, rounds: Rounds, error: float
 ) -> list[str]:
     n_used, n_divergent = rounds.n_homes, sum(chain.n_divergent for chain in rounds.chains)
     n_chains, n_draws, _ = found.draws.shape
@@ -218,8 +161,8 @@ def _notes(
         notes = [
             f"NOT CONVERGED, so do not rely on these draws: {figures}, where below {R_HAT} "
             f"and {EFFECTIVE_DRAWS} are needed. At this pace, that takes "
-            f"{_duration(rounds.seconds * found.lengthening)} or more, where the chains had "
-            f"{_duration(rounds.seconds)}."
+            f"{duration(rounds.seconds * found.lengthening)} or more, where the chains had "
+            f"{duration(rounds.seconds)}."
         ]
     if error > _HARMLESS:
         notes.insert(
@@ -256,7 +199,7 @@ def _table(density: PosteriorDensity, found: Sample, points: Array) -> pd.DataFr
     values, names = to_linear(prepared, points.reshape(-1, prepared.dim)), free_names(prepared)
     columns: dict[str, Any] = {"mean": values.mean(0), "sd": values.std(0, ddof=1)}
     columns |= {f"q{q:02}": np.percentile(values, q, axis=0) for q in _QUANTILES}
-    places = expit(found.draws.reshape(-1, prepared.dim))
+    places = density.box.unit(found.draws.reshape(-1, prepared.dim))
     near = 0.1 * np.ptp(np.percentile(places, (5, 95), axis=0), axis=0)
     sides = zip((places < near).mean(0) > 0.02, (places > 1 - near).mean(0) > 0.02, strict=True)
     held = [("no", "lower", "upper", "both")[int(low) + 2 * int(high)] for low, high in sides]

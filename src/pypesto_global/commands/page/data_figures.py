@@ -4,15 +4,13 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import pypesto
 from scipy import special
 
-from ...analysis.ensemble import ensemble_of, prediction_bands
 from ...arrays import Array
 from ...problem.reading.study import Study
 from .canvas import COLOURS, drawn, image, new_axes, panel_axes, plain_log_labels, short
@@ -37,30 +35,37 @@ _SAVED = [
 Curves = dict[Any, pd.DataFrame]  # by condition and channel
 
 
-def _by_channel(bands: pd.DataFrame | None) -> Curves:
-    return {} if bands is None else dict(list(bands.groupby(["condition", "observable"])))
+def _by_channel(bands: pd.DataFrame | None, conditions: set[str]) -> Curves:
+    if bands is None:
+        return {}
+    return dict(
+        list(bands[bands["condition"].isin(conditions)].groupby(["condition", "observable"]))
+    )
 
 
 def fits(
-    problem: pypesto.Problem, x: Array, panels: list[Panel], bands: pd.DataFrame | None
+    panels: list[Panel], simulate: Callable[[set[str]], pd.DataFrame], bands: pd.DataFrame | None
 ) -> list[str]:
-    """Where there is no space for all panels, those with the largest residuals are kept."""
-    curves = _by_channel(prediction_bands(problem, ensemble_of(problem, x[None])))
-    ranges, images, size = _by_channel(bands), {}, 0
-    misfits = [np.nan_to_num(np.mean(panel.rows["residual"] ** 2)) for panel in panels]
+    """Where there is no space for all panels, the worst are shown, in the order of their misfit.
+
+    `simulate` gives the curves of some conditions.
+    """
+    misfits = [panel.misfit for panel in panels]
     order = np.argsort(misfits)[::-1][:_MAX_PANELS]
+    timed = [panels[number] for number in order if panels[number].kind == "time"]
+    conditions = {name for panel in timed for _, own in panel.series for name in own["condition"]}
+    curves = _by_channel(simulate(conditions), conditions) if conditions else {}
+    ranges, images, size = _by_channel(bands, conditions), {}, 0
     tasks = [functools.partial(_drawn, panels[number], curves, ranges) for number in order]
     for number, html in zip(
         order, drawn(tasks) if len(tasks) > _FEW else [task() for task in tasks], strict=True
     ):
         if size < _MAX_BYTES:
             images[number], size = html, size + len(html)
-    shown = [images[number] for number in sorted(images)]
-    if left := len(panels) - len(images):
-        shown.append(
-            f"<p>{left} panels with smaller residuals are left out; simulations.tsv has all.</p>"
-        )
-    return shown
+    if not (left := len(panels) - len(images)):
+        return [images[number] for number in sorted(images)]
+    note = f"The worst misfits come first. {left} panels with smaller residuals are left out"
+    return [f"<p>{note}; simulations.tsv has all.</p>", *images.values()]
 
 
 def _band(rows: pd.DataFrame, y: Any, reach: Any) -> tuple[Any, Any]:

@@ -26,10 +26,18 @@ _PROFILES = (
     "Raue et al. (2009). Structural and practical identifiability analysis of partially observed "
     "dynamical models by exploiting the profile likelihood. Bioinformatics 25, 1923-1929."
 )
-_NUTS = (
-    "Hoffman and Gelman (2014). The No-U-Turn sampler. Journal of Machine Learning Research 15, "
-    "1593-1623."
-)
+_SAMPLERS = {
+    "hmc": (
+        "Hamiltonian Monte Carlo with reflecting bounds and delayed rejection",
+        "Modi, Barnett and Carpenter (2024). Delayed rejection Hamiltonian Monte Carlo for "
+        "sampling multiscale distributions. Bayesian Analysis 19, 815-842.",
+    ),
+    "nuts": (  # in folders of earlier versions
+        "the No-U-Turn sampler of nutpie",
+        "Hoffman and Gelman (2014). The No-U-Turn sampler. Journal of Machine Learning Research "
+        "15, 1593-1623.",
+    ),
+}
 
 
 def methods_paragraph(summary: dict[str, Any], intervals: str | None) -> str:
@@ -65,12 +73,13 @@ def methods_paragraph(summary: dict[str, Any], intervals: str | None) -> str:
         sentences.append(f"The 95 % intervals of the parameters come from {intervals}.")
     cited += [_PROFILES] * bool(summary.get("profiles"))
     if posterior := summary.get("posterior"):
+        sampler, work = _SAMPLERS[posterior.get("sampler", "nuts")]
         sentences.append(
-            f"The posterior was sampled by the No-U-Turn sampler of nutpie, with the seed "
+            f"The posterior was sampled by {sampler}, with the seed "
             f"{posterior['seed']}; the chains {'had' if posterior['converged'] else 'had not'} "
             "converged."
         )
-        cited.append(_NUTS)
+        cited.append(work)
     references = "".join(f"- {_as_text(work)}\n" for work in dict.fromkeys(cited))
     return (
         f"# Methods\n\n{_as_text(' '.join(sentences))}\n\nThis repeats the fit:\n\n"

@@ -11,19 +11,16 @@ from typing import Any
 import pandas as pd
 import pypesto
 
-from ...analysis.goodness import goodness, residual_table
-from ...analysis.information import best_point
+from ...analysis.ensemble import bands_of
+from ...analysis.goodness import goodness, rows_of
 from ...analysis.profile_walk import RISE
 from ...analysis.scales import free_names, to_linear
+from ...analysis.simulated_fit import SimulatedFit
 from ...analysis.verdicts import Identifiability, in_common_words
-from ...arrays import Array
 from ...objective.host.load import studies_of
 from ...objective.host.measurements import simulated_rows
 from ...objective.host.qualitative import is_qualitative
-from ...objective.likelihood.fast_path import FastModel
 from ...objective.likelihood.prepared import take_apart
-from ...objective.likelihood.routes import transparent_models
-from ...problem.reading.study import Study
 from ...simulation.interface import SimulationFailed
 from . import data_figures, posterior_figures, search_figures
 from .markup import Figures, answered, document, paragraphs, table_of
@@ -54,8 +51,7 @@ _BANDS = (
 
 
 def page(
-    problem: pypesto.Problem,
-    result: pypesto.Result,
+    fit: SimulatedFit,
     summary: dict[str, Any],
     fisher: Identifiability | None,
     profiles: pd.DataFrame | None,
@@ -63,38 +59,33 @@ def page(
     bands: pd.DataFrame | None,
     gaps: list[str],
 ) -> str:
-    x, sections = best_point(problem, result), {"Verdict": ""}
+    problem, result, x, sections = fit.problem, fit.result, fit.x, {"Verdict": ""}
     figures = Figures()
     rivals = [fisher._about_rivals] if fisher and fisher._about_rivals else []
     best_answer = is_best_answer(summary) + " It is not the only one." * bool(rivals)
     answers = [answered("Is this the best fit?", best_answer, [*rivals, *fit_sentences(summary)])]
     posterior = summary.get("posterior")
     about_bands = _PREDICTIVE if posterior and posterior["converged"] else _BANDS
-    models, studies = transparent_models(problem), studies_of(problem)
-    if len(models) == max(len(studies), 1):
-        try:
-            tables = [residual_table(model, x) for model in models]
-        except SimulationFailed as error:
-            gaps = [*gaps, f"The data cannot be drawn: {error}."]
-        else:
-            rows, drawings = pd.concat(tables, ignore_index=True), ""
-            for n, (model, own) in enumerate(zip(models, tables, strict=True)):
-                study, part = studies[n] if studies else None, take_apart(problem).summands[n]
-                drawings += figures(
-                    functools.partial(_fits, part, x, model, own, study, summary, bands)
-                )
-            sections["Data and fit"] = (
-                paragraphs(_FIT, *[about_bands] * (bands is not None)) + drawings
-            )
-            noise = fisher.noise if fisher else "estimated"
-            is_counted = fisher and fisher.dof is not None
-            used = rows["residual"].count() - fisher.dof if fisher and is_counted else problem.dim
-            found = goodness(rows, used, noise)
-            answers.append(answered("Does it describe the data?", *goodness_answer(found, noise)))
-            listed = "" if found.findings.empty else table_of(found.findings[:30], False)
-            sections["Residuals"] = listed + figures(
-                lambda: data_figures.residuals(rows, time_label(studies[0]) if studies else "time")
-            )
+    studies = studies_of(problem)
+    try:
+        simulated = fit.rows
+    except SimulationFailed as error:
+        simulated, gaps = [], [*gaps, f"The data cannot be drawn: {error}."]
+    if len(simulated) == max(len(studies), 1):
+        tables = [rows_of(model.design, prediction) for model, prediction in simulated]
+        rows, drawings = pd.concat(tables, ignore_index=True), ""
+        for n, own in enumerate(tables):
+            drawings += figures(functools.partial(_fits, fit, n, own, summary, bands))
+        sections["Data and fit"] = paragraphs(_FIT, *[about_bands] * (bands is not None)) + drawings
+        noise = fisher.noise if fisher else "estimated"
+        is_counted = fisher and fisher.dof is not None
+        used = rows["residual"].count() - fisher.dof if fisher and is_counted else problem.dim
+        found = goodness(rows, used, noise)
+        answers.append(answered("Does it describe the data?", *goodness_answer(found, noise)))
+        listed = "" if found.findings.empty else table_of(found.findings[:30], False)
+        sections["Residuals"] = listed + figures(
+            lambda: data_figures.residuals(rows, time_label(studies[0]) if studies else "time")
+        )
     elif studies and is_qualitative(problem):
         values = simulated_rows(take_apart(problem).amici, problem.get_full_vector(x))[0]
         sections["Data and fit"] = paragraphs(_ORDER) + figures(
@@ -148,16 +139,19 @@ def page(
 
 
 def _fits(
-    problem: pypesto.Problem,
-    x: Array,
-    model: FastModel,
+    fit: SimulatedFit,
+    number: int,
     rows: pd.DataFrame,
-    study: Study | None,
     summary: dict[str, Any],
     bands: pd.DataFrame | None,
 ) -> list[str]:
-    panels = panels_for(rows, inputs_of(model, study, summary["parameters"]), study)
-    return data_figures.fits(problem, x, panels, bands)
+    """Of the likelihood with that number."""
+    study = fit.problem.studies[number] if fit.problem.studies else None
+    panels = panels_for(rows, inputs_of(fit.rows[number][0], study, summary["parameters"]), study)
+    part, models = fit.problem.summands[number], fit.models[number : number + 1]
+    return data_figures.fits(
+        panels, lambda shown: bands_of(part, models, fit.x[None], shown=shown), bands
+    )
 
 
 def _posterior_section(
@@ -179,7 +173,7 @@ def _posterior_section(
 def _simulator_sentence(summary: dict[str, Any]) -> str:
     if summary.get("simulator_reason"):
         return f"The search ran on AMICI's simulator: {summary['simulator_reason']}."
-    return "A generated simulator steered the search; all values are AMICI's." * bool(
+    return "A generated simulator steered the search; the objective's values are AMICI's." * bool(
         summary.get("simulator")
     )
 

@@ -39,6 +39,12 @@ class Panel:
     def rows(self) -> pd.DataFrame:
         return pd.concat([rows.assign(series=label) for label, rows in self.series])
 
+    @property
+    def misfit(self) -> float:
+        """The mean squared residual."""
+        residuals = np.concatenate([rows["residual"].to_numpy() for _, rows in self.series])
+        return float(np.nansum(residuals**2) / max(np.isfinite(residuals).sum(), 1))
+
 
 def inputs_of(model: FastModel, study: Study | None, values: dict[str, float]) -> pd.DataFrame:
     """What each condition sets, as numbers. `values` are the fitted parameters."""

@@ -6,10 +6,12 @@ import functools
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pypesto
 
 from ...analysis.scales import to_linear
+from ...analysis.simulated_fit import SimulatedFit
 from ...files import write_petab_table, write_whole
 from ...objective.host.load import study_of
 from ...objective.host.measurements import simulated_rows, states_at
@@ -28,21 +30,24 @@ def write_fit(
     folders.write_result(folder, problem, result, summary)
 
 
-def export(
-    folder: Path, problem: pypesto.Problem, result: pypesto.Result, with_copy: bool = True
-) -> None:
+def export(folder: Path, fit: SimulatedFit, with_copy: bool = True) -> None:
+    problem, result = fit.problem, fit.result
     if (study := study_of(problem)) is None:
         return
     part, full = amici_part(problem.objective), result.optimize_result[0].x
     if with_copy:
         write_problem(folder, problem, result)
-    table = study.tables["measurement"].assign(measurement=simulated_rows(part, full)[0])
+    simulations = np.full(len(study.measurements), np.nan)
+    for model, prediction in fit.generated:
+        simulations[model.design.measurement_numbers] = prediction.y
+    simulations = simulations if fit.generated else simulated_rows(part, full)[0]
+    table = study.tables["measurement"].assign(measurement=simulations)
     write_petab_table(
         folder / folders.SIMULATIONS, table.rename(columns={"measurement": "simulation"})
     )
     values = dict(zip(problem.x_names, to_linear(problem, full).tolist(), strict=True))
-    model = fitted_sbml(study, values, functools.partial(states_at, part, full))
-    write_whole(folder / folders.FITTED_MODEL, model)
+    text = fitted_sbml(study, values, functools.partial(states_at, part, full))
+    write_whole(folder / folders.FITTED_MODEL, text)
 
 
 def write_problem(result_folder: Path, problem: pypesto.Problem, result: pypesto.Result) -> None:

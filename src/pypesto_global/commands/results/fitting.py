@@ -8,6 +8,7 @@ from typing import Any
 
 import pypesto
 
+from ...analysis.simulated_fit import SimulatedFit
 from ...errors import InputError, RunError
 from ...objective.accounting.budget import StopReason
 from ...objective.host.hierarchical import flattened
@@ -81,12 +82,13 @@ def _store(
     run, earlier, kept = result.optimize_result[0], interim.earlier, None
     if earlier and not earlier.is_beaten_by(run.fval, run.unit, run.feasible):
         kept = earlier.stand_in(result, run.unit)
-    summary = summarize(problem, result, command) | (kept or {})
+    fit = SimulatedFit(problem, result)
+    summary = summarize(problem, result, command, fit) | (kept or {})
     outdated, n_commits = FIT if kept is None else None, keeper.n_commits
     try:
         with keeper.change(*interim.renewed, outdated=outdated) as stage:
             write_fit(stage, problem, result, summary)
-            published = publish(stage, keeper.folder, problem, result, summary)
+            published = publish(stage, keeper.folder, fit, summary)
             if run.stop_reason != StopReason.INTERRUPTED and not published.failure:
                 (stage / folders.DONE).touch()
     except RunError as error:

@@ -65,7 +65,7 @@ class Interim:
         found.message = "This is the best fit so far of a run that has not ended. Resume it."
         result = pypesto.Result(self._problem.original)
         result.optimize_result.append(found)
-        summary = summarize(self._problem, result, self._command, False)
+        summary = summarize(self._problem, result, self._command, None)
         try:
             with self._keeper.change(*self.renewed, outdated=FIT) as stage:
                 write_fit(stage, self._problem, result, summary)

@@ -11,17 +11,19 @@ from typing import Any, NamedTuple
 import pandas as pd
 import pypesto
 
-from ...analysis.ensemble import ensemble_of, prediction_bands, search_ensemble
-from ...analysis.fisher import identifiability, open_lower_ends
-from ...analysis.information import best_point
+from ...analysis.ensemble import (
+    bands_of,
+    ensemble_near,
+)
+from ...analysis.fisher import identifiability_of, open_lower_ends
 from ...analysis.scales import free_names
+from ...analysis.simulated_fit import SimulatedFit
 from ...analysis.structure.at_the_fit import with_structure
 from ...analysis.verdicts import Identifiability, decided_by, origin_of
 from ...errors import RunError, lacks_memory
 from ...files import write_table, write_whole
 from ...objective.host.qualitative import NO_LIKELIHOOD, is_qualitative
-from ...objective.likelihood.prepared import take_apart
-from ...objective.likelihood.routes import Route, model_for
+from ...objective.likelihood.routes import Route, is_too_wide, model_for
 from ..page.page import page
 from ..page.verdict import fit_sentences
 from . import folder as folders
@@ -40,13 +42,12 @@ class Published(NamedTuple):
 def publish(
     stage: Path,
     folder: Path,
-    problem: pypesto.Problem,
-    result: pypesto.Result,
+    fit: SimulatedFit,
     summary: dict[str, Any],
     with_bands: bool = False,
 ) -> Published:
     """Into `stage`, on its way to `folder`."""
-    problem, gaps = take_apart(problem), list[str]()
+    problem, result, gaps = fit.problem, fit.result, list[str]()
 
     def attempt(what: str, compute: Any) -> Any:
         try:
@@ -61,15 +62,15 @@ def publish(
     # The folder's copy of the problem gets the fit's values, but no other problem takes its place.
     copy, study = folder / folders.FITTED / "problem.yaml", problem.study
     is_own = not copy.exists() or bool(study and study.path.resolve() == copy.resolve())
-    attempt("The fitted problem", lambda: export(stage, problem, result, is_own))
+    attempt("The fitted problem", lambda: export(stage, fit, is_own))
     fisher, remark = None, [NO_LIKELIHOOD] * is_qualitative(problem)
     if not remark:
-        fisher = attempt("The Fisher intervals", lambda: _affordable_fisher(problem, result))
+        fisher = attempt("The Fisher intervals", lambda: _affordable_fisher(fit))
     profiles, bands, combinations = None, None, None
     if summary.get("profiles") and result.profile_result.list:
         profiles = attempt("The table of profiles", lambda: profile_table(problem, summary))
     if fisher:
-        examine = functools.partial(with_structure, problem, best_point(problem, result))
+        examine = functools.partial(with_structure, problem, fit.x)
         fisher = decided_by(fisher, profiles)
         fisher, combinations = attempt("The structure", lambda: examine(fisher)) or (fisher, None)
         if combinations is not None and len(combinations):
@@ -78,18 +79,17 @@ def publish(
         write_table(stage / folders.INTERVALS, intervals)
     if summary.get("posterior", {}).get("converged"):
         draws = result.sample_result.trace_x.reshape(-1, problem.dim)
-        members = ensemble_of(problem, draws[:: 1 + len(draws) // 200])
-        bands = attempt("The bands", lambda: prediction_bands(problem, members, coverage=0.95))
+        members = draws[:: 1 + len(draws) // 200]
+        bands = attempt("The bands", lambda: bands_of(problem, fit.models, members, 0.95))
     elif with_bands or profiles is not None:
+        rise = fisher._rise if fisher else None
         bands = attempt(
             "The bands",
-            lambda: prediction_bands(problem, search_ensemble(problem, result, max_size=60)),
+            lambda: bands_of(problem, fit.models, ensemble_near(fit, rise, 60).x_vectors.T),
         )
     html = attempt(
         "The report",
-        lambda: page(
-            problem, result, summary, fisher, profiles, combinations, bands, gaps + remark
-        ),
+        lambda: page(fit, summary, fisher, profiles, combinations, bands, gaps + remark),
     )
     if html:
         write_whole(stage / folders.REPORT, html)
@@ -107,16 +107,14 @@ def fit_account(folder: Path, summary: dict[str, Any]) -> str:
     return "\n".join([*sentences, f"The result is in {folder}."])
 
 
-def _affordable_fisher(problem: pypesto.Problem, result: pypesto.Result) -> Identifiability:
-    if _takes_adjoints(problem, result):
-        raise RunError("forward sensitivities are too dear here. identifiability() computes them.")
-    return identifiability(problem, result)
-
-
-def _takes_adjoints(problem: pypesto.Problem, result: pypesto.Result) -> bool:
-    routes = [start.route for start in result.optimize_result.list if "route" in start]
+def _affordable_fisher(fit: SimulatedFit) -> Identifiability:
+    routes = [start.route for start in fit.result.optimize_result.list if "route" in start]
     # The first release did not store the route.
-    return (routes[0] if routes else model_for(problem, Route()).route) == "adjoint"
+    if (routes[0] if routes else model_for(fit.problem, Route()).route) == "adjoint" and (
+        not fit.checked or is_too_wide(fit.problem, fit.checked[0][0].design)
+    ):
+        raise RunError("forward sensitivities are too dear here. identifiability() computes them.")
+    return identifiability_of(fit)
 
 
 def profile_table(problem: pypesto.Problem, summary: dict[str, Any]) -> pd.DataFrame:

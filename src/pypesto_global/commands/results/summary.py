@@ -12,6 +12,7 @@ import numpy as np
 import pypesto
 
 from ...analysis.scales import to_linear
+from ...analysis.simulated_fit import SimulatedFit
 from ...objective.host.copies import likelihood_and_chi2
 from ...objective.host.load import integrator_of, studies_of
 from ...objective.host.objective import amici_parts
@@ -24,8 +25,9 @@ FORMAT_VERSION = 1
 
 
 def summarize(
-    problem: pypesto.Problem, result: pypesto.Result, command: str, simulates: bool = True
+    problem: pypesto.Problem, result: pypesto.Result, command: str, fit: SimulatedFit | None
 ) -> dict[str, Any]:
+    """With no `fit`, nothing is simulated."""
     run = next(start for start in result.optimize_result.list if "stop_reason" in start)
     studies = studies_of(problem)
     libraries = ("pypesto", "amici", "petab", "numpy", "scipy")
@@ -38,7 +40,7 @@ def summarize(
         "seed": run.seed,
         "stop_reason": run.stop_reason,
         "message": run.message,
-        **best_fit(problem, result, simulates),
+        **best_fit(problem, result, fit),
         "feasible": result.optimize_result[0].get("feasible", True),
         "simulator": run.simulator or None,
         "simulator_reason": run.simulator_reason or None,
@@ -62,7 +64,7 @@ def summarize(
 
 
 def best_fit(
-    problem: pypesto.Problem, result: pypesto.Result, simulates: bool = True
+    problem: pypesto.Problem, result: pypesto.Result, fit: SimulatedFit | None
 ) -> dict[str, Any]:
     """The entries that change when a profile finds a better optimum."""
     best, chi2 = result.optimize_result[0], None
@@ -72,7 +74,12 @@ def best_fit(
         values |= dict(
             zip(inner, [math.nan] * len(inner) if solved is None else solved, strict=True)
         )
-    elif simulates and amici_parts(problem.objective) and not is_qualitative(problem):
+    elif fit and fit.generated:
+        chi2 = sum(
+            float(np.sum(np.delete(own.deviations / own.sd, model.design.censored) ** 2))
+            for model, own in fit.generated
+        )
+    elif fit and amici_parts(problem.objective) and not is_qualitative(problem):
         chi2 = likelihood_and_chi2(problem.objective, best.x)[1]
     return {
         "fval": best.fval,

@@ -14,6 +14,7 @@ import pypesto
 from ...arrays import Array
 from ...simulation.amici.quiet import lean_host
 from ...simulation.amici.steady_state import NoSteadyState, equilibrates, settled
+from ...simulation.design import curve_times
 from .calculator import PetabCalculator, censored_rows
 from .experiments import filled_edatas
 
@@ -55,10 +56,7 @@ def time_courses(
         if rows := censored_rows(objective, edata):
             is_missing[rows.at, rows.channel] = False
         measured.append(np.flatnonzero(~is_missing.all(0)))
-        last = times[np.isfinite(times)].max(initial=-np.inf)
-        start = np.nan_to_num(edata.t_start)
-        grid = np.linspace(start, max(start, last), n_times * (last >= start))
-        edata.set_timepoints(np.unique(np.r_[grid, times[np.isinf(times) | (len(times) < 50)]]))
+        edata.set_timepoints(curve_times(np.unique(times), np.nan_to_num(edata.t_start), n_times))
         edata.clear_observations()
     solver = objective.amici_solver
     solver.set_sensitivity_order(sundials.SensitivityOrder.none)

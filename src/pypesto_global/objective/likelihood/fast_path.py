@@ -241,11 +241,13 @@ class FastModel(Model):
             self.predict(point, accuracy)
         except SimulationFailed:
             return math.inf
-        value = (
-            self.workspace.evaluation.value
-            - self.workspace.pointer.penalty
-            + self._python_prior_value()
-        )
+        return self.last_value
+
+    @property
+    def last_value(self) -> float:
+        """That of `value_at`, after `predict`."""
+        workspace = self.workspace
+        value = workspace.evaluation.value - workspace.pointer.penalty + self._python_prior_value()
         return value if math.isfinite(value) else math.inf
 
     def outputs(self, point: Array) -> Array:

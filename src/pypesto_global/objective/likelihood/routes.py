@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
@@ -21,9 +20,10 @@ from .fast_path import CompiledModel, FastModel
 from .limits import Limits
 from .matrix_free import MatrixFreeModel
 from .objective_model import LooseModel, ObjectiveModel
-from .prepared import Parts, PreparedProblem, take_apart
+from .prepared import PreparedProblem, take_apart
 from .sum_model import SumModel
 
+ASKED_FOR = "it was asked for"  # Results store it as the reason for AMICI.
 MEMORY_SHARE = 0.5  # that the matrices of a descent may take
 _SQUARE_MATRICES = 6  # in the kernel's workspace and its descent
 
@@ -71,7 +71,7 @@ def on_generated_code(
 ) -> CompiledModel | SumModel:
     """Raises Declined."""
     if route.simulator == AMICI:
-        raise Declined("it was asked for")
+        raise Declined(ASKED_FOR)
     if not route.shortcuts:
         raise Declined("preset='paper' uses AMICI")
     if trust >= Trust.NO_GENERATED_CODE:
@@ -84,7 +84,11 @@ def on_generated_code(
     try:
         if len(covered) > 1:
             return SumModel(prepared, [CompiledModel(*pair, False) for pair in covered])
-        is_wide = route.may_be_matrix_free and not route.limits and _is_too_wide(*covered[0])
+        is_wide = (
+            route.may_be_matrix_free
+            and not route.limits
+            and is_too_wide(prepared, covered[0][1].design)
+        )
         kind = MatrixFreeModel if is_wide else CompiledModel
         model = kind(*covered[0], route.closed_forms and not route.constraints)
         return model if len(model.searched) else kind(*covered[0], False)
@@ -92,19 +96,15 @@ def on_generated_code(
         raise Declined(f"it could not be built ({error})") from None
 
 
-def bytes_of_matrices(design: Design, free: Sequence[int]) -> int:
-    """Of one descent. Each row has a slope for each parameter that acts on its condition."""
-    is_free, dynamic = (
-        np.isin(np.arange(len(design.log_of_base) + 1), free),
-        design.model.is_dynamic,
+def is_too_wide(prepared: PreparedProblem, design: Design) -> bool:
+    """For the memory. Each row has a slope for each parameter that acts on its condition."""
+    is_free = np.isin(np.arange(prepared.dim_full + 1), prepared.x_free_indices)
+    sources = (condition.source[design.model.is_dynamic] for condition in design.conditions)
+    cells = sum(
+        len(c.rows) * is_free[own].sum() for c, own in zip(design.conditions, sources, strict=True)
     )
-    cells = sum(len(c.rows) * int(is_free[c.source[dynamic]].sum()) for c in design.conditions)
-    return 8 * (_SQUARE_MATRICES * len(free) ** 2 + 2 * cells)
-
-
-def _is_too_wide(prepared: PreparedProblem, parts: Parts) -> bool:
-    return (
-        bytes_of_matrices(parts.design, prepared.x_free_indices) > MEMORY_SHARE * available_bytes()
+    return bool(
+        8 * (_SQUARE_MATRICES * prepared.dim**2 + 2 * cells) > MEMORY_SHARE * available_bytes()
     )
 
 

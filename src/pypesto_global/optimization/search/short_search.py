@@ -38,6 +38,7 @@ SHARES_OF_WALKS = {"reweigh": 4.0, "slide": 2.0, "jump": 1.0}
 SHARES_WITHOUT_RESIDUALS = {"fresh": 3.0, "kick": 3.0, "scatter": 1.0}
 SPRINGS = 0.1, 4.0  # from one that the data hardly feel to one that they cannot resist
 SHORTEST_JUMP = 0.15  # in the unit box; a descent would undo a shorter one
+OPENING = 4  # fresh starts; in a large model, three of four end where no other move helps
 MOST_STARTS = 10  # of the user's, from which it descends
 PATIENCE = 3  # iterations of crawling per descent
 REFINE_AFTER = 8  # times the work of the last descent into the best optimum
@@ -82,7 +83,7 @@ class ShortSearch(ESS):
             start = self.start_values.argsort(kind="stable")[self.starts_used]
             self.starts_used += 1
             self._admit(self.land.descend(self.starts[start].copy(), independent=True))
-        elif self.may_be_silent:
+        elif self.may_be_silent and self.moves >= OPENING:
             self._lift_best()
         elif self.until_refining <= 0 or self.moves_in_vain > self.patience:
             self._refine_best()
@@ -91,20 +92,21 @@ class ShortSearch(ESS):
 
     def _move(self) -> None:
         shares = self._shares
-        name = min(shares, key=lambda name: self.spent.get(name, 0.0))
-        name = name if self.here_value < math.inf else "fresh"
+        is_opening = self.here_value == math.inf or self.moves < min(OPENING, self.patience / 2)
+        name = "fresh" if is_opening else min(shares, key=lambda name: self.spent.get(name, 0.0))
         descent, work = getattr(self, f"_{name}")()
         self.moves, self.moves_in_vain = self.moves + 1, self.moves_in_vain + 1
         if descent:
             self._admit(descent)
             work += descent.work
         self.until_refining -= work
-        self.spent[name] = self.spent.get(name, 0.0) + max(work, 1.0) / shares[name]
+        if not is_opening:
+            self.spent[name] = self.spent.get(name, 0.0) + max(work, 1.0) / shares[name]
 
     def take_over(self, point: Array, value: float, unit: float) -> None:
         """Go on from an optimum of another search."""
         self.optimum, self.optimum_value = self.here, self.here_value = point, value
-        self.unit = unit
+        self.moves, self.unit = OPENING, unit
         self.note(point, value)
 
     def descend(
