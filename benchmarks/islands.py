@@ -1,6 +1,6 @@
 """What cooperation and more cores buy.
 
-python benchmarks/islands.py collection FOLDER      8 islands on published problems
+python benchmarks/islands.py race FOLDER TARGET [lopsided]    8 islands, and one search
 python benchmarks/islands.py cec                    10 islands on CEC 2017 functions
 python benchmarks/islands.py biopredyn FOLDER       10 islands on B2 and B4
 python benchmarks/islands.py scaling PROBLEM        two workers against one
@@ -9,8 +9,14 @@ mpiexec -n 32 python benchmarks/islands.py ranks PROBLEM    the coordinator's lo
 
 from __future__ import annotations
 
+import contextlib
 import functools
+import os
+import signal
+import statistics
 import sys
+import tempfile
+import threading
 import time
 from pathlib import Path
 from typing import Any
@@ -19,19 +25,19 @@ import harness
 
 harness.one_quiet_core()
 
-import itertools
-
 import numpy as np
 import pandas as pd
+import psutil
 import pypesto
 from functions import cec2017
+from variants import lopsided
 
 from pypesto_global import SaCeSSOptimizer, fit, load_petab
 from pypesto_global.cores import available_cores
 from pypesto_global.optimization.islands import group as worker_group
 from pypesto_global.optimization.islands import world
 
-HARD = ("Beer", "Elowitz", "Fujita", "Okuonghae", "Zhao")
+CPU_LIMIT = 600
 MODES = {"saCeSS": "async", "np-eSS": "none", "CeSS": "sync"}
 # The error to reach at D = 10, by the function's number in the iEACOP paper.
 CEC_TARGETS = {4: 8.0, 6: 20.0, 9: 300.0, 15: 10.0}
@@ -99,28 +105,46 @@ def cec(seeds: str = "10") -> None:
     compare("cec", problems, int(seeds), max_evals=300_000)
 
 
-def collection(folder: str, seeds: str = "10", *names: str) -> None:
-    """CPU time to solve: of 8 cooperating islands, of 8 independent ones and of one search."""
-    records = harness.Records(harness.RESULTS / "islands-collection.jsonl")
+def within_cpu_limit(problem: pypesto.Problem, **options: Any) -> dict[str, Any]:
+    """Ctrl-C ends it once this process and its islands have used the limit together."""
+
+    def watch() -> None:
+        while not done.wait(0.5):
+            with contextlib.suppress(psutil.Error):
+                family = [psutil.Process(), *psutil.Process().children()]
+                if sum(sum(own.cpu_times()[:2]) for own in family) > CPU_LIMIT:
+                    return os.kill(os.getpid(), signal.SIGINT)
+        return None
+
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    done = threading.Event()
+    threading.Thread(target=watch, daemon=True).start()
+    found = run(problem, max_time=1e9, **options)
+    done.set()
+    return found
+
+
+def race(folder: str, target: str, bounds: str = "published", seeds: str = "0:5") -> None:
+    """The CPU time to the target. With lopsided bounds, each seed has its own."""
+    records, name = harness.Records(harness.RESULTS / "islands-race.jsonl"), Path(folder).name
     modes = {
-        "saCeSS": {"workers": 8},
-        "np-eSS": {"workers": 8, "cooperation": "none"},
-        "serial": {},
+        "cooperating": {"workers": 8},
+        "independent": {"workers": 8, "cooperation": "none"},
+        "one search": {},
     }
-    for path, best in harness.best_known([Path(folder)], [""]).items():
-        if (name := path.name.split("_")[0]) in (names or HARD):
-            fit(problem := load_petab(path), max_evals=10)  # Nobody's compile is timed.
-            for seed, (mode, options) in itertools.product(range(int(seeds)), modes.items()):
-                job = functools.partial(
-                    run, problem, target=best + 1.92, max_time=60, seed=seed, **options
-                )
-                records.measure(job, problem=name, mode=mode, seed=seed)
-    runs = pd.DataFrame(records.select()).groupby(["problem", "mode"])
-    table = runs[["cpu", "n_descents"]].sum().div(runs["solved"].sum(), axis=0).unstack()
-    table.loc["geometric mean"] = np.exp(np.log(table).mean())
-    harness.print_table(
-        ["", *map(" ".join, table.columns)], table.reset_index().to_numpy().tolist()
-    )
+    for seed in range(*map(int, seeds.split(":"))):
+        with tempfile.TemporaryDirectory() as scratch:
+            if bounds == "lopsided":
+                lopsided(Path(folder), Path(scratch), np.random.default_rng(seed))
+            problem = load_petab(scratch if bounds == "lopsided" else folder)
+        fit(problem, max_evals=10)  # Nobody's compile is timed.
+        for mode, options in modes.items():
+            goal = {"target": float(target), "seed": seed}
+            job = functools.partial(within_cpu_limit, problem, **goal, **options)
+            records.measure(job, problem=name, mode=mode, seed=seed)
+    runs = pd.DataFrame(records.select(problem=name)).groupby("mode")
+    table = runs.agg(solved=("solved", "sum"), cpu=("cpu", statistics.geometric_mean))
+    harness.print_table(["", "solved", "CPU seconds"], table.reset_index().to_numpy().tolist())
 
 
 def wall_seconds(cpu_seconds: float, workers: int) -> float:
@@ -163,7 +187,7 @@ def ranks(source: str, seconds: str = "10") -> None:
 
 
 if __name__ == "__main__":
-    actions = {action.__name__: action for action in (collection, cec, biopredyn, scaling, ranks)}
+    actions = {action.__name__: action for action in (race, cec, biopredyn, scaling, ranks)}
     if len(sys.argv) < 2 or sys.argv[1] not in actions:
         sys.exit(__doc__)
     actions[sys.argv[1]](*sys.argv[2:])

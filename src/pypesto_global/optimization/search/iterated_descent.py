@@ -30,9 +30,11 @@ PATIENCE, PATIENCE_PER_PARAMETER = 12, 0.25  # moves without a gain, of the firs
 _AFFORDABLE = 20_000  # moves, times the size of the model, which no user notices
 _WITHOUT_RESIDUALS = 5  # There, the generations of eSS need time to converge.
 _DEAR_MOVES = 3  # per parameter, where each evaluation is a call of AMICI's objective
-LONGER = 4  # times the first searches' patience is the least of those beyond them
-HOT, COOL = 3.0, 1.0  # the temperatures of independent walks, and of follow-ups
-FOLLOW_UP_EVERY = 4  # searches
+# Times their patience, the least length of searches beyond the first ones. A follow-up has that
+# times as much again, since a walk needs hundreds of moves.
+LONGER = 4
+TEMPERATURE = 3.0  # of walks; at 1 they stay in their optimum, and at 6 they lose it
+_RARE = 3  # searches, below which others may not have made the most of the best optimum
 _OF_GENERATIONS = [
     field.name
     for field in dataclasses.fields(ESSOptions)
@@ -63,7 +65,9 @@ class IteratedDescent(Search[ESSOptions]):
         self.number = 0  # of the next independent search to end
         self.kind = ""  # of the present search, or empty between two
         self.unit = 1.0
-        self.is_follow_up_due, self.followed = False, math.inf
+        self.followed = math.inf  # the best value at its last gain
+        self.n_follow_ups = self.next_follow_up = 0  # since then, and after which search
+        self.has_news = False  # from another island
         self.apart: State = {}  # the present search, where it runs in segments
         self._short = ShortSearch(self.land, self.options, np.random.default_rng(0))
         self._runs_apart = self.land.is_in_kernel
@@ -94,10 +98,9 @@ class IteratedDescent(Search[ESSOptions]):
         search = ShortSearch(self.land, options, stream)
         beyond = number + 1 - int(self.land.wanted_searches)
         length = LONGER * luby(beyond) if beyond > 0 else 1
-        if self._runs_apart and not is_independent and beyond > 0:
-            search.temperature, search.is_fine, length = COOL, True, 2 * LONGER
-        elif self._runs_apart and length > LONGER:
-            search.temperature = HOT
+        if self._runs_apart and beyond > 0 and not is_independent:
+            search.is_fine, length = True, LONGER**2
+        search.temperature = TEMPERATURE * (self._runs_apart and length > LONGER)
         search.patience = options.search_length * length * self._first_patience()
         return search
 
@@ -117,35 +120,45 @@ class IteratedDescent(Search[ESSOptions]):
         begin = functools.partial(self._begin_on_thread, {})
         return self._segments.begin_threads(0, begin) if self._runs_apart else None
 
+    def _plan_follow_up(self) -> bool:
+        """Whether one is due. They come at once after a gain, and more seldom while they fail."""
+        margin = agreement_margin(self.unit)
+        if self.best_value < self.followed - margin:
+            self.followed, self.n_follow_ups = self.best_value, 0
+            self.next_follow_up = min(self.next_follow_up, self.number + (not self._is_beyond))
+        is_rare = sum(end <= self.best_value + margin for end in self.land.search_ends) < _RARE
+        is_due = (self._is_beyond or self.has_news) and self.number >= self.next_follow_up
+        if not (is_due and is_rare and self.best_value < math.inf) or self._segments.is_out_of_time:
+            return False
+        self.n_follow_ups, self.has_news = self.n_follow_ups + 1, False
+        self.next_follow_up = self.number + self.n_follow_ups
+        return True
+
+    @property
+    def _is_beyond(self) -> bool:
+        """The searches that were asked for."""
+        return self.number >= self.land.wanted_searches
+
     def _begin_next(self) -> None:
         has_starts, self.has_begun = len(self.starts) and not self.has_begun, True
-        self.is_follow_up_due &= not self._segments.is_out_of_time
         self.kind = (
-            "given" if has_starts else "follow-up" if self.is_follow_up_due else "independent"
+            "given" if has_starts else "follow-up" if self._plan_follow_up() else "independent"
         )
         self._short = self._new_search(self.options, self.number, self.kind == "independent")
         if self.kind == "given":
             self._short.starts, self._short.start_values = self.starts, self.start_values
         elif self.kind == "follow-up":
             self._short.take_over(self.best, self.best_value, self.unit)
-        self.is_follow_up_due = False
         self.apart = first_state(self._short, self.number) if self._runs_apart else {}
 
     def _end_present(self) -> None:
         short = self._short
         if self.kind == "independent":
             end, claim = short.optimum, short.optimum_value
-            before = self.followed
             if self.land.note_search_end(end, claim, short.unit) > claim:
                 self._forget_best()
             self.number += 1
-            is_turn = self.number >= self.land.wanted_searches and (
-                self.number % FOLLOW_UP_EVERY == 0 or claim < before - agreement_margin(self.unit)
-            )
-            near = self.best_value + agreement_margin(self.unit)
-            is_rare = sum(end <= near for end in self.land.search_ends) < 3
-            self.is_follow_up_due |= is_turn and is_rare and self.best_value < math.inf
-        self.kind, self.followed = "", self.best_value
+        self.kind = ""
 
     def _forget_best(self) -> None:
         """The user's objective has refuted a value, on which no follow-up may build."""
@@ -163,9 +176,7 @@ class IteratedDescent(Search[ESSOptions]):
 
     def receive(self, point: Array, value: float) -> None:
         """It joins no search under way, which would then be no evidence."""
-        self.is_follow_up_due |= (
-            value < self.best_value - agreement_margin(self.unit) and self.number % 2 == 1
-        )
+        self.has_news |= value < self.best_value - agreement_margin(self.unit)
         self.note(point, value)
 
     def population(self) -> tuple[Array, Array]:
