@@ -2,6 +2,8 @@
 
 python benchmarks/after_fit.py accelerate FOLDER ...
 python benchmarks/after_fit.py sample FOLDER ... [--limit S]
+python benchmarks/after_fit.py converge FOLDER ... [--limit S]
+python benchmarks/after_fit.py profile FOLDER ...
 python benchmarks/after_fit.py select SELECTION.yaml [--limit S]
 """
 
@@ -26,7 +28,7 @@ import pypesto.sample
 import pypesto.select
 from large import timed
 
-from pypesto_global import accelerate, fit, load_petab, sample, select
+from pypesto_global import accelerate, fit, load_petab, profile, sample, select
 
 RECORDS = harness.Records(harness.RESULTS / "after_fit.jsonl")
 QUIET = {"show_progress": False}
@@ -80,6 +82,24 @@ def effective_draws(folder: Path, name: str, limit: float) -> dict[str, Any]:
     return {"cpu": used, "ess": float(ess)}
 
 
+def convergence(folder: Path, limit: float) -> dict[str, Any]:
+    """Ctrl-C ends it at the limit."""
+    problem = load_petab(folder)
+    result, start = fit(problem, seed=0), time.process_time()
+    harness.interrupt_after(limit)
+    found = sample(problem, result, seed=0, progress=True).sample_result
+    quantiles = np.percentile(found.trace_x, (5, 50, 95), axis=(0, 1)).round(3).tolist()
+    verdict = found.message.partition(" With no prior")[0]
+    return {"cpu": time.process_time() - start, "verdict": verdict, "quantiles": quantiles}
+
+
+def profiles(folder: Path) -> dict[str, Any]:
+    problem = load_petab(folder)
+    result, start = fit(problem, seed=0), time.process_time()
+    ends = profile(problem, result)[["lower", "upper"]].to_numpy().tolist()
+    return {"cpu": time.process_time() - start, "ends": ends}
+
+
 def selection(path: Path, name: str, limit: float) -> dict[str, Any]:
     start = time.process_time()
     if name == "ours":
@@ -106,7 +126,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("what", choices=("accelerate", "sample", "select"))
+    parser.add_argument("what", choices=("accelerate", "sample", "converge", "profile", "select"))
     parser.add_argument("paths", type=Path, nargs="+")
     parser.add_argument("--limit", type=float, default=20, help="CPU seconds of a peer")
     parser.add_argument("--runners", nargs="+")
@@ -117,8 +137,10 @@ def main() -> None:
             what=arguments.what,
             problem=path.parent.name if path.is_file() else path.name,
         )
-        if arguments.what == "accelerate":
-            measure(functools.partial(evaluations, path))
+        alone = {"accelerate": evaluations, "profile": profiles}
+        alone["converge"] = functools.partial(convergence, limit=arguments.limit)
+        if arguments.what in alone:
+            measure(functools.partial(alone[arguments.what], path))
             continue
         run, names = (
             (selection, ["fides"]) if arguments.what == "select" else (effective_draws, SAMPLERS)

@@ -3,7 +3,8 @@
     python benchmarks/large.py search FOLDER --target F --limit S [--lopsided] [--runner fides]
     python benchmarks/large.py cost FOLDER ...
     python benchmarks/large.py build FOLDER ...
-    python benchmarks/large.py family
+    python benchmarks/large.py threads FOLDER ...
+    python benchmarks/large.py gradient FOLDER ...
 
 A search writes each gain to results/large.jsonl as it comes.
 """
@@ -11,7 +12,7 @@ A search writes each gain to results/large.jsonl as it comes.
 from __future__ import annotations
 
 import argparse
-import ctypes
+import contextlib
 import functools
 import itertools
 import math
@@ -27,20 +28,23 @@ import harness
 harness.one_quiet_core()
 
 import numpy as np
-import pandas as pd
 from amici.sim.sundials import SensitivityMethod
 from islands import run as run_islands
 from ours import run_ours
 from peers import PEERS, plain_problem, run_peer
 from variants import lopsided
 
-from pypesto_global import load_petab, new_problem
+from pypesto_global import load_petab
+from pypesto_global.objective.accounting.budget import Budget, Stop
+from pypesto_global.objective.accounting.record import RunRecord
 from pypesto_global.objective.host.load import study_of
 from pypesto_global.objective.host.scales import nominal_or_middle
 from pypesto_global.objective.likelihood.routes import Route, model_for
+from pypesto_global.objective.setup import cost_for
+from pypesto_global.optimization.search.landscape import Landscape
+from pypesto_global.optimization.search.short_search import PATIENCE
 from pypesto_global.simulation.interface import Accuracy
 
-_MMAP_THRESHOLD = -3
 RECORDS = harness.Records(harness.RESULTS / "large.jsonl")
 
 
@@ -122,37 +126,46 @@ def build(folder: Path, runner: str, scratch: Path) -> dict[str, Any]:
     return {"cpu": harness.cpu_with_children() - start, "megabytes": peaks}
 
 
-def family(size: int, scratch: Path) -> dict[str, Any]:
-    """A ring of saturating conversions, each with a rate of its own. The data are simulated."""
-    lines = [f"S{n} -> S{(n + 1) % size}; k{n} * S{n} / (1 + S{n})" for n in range(size)]
-    lines += [f"S{n} = {1 + n % 7}; k{n} = {1 + n % 5}" for n in range(size)]
-    (scratch / "ring.txt").write_text("\n".join(lines))
-    data = {f"S{n}": [2.0] * 10 for n in range(0, size, 10)}
-    pd.DataFrame({"time": range(1, 11)} | data).to_csv(scratch / "data.csv", index=False)
-    path = new_problem(scratch / "ring.txt", scratch / "data.csv", out=scratch / str(size))
-    problem = load_petab(path)
+def gradient(folder: Path) -> dict[str, Any]:
+    """By adjoints, at the nominal values. network.py writes problems of any size."""
+    problem = load_petab(folder)
     x = nominal_or_middle(study_of(problem))[problem.x_free_indices]
-    model = model_for(problem, Route(closed_forms=False))
-    allocator = ctypes.CDLL(None)  # Memory that it has kept would hide what the gradient takes.
-    allocator.mallopt(_MMAP_THRESHOLD, 4096)
-    allocator.malloc_trim(0)
-    Path("/proc/self/clear_refs").write_text("5")  # resets the peak of the memory in use
-    before = int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize()
-    _, seconds = timed(lambda: model.evaluate_as(x, model.derivatives_of_order(1), Accuracy.FINE))
-    peak = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024
-    return {"gradient": seconds, "megabytes": (peak - before) / 1e6}
+    model = model_for(problem, Route(closed_forms=False, may_be_matrix_free=True))
+    seconds = timed(lambda: model.evaluate_gradient(x, Accuracy.ROUGH))[1]
+    return {"conditions": len(model.design.conditions), "gradient": seconds}
+
+
+def threads(folder: Path, most_evals: int) -> dict[str, Any]:
+    """Wall seconds of one descent from a random start, on one core and on two, by turns."""
+    cost = cost_for(load_petab(folder), Route(), Budget())
+    cost.verifier.verifies, cost.verifier.self_check = False, None
+    land, walls, ends = Landscape(cost, "auto", True), {1: [], 2: []}, set()
+    starts = (land.near_typical(np.random.default_rng(seed)) for seed in itertools.count())
+    start = next(point for point in starts if land.value(point) < math.inf)
+    while len(walls[2]) < 2 or (sum(walls[1]) < 3 and len(walls[2]) < 10):
+        for count, own in walls.items():
+            cost.record.become(RunRecord())
+            cost.meter.budget, began = Budget(max_evals=most_evals), time.monotonic()
+            cost.meter.hold_back(0.0)
+            with cost.model.on_threads(count), contextlib.suppress(Stop):
+                land.descend(start.copy(), patience=PATIENCE, rival=math.inf)
+            own.append(time.monotonic() - began)
+            ends.add(cost.record.best.value)
+    assert len(ends) == 1, "The result depends on the number of threads."
+    return {"one": min(walls[1]), "two": min(walls[2]), "n_evals": cost.record.n_evals}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("what", choices=("search", "cost", "build", "family"))
+    parser.add_argument("what", choices=("search", "cost", "build", "threads", "gradient"))
     parser.add_argument("folders", type=Path, nargs="*")
     parser.add_argument("--target", type=float, default=-math.inf)
     parser.add_argument("--limit", type=float, default=600, help="CPU seconds")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--runner", default="ess", choices=("ess", "islands", *PEERS))
+    parser.add_argument("--evals", type=int, default=1000, help="the most of a descent")
     parser.add_argument("--lopsided", action="store_true")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
@@ -165,9 +178,14 @@ def main() -> None:
             for folder, runner in itertools.product(arguments.folders, ("ours", "amici")):
                 job = functools.partial(build, folder, runner, Path(scratch))
                 RECORDS.measure(job, build_of=folder.name, runner=runner)
+        elif arguments.what == "threads":
+            for folder in arguments.folders:
+                RECORDS.measure(
+                    lambda f=folder: threads(f, arguments.evals), threads_of=folder.name
+                )
         else:
-            for size in (100, 1000):
-                RECORDS.measure(lambda n=size: family(n, Path(scratch)), ring=size)
+            for folder in arguments.folders:
+                RECORDS.measure(lambda f=folder: gradient(f), gradient_of=folder.name)
 
 
 if __name__ == "__main__":

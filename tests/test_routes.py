@@ -208,7 +208,7 @@ def test_adjoints_on_amici(folder, monkeypatch):
 
 
 def test_descents_that_form_no_matrix(folder, monkeypatch):
-    monkeypatch.setattr(routes, "MATRIX_FREE_FROM", 1)
+    monkeypatch.setattr(routes, "MEMORY_SHARE", 0)
     assert assert_whole(load_petab(folder), decay, folder).route == "adjoint"
 
 

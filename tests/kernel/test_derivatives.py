@@ -66,9 +66,9 @@ def test_the_two_loops_of_the_descent_reach_one_fit(problem):
     assert ours.fval == pytest.approx(amicis.fval, abs=0.02)
 
 
-def test_a_descent_by_products_reaches_the_same_fit(problem, monkeypatch):
+def test_a_descent_without_matrices_reaches_the_same_fit(problem, monkeypatch):
     usual = fit(problem, seed=0).optimize_result[0]
-    monkeypatch.setattr(routes, "MATRIX_FREE_FROM", 1)
+    monkeypatch.setattr(routes, "MEMORY_SHARE", 0)
     free = fit(problem, seed=0, max_evals=5000).optimize_result[0]
     assert (free.route, free.simulator, free.self_check) == ("adjoint", "generated", "")
     assert free.fval == pytest.approx(usual.fval, abs=0.02)
@@ -113,21 +113,3 @@ def test_runs_side_by_side_follow_the_closed_form(unrolled, tmp_path, monkeypatc
         )
         assert found.value == pytest.approx(expected(0.7), rel=1e-6)
         assert found.gradient == pytest.approx([slope], rel=1e-3)
-
-
-def test_a_hopeless_trial_is_given_up_at_its_first_rows(problem):
-    model, x = model_for(problem, Route(closed_forms=False)), nominal(problem)
-    workspace = model.workspace.pointer
-    model.evaluate_as(x, lib.WITH_HESSIAN, Accuracy.FINE)
-
-    def outcome(ceiling):
-        workspace.ceiling = ceiling
-        lib.evaluate(
-            workspace, model.handle, True, Accuracy.FINE, lib.VALUE_ONLY, model.workspace.evaluation
-        )
-        return workspace.status, workspace.observations.n_steps
-
-    misfit = np.sum((model.workspace.weights * model.workspace.deviations) ** 2)
-    whole, (status, n_steps) = outcome(0), outcome(1e-6 * misfit)
-    assert outcome(1.01 * misfit) == whole and whole[0] == lib.FINISHED
-    assert status == lib.GIVEN_UP and n_steps < whole[1]

@@ -34,7 +34,7 @@ def memory_ends_after(monkeypatch):
 @pytest.mark.parametrize("is_matrix_free", [False, True])
 def test_in_a_search(count, is_matrix_free, pinene, memory_ends_after, monkeypatch):
     memory_ends_after(count)
-    monkeypatch.setattr(routes, "MATRIX_FREE_FROM", 1 if is_matrix_free else 99)
+    monkeypatch.setattr(routes, "MEMORY_SHARE", 0 if is_matrix_free else 1)
     with pytest.raises(MemoryError, match="memory"):
         fit(pinene, seed=0, max_evals=500)
 

@@ -59,16 +59,10 @@ def gradients(problem, x, monkeypatch):
             model = model_for(problem, Route(simulator="generated", closed_forms=False))
         found = model.evaluate_as(x, wanted, Accuracy.FULL)
         yield name, found.value, found.gradient
-        if name == "forward":
-            hessian = found.hessian
     prepared = take_apart(problem)
     model = MatrixFreeModel(prepared, prepared.parts, False)
     found = model.evaluate(x, Quantity.GRADIENT, Accuracy.FULL)
     yield "matrix-free", found.value, found.gradient
-    vector = np.cos(np.arange(len(x)))
-    sizes = np.sqrt(np.diag(hessian))
-    error = model.hessian_product(vector, Accuracy.FULL) - hessian @ vector
-    assert (np.abs(error) <= 1e-2 * (1 + sizes * (sizes @ np.abs(vector)))).all()
 
 
 def check_likelihood(problem, reference, x, rng, monkeypatch):

@@ -89,21 +89,23 @@ def _finding(where: str, residuals: Any, what: str, p: float) -> tuple[Any, ...]
 
 
 def _too_large(rows: pd.DataFrame, by: str) -> Iterator[tuple[Any, ...]]:
-    groups = rows.groupby(by, sort=False)["residual"]
-    for name, residuals in groups if len(groups) > 1 else ():
-        if (p := special.chdtrc(len(residuals), np.sum(residuals**2))) < _LEVEL / len(groups):
-            yield _finding(f"{by} {name}", residuals, "misfit: larger than its noise", p)
+    residuals, groups = rows["residual"].to_numpy(), rows.groupby(by, sort=False).indices
+    for name, own in groups.items() if len(groups) > 1 else ():
+        if (p := special.chdtrc(len(own), np.sum(residuals[own] ** 2))) < _LEVEL / len(groups):
+            yield _finding(f"{by} {name}", residuals[own], "misfit: larger than its noise", p)
 
 
 def _trends(rows: pd.DataFrame) -> Iterator[tuple[Any, ...]]:
     """Against the series' own scatter, so that a wrong sigma is not taken for a trend."""
-    groups = rows.groupby(["observable", "condition"], sort=False)
-    for (observable, condition), own in groups:
-        residuals, where = own["residual"].to_numpy(), f"{observable} in {condition}"
+    groups = rows.groupby(["observable", "condition"], sort=False).indices
+    every, times = rows["residual"].to_numpy(), rows["time"].to_numpy()
+    for (observable, condition), own in groups.items():
+        residuals, where = every[own], f"{observable} in {condition}"
         if len(residuals) < _LEAST_SERIES or not np.mean(residuals**2) > 0.1:
             continue
         t = residuals.mean() / (np.std(residuals, ddof=1) / math.sqrt(len(residuals)) + 1e-12)
-        series = own.groupby("time")["residual"].mean().to_numpy()
+        _, places, counts = np.unique(times[own], return_inverse=True, return_counts=True)
+        series = np.bincount(places, residuals) / counts
         if (p := 2 * special.stdtr(len(residuals) - 1, -abs(t))) < _LEVEL / len(groups):
             yield _finding(
                 where, residuals, f"trend: the data lie {'above' if t > 0 else 'below'} the fit", p

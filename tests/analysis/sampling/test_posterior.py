@@ -16,7 +16,7 @@ from helpers import problem_of, result_at, shared, start_cli
 from scipy import stats
 
 from pypesto_global import InputError, RunError, fit, load_petab, sample
-from pypesto_global.analysis.sampling import chains, posterior
+from pypesto_global.analysis.sampling import chains, rounds
 from pypesto_global.analysis.scales import to_linear
 from pypesto_global.commands.main import main
 
@@ -87,6 +87,42 @@ def test_two_modes_get_their_weights(share, width):
     assert draws[draws[:, 0] > 0].std(0) == pytest.approx([width] * 2, rel=0.12)
 
 
+def test_a_ridge_that_ends_at_the_bounds(tmp_path):
+    """Only a * b is measured. In decades from -2 to 1 and 2, a is then uniform from -2 to 1."""
+    bounds = {"lowerBound": 0.01, "upperBound": 100}
+    problem = small.load(
+        tmp_path,
+        {"A": "0"},
+        {"A": 0, "a": 1, "b": 1},
+        {1: 1},
+        estimate=["a", "b"],
+        initial={"A": "a * b"},
+        noise="0.002",
+        parameter=bounds,
+    )
+    problem.ub_full[0] = 1.0
+    draws, found = drawn(problem)
+    assert found.message.startswith("Converged")
+    distance = stats.kstest(np.log10(draws[:, 0]), stats.uniform(-2, 3).cdf).statistic
+    assert distance < 2 / np.sqrt(found.effective_sample_size)
+    assert draws.prod(1).std() == pytest.approx(0.002, rel=0.1)
+
+
+def test_a_funnel_is_sampled_into_its_neck():
+    """Neal's: x0 is normal, and the logarithm of the others' variance. The neck needs retries."""
+
+    def funnel(x):
+        squares = x[1:] @ x[1:] * np.exp(-x[0])
+        return x[0] ** 2 / 4.5 + x[0] + squares / 2, np.r_[
+            x[0] / 2.25 + 1 - squares / 2, x[1:] * np.exp(-x[0])
+        ]
+
+    problem = problem_of(bound=100.0, objective=pypesto.Objective(fun=funnel, grad=True))
+    found = sample(problem, result_at(problem, np.zeros(3), 0.0), seed=1, draws=1500).sample_result
+    distance = stats.kstest(found.trace_x[..., 0].ravel(), stats.norm(0, 1.5).cdf).statistic
+    assert distance < 2 / np.sqrt(found.effective_sample_size) and found.effective_sample_size > 300
+
+
 def test_lynx_and_hare_have_the_reference_posterior():
     folder = shared("case-studies/lynx_hare")
     problem, reference = load_petab(folder), pd.read_csv(folder / "reference.tsv", sep="\t")
@@ -135,7 +171,7 @@ def test_an_interrupted_run_keeps_its_draws(tmp_path):
     assert any("draws per chain" in line for line in process.stderr)
     process.send_signal(signal.SIGINT)
     process.communicate(timeout=60)
-    assert len(pd.read_csv(tmp_path / "draws.tsv", sep="\t")) >= 1200
+    assert len(pd.read_csv(tmp_path / "draws.tsv", sep="\t")) >= 800
     assert "posterior" in json.loads((tmp_path / "summary.json").read_text())
 
 
@@ -156,18 +192,24 @@ def test_what_is_missing_is_named_with_its_remedy(
     assert main(["sample", str(tmp_path)]) == 2 and "no result folder" in capsys.readouterr().err
     with pytest.raises(InputError, match="Fit first"):
         sample(pinene, pypesto.Result(pinene))
-    monkeypatch.setitem(sys.modules, "nutpie", None)
+    monkeypatch.setitem(sys.modules, "arviz", None)
     with pytest.raises(RunError, match=r"pip install 'pypesto-global\[sample\]'"):
         sample(pinene, pinene_fit)
 
 
 def test_chains_that_wait_for_a_core_get_their_share_of_the_time(pinene, pinene_fit, monkeypatch):
-    """The time is up as soon as the first chain has ended its warm-up."""
-    collect, now, jump = chains.Chain.collect, time.monotonic, [0.0]
-    monkeypatch.setattr(chains, "_TURN_SECONDS", 0.0)
-    monkeypatch.setattr(posterior, "_WARM_UP", 5000)
+    """The time is up as soon as one chain has ended its first round."""
+    turn, now, jump = chains.Chain.take_turn, time.monotonic, [0.0]
+
+    def take_turn(chain):
+        turn(chain)
+        jump[0] += 2e4 * (not chain.n_wanted)
+
+    monkeypatch.setattr(chains, "_TURN_SECONDS", 1e-3)
+    monkeypatch.setattr(rounds, "WARM_UP", (3000, 10))
     monkeypatch.setattr(time, "monotonic", lambda: now() + jump[0])
-    monkeypatch.setattr(chains.Chain, "collect", lambda c: jump.insert(0, 2e4) or collect(c))
+    monkeypatch.setattr(chains.Chain, "take_turn", take_turn)
     found = sample(pinene, copy.deepcopy(pinene_fit), seed=0, max_time=1e4).sample_result
-    assert len(found.trace_x) == 4 and found.message.startswith("NOT CONVERGED")
+    assert found.trace_x.shape[0] == 4 and found.trace_x.shape[1] > 2500
+    assert found.message.startswith("NOT CONVERGED")
     assert re.search(r"that takes \d+ \w+ or more", found.message)

@@ -12,6 +12,7 @@ from pypesto_global.objective.likelihood.routes import Route
 from pypesto_global.objective.setup import cost_for
 from pypesto_global.optimization.search.base import Landscape
 from pypesto_global.optimization.search.ess import ESSOptions
+from pypesto_global.optimization.search.iterated_descent import luby
 from pypesto_global.optimization.search.short_search import ShortSearch
 
 
@@ -48,3 +49,7 @@ def test_a_jump_that_cannot_be_simulated_goes_half_the_way(seed):
     with patch.object(search, "descend") as descend:
         search._jump()
     np.testing.assert_allclose(descend.call_args.args[0], [1, 2, 4.25], atol=0.76)
+
+
+def test_lubys_lengths_are_those_of_his_paper():
+    assert [luby(n) for n in range(1, 16)] == [1, 1, 2, 1, 1, 2, 4, 1, 1, 2, 1, 1, 2, 4, 8]

@@ -1,13 +1,17 @@
 """Says which private name is gone when AMICI changes."""
 
+import contextlib
 import re
 
 import libsbml
 import pytest
+import small
 from amici import SbmlImporter
 from helpers import ROOT
 
+from pypesto_global.objective.host.objective import description_of
 from pypesto_global.problem.reading.index import find_yaml
+from pypesto_global.simulation.amici import derivation
 from pypesto_global.simulation.amici.private import NAMES, private, view
 
 
@@ -35,3 +39,21 @@ def test_no_other_file_imports_a_private_part_of_amici():
     pattern = re.compile(r"\bamici(\.\w+)*\._")
     users = [file.name for file in ROOT.glob("src/**/*.py") if pattern.search(file.read_text())]
     assert users == ["private.py"]
+
+
+def test_the_shortcuts_for_large_models_change_no_code(tmp_path, monkeypatch):
+    problem = small.load(
+        tmp_path / "problem",
+        {"A": "k - m * A * B", "B": "A - exp(k) * B"},
+        {"A": 0, "B": 1, "k": 1, "m": 2},
+        {1: 1},
+        estimate=["k", "m"],
+        events=[("A > 0.5", "A", "0")],
+    )
+    texts = []
+    for name in ("ours", "plain"):
+        (folder := tmp_path / name).mkdir()
+        derivation.write_sources(description_of(problem.objective).lowered, "model", folder)
+        texts.append({file.name: file.read_text() for file in folder.glob("*.cpp")})
+        monkeypatch.setattr(derivation, "for_any_size", contextlib.nullcontext)
+    assert texts[0] == texts[1] and "deltasx.cpp" in texts[0]

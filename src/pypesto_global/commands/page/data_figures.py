@@ -16,7 +16,7 @@ from ...problem.reading.study import Study
 from .canvas import COLOURS, drawn, image, new_axes, panel_axes, plain_log_labels, short
 from .panels import Panel
 
-_MAX_PANELS = 72
+_MAX_PANELS, _WORST_PANELS = 72, 36  # where that is all of them, and where it is not
 _FEW = 6  # panels, which take as long as the other figures do on the other core
 _MAX_BYTES = 3.2e6
 _MAX_DOTS = 900  # in one figure; more are thinned out evenly
@@ -51,9 +51,9 @@ def fits(
     `simulate` gives the curves of some conditions.
     """
     misfits = [panel.misfit for panel in panels]
-    order = np.argsort(misfits)[::-1][:_MAX_PANELS]
+    order = np.argsort(misfits)[::-1][: None if len(panels) <= _MAX_PANELS else _WORST_PANELS]
     timed = [panels[number] for number in order if panels[number].kind == "time"]
-    conditions = {name for panel in timed for _, own in panel.series for name in own["condition"]}
+    conditions = {name for panel in timed for name in panel.values_of("condition")}
     curves = _by_channel(simulate(conditions), conditions) if conditions else {}
     ranges, images, size = _by_channel(bands, conditions), {}, 0
     tasks = [functools.partial(_drawn, panels[number], curves, ranges) for number in order]
@@ -62,9 +62,9 @@ def fits(
     ):
         if size < _MAX_BYTES:
             images[number], size = html, size + len(html)
-    if not (left := len(panels) - len(images)):
+    if len(images) == len(panels) and not any(panel.is_among_worst for panel in panels):
         return [images[number] for number in sorted(images)]
-    note = f"The worst misfits come first. {left} panels with smaller residuals are left out"
+    note = "The worst misfits come first, and those with smaller residuals are left out"
     return [f"<p>{note}; simulations.tsv has all.</p>", *images.values()]
 
 

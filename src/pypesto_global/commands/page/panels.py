@@ -20,6 +20,7 @@ from .canvas import COLOURS
 
 _LEAST_DOSES = 3
 _MOST_CATEGORIES = 20
+_MOST_SERIES = 600  # of one kind, over all observables; a page has no space for more
 _SYMBOLS = {"mu": "μ", "alpha": "α", "beta": "β", "gamma": "γ", "cdot": "·", "times": "×"}  # noqa: RUF001
 
 
@@ -34,10 +35,15 @@ class Panel:
     log_y: bool = False
     offsets: list[tuple[float, float]] = field(default_factory=list)  # per series
     colours: list[int] = field(default_factory=list)  # per series; by default in turn
+    is_among_worst: bool = False  # whether some data have no panel
 
     @property
     def rows(self) -> pd.DataFrame:
-        return pd.concat([rows.assign(series=label) for label, rows in self.series])
+        labels, parts = zip(*self.series, strict=True)
+        return pd.concat(parts).assign(series=np.repeat(labels, list(map(len, parts))))
+
+    def values_of(self, column: str) -> set[Any]:
+        return {value for _, rows in self.series for value in rows[column].to_numpy()}
 
     @property
     def misfit(self) -> float:
@@ -77,10 +83,12 @@ def panels_for(rows: pd.DataFrame, inputs: pd.DataFrame, study: Study | None) ->
             return _coloured(given)
     panels = list(_automatic(rows, inputs))
     names = display_names(study) if study else {}
+    n_drawn = sum(len(own) for panel in panels for _, own in panel.series)
     for panel in panels:
+        panel.is_among_worst = n_drawn < len(rows)
         panel.title = names.get(panel.title, panel.title)
-        if panel.rows["observable"].nunique() == 1:
-            panel.y_label = names.get(name := panel.rows["observable"].iloc[0], name)
+        if len(drawn := panel.values_of("observable")) == 1:
+            panel.y_label = names.get(name := drawn.pop(), name)
         panel.series = [(names.get(label, label), own) for label, own in panel.series]
         if panel.kind == "time" and study:
             panel.x_label = time_label(study)
@@ -204,7 +212,7 @@ def _specified(rows: pd.DataFrame, inputs: pd.DataFrame, study: Study) -> Iterat
 
 def _automatic(rows: pd.DataFrame, inputs: pd.DataFrame) -> Iterator[Panel]:
     """A series of doses or of times, whichever is longer; what is left stands side by side."""
-    left = []
+    left, most = [], max(_MOST_SERIES // rows["observable"].nunique(), _MOST_CATEGORIES)
     for name, own in rows.groupby("observable", sort=False):
         n_times = own.groupby(["condition", "own_scale"])["time"].transform("nunique")
         n_conditions = own.groupby(["time", "own_scale"])["condition"].transform("nunique")
@@ -216,11 +224,11 @@ def _automatic(rows: pd.DataFrame, inputs: pd.DataFrame) -> Iterator[Panel]:
         )
         series = [
             (str(c), part.assign(x=part["time"]))
-            for c, part in own[~is_dosed].groupby("condition", sort=False)
+            for c, part in _groups(own[~is_dosed], own["condition"], most)
         ]
         found = [Panel(str(name), "time", some, "time") for some in _in_parts(series, 6)]
         for _, part in own[is_dosed].groupby("own_scale", sort=False):
-            if dosed := _dose_response(str(name), part, inputs):
+            if dosed := _dose_response(str(name), part, inputs, most):
                 found += dosed
             else:
                 left.append(part)
@@ -239,11 +247,18 @@ def _automatic(rows: pd.DataFrame, inputs: pd.DataFrame) -> Iterator[Panel]:
     ]
     for title, own, by in groups:
         labels = own[by] + (own["time"].map(" at {:g}".format) if own["time"].nunique() > 1 else "")
-        series = [
-            (str(label), part.assign(x=label)) for label, part in own.groupby(labels, sort=False)
-        ]
+        series = [(str(label), part.assign(x=label)) for label, part in _groups(own, labels, most)]
         for some in _in_parts(series, _MOST_CATEGORIES):
             yield Panel(title, "category", some, log_y=bool(own["per_log"].iloc[0]))
+
+
+def _groups(rows: pd.DataFrame, labels: pd.Series, most: int) -> list[tuple[Any, pd.DataFrame]]:
+    """In the order of the data. Of too many, the worst in the order of their misfit."""
+    groups = rows.groupby(labels, sort=False)
+    if groups.ngroups <= most:
+        return list(groups)
+    misfits = (rows["residual"] ** 2).groupby(labels, sort=False).mean().fillna(0.0)
+    return [(label, groups.get_group(label)) for label in misfits.nlargest(most).index]
 
 
 def _in_parts(series: list[Any], most: int) -> list[list[Any]]:
@@ -251,20 +266,21 @@ def _in_parts(series: list[Any], most: int) -> list[list[Any]]:
     return [series[first : first + size] for first in range(0, len(series), size)]
 
 
-def _dose_response(name: str, rows: pd.DataFrame, inputs: pd.DataFrame) -> list[Panel]:
+def _dose_response(name: str, rows: pd.DataFrame, inputs: pd.DataFrame, most: int) -> list[Panel]:
     own = inputs.loc[rows["condition"].unique()]
     counts = own.dropna(axis=1).nunique()
     if not len(counts) or counts.max() < _LEAST_DOSES:
         return []
     dose = counts.idxmax()
     others = [c for c in own if c != dose and 1 < own[c].nunique(dropna=False) < counts.max()]
+    settings = own[others].to_dict("index")
     labels = rows["condition"].map(
-        {c: "".join(f", {o} = {own.at[c, o]:g}" for o in others) for c in own.index}
+        {c: "".join(f", {o} = {v:g}" for o, v in settings[c].items()) for c in own.index}
     )
     labels = rows["time"].map(lambda t: "steady state" if t == math.inf else f"time {t:g}") + labels
     series = [
         (str(label), part.assign(x=part["condition"].map(own[dose])))
-        for label, part in rows.groupby(labels, sort=False)
+        for label, part in _groups(rows, labels, most)
     ]
     if max(part["x"].nunique() for _, part in series) < _LEAST_DOSES:
         return []

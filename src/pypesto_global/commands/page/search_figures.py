@@ -19,6 +19,7 @@ from ...objective.setup import box_of
 from .canvas import COLOURS, image, new_axes, plain_log_labels, short
 
 _PATHS = 4  # other parameters that are drawn along a profile
+_CORRELATED = 130  # parameters, whose names can still be read
 
 
 def convergence(summary: dict[str, Any]) -> list[str]:
@@ -88,25 +89,20 @@ def intervals(problem: pypesto.Problem, fisher: Identifiability) -> list[str]:
 
 
 def correlations(fisher: Identifiability) -> list[str]:
-    names = [short(name, 26) for name in fisher.correlation.index]
-    side = min(4.0 + 0.12 * len(names), 11.0)
+    matrix, caption = fisher.correlation, "Correlation of the estimates"
+    if len(matrix) > _CORRELATED:
+        strongest = (matrix.abs() - np.eye(len(matrix))).max().nlargest(_CORRELATED // 2).index
+        kept = matrix.index.isin(strongest)
+        matrix, caption = matrix.loc[kept, kept], f"{caption}: the {kept.sum()} most correlated"
+    names = [short(name, 26) for name in matrix.index]
+    side, size = min(4.0 + 0.12 * len(names), 11.0), min(8.0, 600 / len(names))
     axes = new_axes(side + 0.8, side)
     axes.figure.colorbar(
-        axes.imshow(fisher.correlation, cmap="RdBu_r", vmin=-1, vmax=1, interpolation="none"),
-        shrink=0.5,
+        axes.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1, interpolation="none"), shrink=0.5
     )
-    if len(names) <= 130:
-        size = min(8.0, 600 / len(names))
-        axes.set_xticks(range(len(names)), names, rotation=90, fontsize=size)
-        axes.set_yticks(range(len(names)), names, fontsize=size)
-    return [
-        image(
-            axes,
-            "Correlation of the estimates",
-            fisher.correlation.round(3).reset_index(),
-            len(names) <= 130,
-        )
-    ]
+    axes.set_xticks(range(len(names)), names, rotation=90, fontsize=size)
+    axes.set_yticks(range(len(names)), names, fontsize=size)
+    return [image(axes, caption, matrix.round(3).reset_index())]
 
 
 def profiles(problem: pypesto.Problem, result: pypesto.Result, rise: float) -> list[str]:

@@ -63,11 +63,14 @@ def parameter_table(problem: pypesto.Problem, x: np.ndarray) -> pd.DataFrame:
     is_free = np.isin(np.arange(len(names)), problem.x_free_indices)
     if study := study_of(problem):
         table = study.tables["parameter"].drop_duplicates("parameterId").set_index("parameterId")
-        for name, value, ends, free in zip(
-            names, values, zip(lower, upper, strict=True), is_free, strict=True
-        ):
-            for column, text in _changed_cells(study, name, float(value), ends, bool(free)).items():
-                table.loc[name, column] = text
+        changes = {
+            name: _changed_cells(study, name, float(value), (low, high), bool(free))
+            for name, value, low, high, free in zip(
+                names, values, lower, upper, is_free, strict=True
+            )
+        }
+        for column, texts in pd.DataFrame.from_dict(changes, orient="index").items():
+            table.loc[texts.dropna().index, column] = texts.dropna()
         # A model of a selection has no prior on what it does not estimate.
         with_prior = {prior["index"] for prior in take_apart(problem).priors}
         bare = [names[n] for n in problem.x_fixed_indices if n not in with_prior]

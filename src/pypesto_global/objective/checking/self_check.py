@@ -79,7 +79,11 @@ class SelfCheck:
         """Along one fixed direction."""
         model, box = self._model, self._box
         self._count()
-        start = model.evaluate(own.point[model.searched], Quantity.GRADIENT, Accuracy.FULL)
+        x = own.point[model.searched]
+        if model.is_slow:  # A whole Jacobian at this accuracy may take minutes.
+            start = model.evaluate_gradient(x, Accuracy.FULL)
+        else:
+            start = model.evaluate(x, Quantity.GRADIENT, Accuracy.FULL)
         if start.gradient is None:
             return
         x = start.point[model.searched]

@@ -21,7 +21,7 @@ from ...objective.accounting.record import Optimum, Point, RunRecord, is_same, t
 from ...objective.domain.constraints import INFEASIBLE
 from ...objective.host.diagnosis import diagnose
 from ...objective.likelihood.added_rows import limit_rows
-from ...objective.likelihood.evaluation import AMICI, GENERATED, Quantity
+from ...objective.likelihood.evaluation import AMICI, GENERATED
 from ...objective.likelihood.limits import Limits
 from ...objective.likelihood.objective_model import ObjectiveModel
 from ...objective.likelihood.prepared import PreparedProblem
@@ -223,9 +223,7 @@ def add_gradients(
         # The search may not have needed the gradient, and a fault in it must not cost the fit.
         try:
             with lean_host(uses_blas=False):
-                at = model.evaluate(
-                    result.x[problem.x_free_indices], Quantity.GRADIENT, Accuracy.FULL
-                )
+                at = model.evaluate_gradient(result.x[problem.x_free_indices], Accuracy.FULL)
         except Exception as error:
             logger.warning("The result has no gradient: %r", error)
             return

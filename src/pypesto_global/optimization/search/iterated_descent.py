@@ -34,6 +34,7 @@ _DEAR_MOVES = 3  # per parameter, where each evaluation is a call of AMICI's obj
 # times as much again, since a walk needs hundreds of moves.
 LONGER = 4
 TEMPERATURE = 3.0  # of walks; at 1 they stay in their optimum, and at 6 they lose it
+FOLLOW_UP_SHARE = 0.2  # of the work, and at their finer accuracy over a third of the time
 _RARE = 3  # searches, below which others may not have made the most of the best optimum
 _OF_GENERATIONS = [
     field.name
@@ -65,8 +66,7 @@ class IteratedDescent(Search[ESSOptions]):
         self.number = 0  # of the next independent search to end
         self.kind = ""  # of the present search, or empty between two
         self.unit = 1.0
-        self.followed = math.inf  # the best value at its last gain
-        self.n_follow_ups = self.next_follow_up = 0  # since then, and after which search
+        self.work = self.followed_work = 0.0  # of the searches that have ended, and the follow-ups
         self.has_news = False  # from another island
         self.apart: State = {}  # the present search, where it runs in segments
         self._short = ShortSearch(self.land, self.options, np.random.default_rng(0))
@@ -120,35 +120,26 @@ class IteratedDescent(Search[ESSOptions]):
         begin = functools.partial(self._begin_on_thread, {})
         return self._segments.begin_threads(0, begin) if self._runs_apart else None
 
-    def _plan_follow_up(self) -> bool:
-        """Whether one is due. They come at once after a gain, and more seldom while they fail."""
-        margin = agreement_margin(self.unit)
-        if self.best_value < self.followed - margin:
-            self.followed, self.n_follow_ups = self.best_value, 0
-            self.next_follow_up = min(self.next_follow_up, self.number + (not self._is_beyond))
-        is_rare = sum(end <= self.best_value + margin for end in self.land.search_ends) < _RARE
-        is_due = (self._is_beyond or self.has_news) and self.number >= self.next_follow_up
-        if not (is_due and is_rare and self.best_value < math.inf) or self._segments.is_out_of_time:
-            return False
-        self.n_follow_ups, self.has_news = self.n_follow_ups + 1, False
-        self.next_follow_up = self.number + self.n_follow_ups
-        return True
-
     @property
-    def _is_beyond(self) -> bool:
-        """The searches that were asked for."""
-        return self.number >= self.land.wanted_searches
+    def _is_follow_up_due(self) -> bool:
+        """Each island gives that share to the best optimum of all, as one search would."""
+        land, near = self.land, self.best_value + agreement_margin(self.unit)
+        is_open = self.number >= land.wanted_searches or self.has_news
+        is_rare = near < math.inf and sum(end <= near for end in land.search_ends) < _RARE
+        is_turn = self.followed_work < FOLLOW_UP_SHARE * self.work
+        return is_open and is_rare and is_turn and not self._segments.is_out_of_time
 
     def _begin_next(self) -> None:
         has_starts, self.has_begun = len(self.starts) and not self.has_begun, True
         self.kind = (
-            "given" if has_starts else "follow-up" if self._plan_follow_up() else "independent"
+            "given" if has_starts else "follow-up" if self._is_follow_up_due else "independent"
         )
         self._short = self._new_search(self.options, self.number, self.kind == "independent")
         if self.kind == "given":
             self._short.starts, self._short.start_values = self.starts, self.start_values
         elif self.kind == "follow-up":
             self._short.take_over(self.best, self.best_value, self.unit)
+            self.has_news = False
         self.apart = first_state(self._short, self.number) if self._runs_apart else {}
 
     def _end_present(self) -> None:
@@ -158,6 +149,9 @@ class IteratedDescent(Search[ESSOptions]):
             if self.land.note_search_end(end, claim, short.unit) > claim:
                 self._forget_best()
             self.number += 1
+        elif self.kind == "follow-up":
+            self.followed_work += short.work
+        self.work += short.work
         self.kind = ""
 
     def _forget_best(self) -> None:

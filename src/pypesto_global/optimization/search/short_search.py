@@ -54,7 +54,8 @@ class ShortSearch(ESS):
         self.is_fine = False  # whether its descents leave out the rough accuracy
         self.starts_used = self.moves = self.moves_in_vain = self.refinements = 0
         self.unit = 0.0  # a difference in value that matters, near the best point
-        self.spent: dict[str, float] = {}  # work over share
+        self.work = 0.0  # of its moves
+        self.spent: dict[str, float] = {}  # by move, the work over its share
         self.optimum, self.optimum_value = self.best, math.inf  # the best one
         self.here, self.here_value = self.best, math.inf  # the one that moves start from
         self.jumps: list[int] = []  # still to come in this sweep: twice the parameter, +1 for up
@@ -99,7 +100,7 @@ class ShortSearch(ESS):
         if descent:
             self._admit(descent)
             work += descent.work
-        self.until_refining -= work
+        self.until_refining, self.work = self.until_refining - work, self.work + work
         if not is_opening:
             self.spent[name] = self.spent.get(name, 0.0) + max(work, 1.0) / shares[name]
 
