@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import contextlib
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -60,9 +61,15 @@ class Optima:
 
         cost.meter.on_tick = listen
         self.judged: set[int] = set()  # the ids of the run's optima that have been followed
+        self.has_finished = False  # before its budget did
         self._run, self._solver = record, choose(cost, "auto")
-        free = min(_FREE_WORK, record.work / (1 if record.is_cheap else 4))
+        is_slow = cost.model.is_slow
+        free = 0 if is_slow else min(_FREE_WORK, record.work / (1 if record.is_cheap else 4))
         self._allowance = max(_SHARE * record.work, free) / (1 if cost.model.is_exact else _DEARER)
+        if is_slow:  # One descent could take as long as the run did.
+            most_evals = min(left.max_evals, self._allowance // 2)
+            cost.meter.budget = replace(left, max_evals=most_evals)
+            cost.meter.hold_back(0.0)
 
     def distinct(self, most: int) -> list[Optimum]:
         """Verified, best first. The run's record gets the counts, and any better point."""
@@ -76,6 +83,7 @@ class Optima:
                 if own.work < until and len(found) < most:
                     self._add(found, optimum)
                     self.judged.add(id(optimum))
+            self.has_finished = True
         for name in COUNTS:
             setattr(run, name, getattr(run, name) + getattr(own, name))
         lowest = min(found, key=lambda optimum: optimum.point.merit)

@@ -107,7 +107,7 @@ class OptimizerRun:
         with lean_host() if self._prepared.has_model else contextlib.nullcontext():
             optima = Optima(self._prepared, plan.route, record, left, self._interruption)
             found = optima.distinct(most)
-        is_complete = budget.is_open and self._prepared.has_model
+        is_complete = budget.is_open and self._prepared.has_model and optima.has_finished
         return found, [] if is_complete else unconfirmed(record, found, optima.judged)
 
     def _follower_of(self, history: Any) -> HistoryWriter | None:
