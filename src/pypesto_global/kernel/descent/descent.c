@@ -7,13 +7,22 @@
 
 #include "iteration.h"
 
-/* Gains and gaps are measured in an iteration's `scale`. */
-static const double TOLERANCES[] = {3e-2, 1e-3, 1e-3}; /* per accuracy */
-#define CRAWL 0.2                                      /* a gain in two iterations */
-#define CONTENDER 2.0       /* the gap within which a descent goes on at a higher accuracy */
-#define HOPELESS 50.0       /* It is dropped if this many more windows would not close its gap. */
-#define SETTLED 3e-3        /* a regularized gain, as a share of the spring's constant */
-#define ROWS_PER_UNIT 150.0 /* With more data, optima lie many units apart. */
+/* Gains and gaps are measured in an iteration's `scale`, in which a 95 % interval ends at 1.92. */
+
+/* Per accuracy. A smaller gain at the rough one would be the integrator's error. */
+static const double TOLERANCES[] = {3e-2, 1e-3, 1e-3};
+/* A gain in two iterations, below which a new move is worth more than going on. */
+#define CRAWL 0.2
+/* A descent that ends within this gap fits as well as its rival, and gets a higher accuracy. */
+#define CONTENDER 2.0
+/* It is dropped if this many more windows would not close its gap. Plateaus do end in falls. */
+#define HOPELESS 50.0
+/* A regularized gain, as a share of the spring's constant. A free descent does the rest. */
+#define SETTLED 3e-3
+/* With more data, optima lie many units apart, and so do the gains that matter. */
+#define ROWS_PER_UNIT 150.0
+/* A step that foresees less than this share of the tolerance is not worth a simulation. */
+#define NEGLIGIBLE 1e-2
 
 static void take_parts(Descent *d) {
     Iteration *it = d->within;
@@ -61,6 +70,7 @@ static Stage ask_for_slopes(Descent *d) {
 }
 
 void begin_descent(Descent *d, const Rules *rules) {
+    /* Springs have far to pull, and a polish has little to do. The radius soon adapts. */
     const double radius = rules->anchor ? 0.2 : rules->is_near ? 0.01 : 0.1;
     d->within->rules = *rules;
     d->progress = (Progress){.radius = radius, .accuracy = rules->roughest};
@@ -99,7 +109,7 @@ static int begin_regularized(Descent *d) {
         it->gradient[i] += spring * in_unit(it->bounds, i, d->z[i] - it->rules.anchor[i]);
     }
     it->model = quadratic_model(it->rules.crew, n, it->u, it->gradient, it->plain, it->for_model);
-    return begin_trials(d, 1e-2 * it->tolerance);
+    return begin_trials(d, NEGLIGIBLE * it->tolerance);
 }
 
 static int begin_free(Descent *d) {
@@ -119,7 +129,8 @@ static int begin_free(Descent *d) {
     if (progress->has_secant && progress->secant_helps)
         add_multiple(n * n, 1, d->secant, it->hessian);
     it->model = quadratic_model(it->rules.crew, n, it->u, it->gradient, it->hessian, it->for_model);
-    return greatest_gain(&it->model) > 0.1 * it->tolerance && begin_trials(d, 1e-2 * it->tolerance);
+    return greatest_gain(&it->model) > 0.1 * it->tolerance
+           && begin_trials(d, NEGLIGIBLE * it->tolerance);
 }
 
 static int deserves_more_accuracy(const Descent *d) {

@@ -12,6 +12,7 @@ WIDE static void sized_update(size_t n, double *curvature, const double *step, c
     const double along = dot(n, step, missed);
     const double size = fmin(1, fabs(along) / (fabs(bilinear(n, curvature, step, step)) + 1e-300));
     for (size_t k = 0; k < n * n; k++) curvature[k] *= size;
+    /* A change of the gradient that is all but orthogonal to the step would blow the update up. */
     if (!(along > 0.02 * sqrt(dot(n, step, step) * dot(n, missed, missed)))) return;
     for (size_t i = 0; i < n; i++) bent[i] = dot(n, curvature + i * n, step);
     const double expected = dot(n, step, bent) + 1e-300;

@@ -6,7 +6,12 @@
 
 #include "iteration.h"
 
-enum { DOUBLINGS = 2, ATTEMPTS = 14 };
+enum { DOUBLINGS = 2 }; /* Beyond four times its radius, a Jacobian says little. */
+enum { ATTEMPTS = 14 }; /* Each quarters the radius, which then is below 1e-8 of the box. */
+
+/* The textbook ratios of the real gain to the predicted one (Nocedal and Wright, chapter 4). */
+#define POOR 0.25
+#define GOOD 0.75
 
 void bend_of(Descent *d, int slot, const double *step, double *into) {
     const Iteration *it = d->within;
@@ -108,11 +113,11 @@ static int adjust_radius(Descent *d) {
         *radius /= 2;
         return 0;
     }
-    if (ratio < 0.25) {
+    if (ratio < POOR) {
         *radius = fmin(*radius, trials->length) / 2;
         return 0;
     }
-    if (ratio < 0.75 || trials->length < 0.7 * *radius) return 0;
+    if (ratio < GOOD || trials->length < 0.7 * *radius) return 0; /* The rim did not hold it. */
     *radius *= 2;
     return trials->doublings-- > 0;
 }
@@ -120,7 +125,7 @@ static int adjust_radius(Descent *d) {
 int take_trial(Descent *d) {
     Trials *trials = &d->within->trials;
     trials->gain = fmax(trials->gain, note_trial(d));
-    const int falls_short = trials->gain < 0.75 * trials->predicted;
+    const int falls_short = trials->gain < GOOD * trials->predicted;
     if (falls_short && !trials->is_correction && attempt_correction(d)) return 1;
     return adjust_radius(d) && attempt_step(d);
 }

@@ -1,7 +1,7 @@
 #include "trust_region.h"
 #include "../vectors.h"
 
-#define TO_BOUND 0.995
+#define TO_BOUND 0.995 /* of the way, since the scaling of Coleman and Li vanishes on a bound */
 
 /* The vectors of a model's `workspace`, once it is made. */
 enum { INVERSES, SPARE, DOWNHILL };

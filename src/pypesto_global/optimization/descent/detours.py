@@ -26,7 +26,7 @@ _MATTERS = 0.1  # of its observable's peak, from which a data point is more than
 FAR, NEAR = 2.0, 0.7  # decades below its data, from which a row is silent, and at which it is not
 _BELOW = 1e-2  # How far a silent row may fall and still have a slope.
 ROUNDS, ITERATIONS = 6, 4  # After each round the thresholds follow the rows.
-_DEEPEST = 1e-100
+_DEEPEST = 1e-100  # of its data, so that the square of a row's slope stays a number
 _REWEIGHED = 15  # iterations, which most descents need to settle
 
 

@@ -23,7 +23,7 @@ from ...objective.likelihood.fast_path import FastModel
 from ...simulation.interface import Accuracy
 from .base import DescentSettings, read_jacobian
 
-_RIGID = 1e4  # times a spring's constant
+_RIGID = 1e4  # times a spring's constant, so that the others give way first
 _REGULARIZED = 6  # iterations, in which the springs have done most of their work
 _DEAR_JACOBIAN = 8  # evaluations of the value, from which longer steps are worth their trials
 _GOOD_SAMPLE = 3  # iterates per descent that are offered to the record's good points

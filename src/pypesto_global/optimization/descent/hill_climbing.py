@@ -13,7 +13,7 @@ from ...objective.accounting.record import Point
 from ...objective.cost import Cost
 from .base import DescentObjective, DescentSettings
 
-_WINDOW = 6
+_WINDOW = 6  # sweeps over which progress is judged; a step that is too long shrinks for several
 
 
 def hill_climbing(cost: Cost, z: Array, settings: DescentSettings) -> tuple[Point, bool]:

@@ -21,7 +21,7 @@ from ...objective.likelihood.fast_path import FastModel
 from .base import DescentSettings
 from .solvers import choose, solve
 
-_ROUNDS = 14
+_ROUNDS = 14  # Each should cut the error to a quarter, which takes it from 1 to below 1e-8.
 _MARGIN = 2 * TOLERANCE  # Two integrators differ, and the user's must find the limits met.
 
 

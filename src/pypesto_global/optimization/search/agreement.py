@@ -16,7 +16,7 @@ from ...simulation.interface import Accuracy
 # times the tolerance at which a search ends.
 _RESOLVED = 1e-4
 _NUDGE = 1e-9  # of the box, for residuals that come without data; far above rounding
-_ANY_BETTER_VALUE = 1e100
+_ANY_BETTER_VALUE = 1e100  # as a margin, since all fits that reproduce the data agree
 
 
 def agreement_margin(unit: float) -> float:

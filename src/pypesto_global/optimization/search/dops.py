@@ -13,7 +13,7 @@ from .operators import dds, dds_moves, reflect
 from .options import choice, count, flag, share
 
 _PUBLISHED_BUDGET = 4000  # The schedules need a horizon where max_evals gives none.
-_DDS_BLOCK = 40
+_DDS_BLOCK = 40  # moves per step, after which an island reads its mail
 
 
 @dataclass(frozen=True)

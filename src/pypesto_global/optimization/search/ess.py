@@ -20,7 +20,7 @@ from .operators import (
 )
 from .options import count, flag, share
 
-MAX_ARCHIVE = 200
+MAX_ARCHIVE = 200  # optima, so that distances and checkpoints stay cheap in a long run
 
 
 @dataclass(frozen=True)

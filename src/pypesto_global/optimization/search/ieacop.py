@@ -16,7 +16,7 @@ from .base import Search
 from .operators import balanced_choice, combine, go_beyond, later_duplicates, population_size
 from .options import choice, count, flag, share
 
-_MAX_ARCHIVE = 500
+_MAX_ARCHIVE = 500  # optima, so that distances and checkpoints stay cheap in a long run
 
 
 @dataclass(frozen=True)

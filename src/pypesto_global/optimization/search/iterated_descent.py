@@ -26,7 +26,8 @@ from .landscape import Landscape
 from .segments import SearchThreads, State, first_state
 from .short_search import ShortSearch
 
-PATIENCE, PATIENCE_PER_PARAMETER = 12, 0.25  # moves without a gain, of the first searches
+# Moves without a gain, of the first searches. Each parameter adds plateaus to leave.
+PATIENCE, PATIENCE_PER_PARAMETER = 12, 0.25
 _AFFORDABLE = 20_000  # moves, times the size of the model, which no user notices
 _WITHOUT_RESIDUALS = 5  # There, the generations of eSS need time to converge.
 _DEAR_MOVES = 3  # per parameter, where each evaluation is a call of AMICI's objective

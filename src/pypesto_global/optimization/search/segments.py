@@ -24,7 +24,7 @@ from ...objective.accounting.record import COUNTS, RunRecord, merged
 from ...objective.cost import Cost
 from ...objective.likelihood.evaluation import Evaluation, Quantity
 
-SEGMENT_WORK = 500  # in evaluations of the value
+SEGMENT_WORK = 500  # in evaluations of the value: much beside handing over, and little to lose
 State = dict[str, Any]  # a search's own, its record, and whether it has met the target
 Revive = Callable[[Cost, Any, dict[str, Any]], Any]  # a search, from its options and its own state
 Begin = Callable[[int], tuple[Any, State]]  # the options and the state of the search with a number

@@ -34,15 +34,17 @@ from .operators import dds, dds_moves, reflect
 # Of the work that fresh starts leave. Springs need residuals; without them descents are dear, and
 # the generations of eSS pay.
 SHARES = {"slide": 1.0, "jump": 1.0}
+# A walk needs near neighbours of its optimum, which reweighing finds most often.
 SHARES_OF_WALKS = {"reweigh": 4.0, "slide": 2.0, "jump": 1.0}
 SHARES_WITHOUT_RESIDUALS = {"fresh": 3.0, "kick": 3.0, "scatter": 1.0}
 SPRINGS = 0.1, 4.0  # from one that the data hardly feel to one that they cannot resist
 SHORTEST_JUMP = 0.15  # in the unit box; a descent would undo a shorter one
 OPENING = 4  # fresh starts; in a large model, three of four end where no other move helps
-MOST_STARTS = 10  # of the user's, from which it descends
-PATIENCE = 3  # iterations of crawling per descent
-REFINE_AFTER = 8  # times the work of the last descent into the best optimum
-DEAR_GRADIENT = 30  # in evaluations of the value
+MOST_STARTS = 10  # of the user's, from which it descends, so that a long list eats no budget
+PATIENCE = 3  # iterations of crawling per descent; only the best optimum needs its last digits
+# Times the work of the last descent into the best optimum. Most are beaten before that.
+REFINE_AFTER = 8
+DEAR_GRADIENT = 30  # in evaluations of the value, with which a random search gets somewhere
 _DRAWS = 4  # of a start, where most cannot be simulated
 
 
@@ -201,7 +203,7 @@ class ShortSearch(ESS):
         way = (land.upper if is_up else land.lower)[index] - here[index]
         if abs(way) <= SHORTEST_JUMP * land.width[index]:
             return None, 0.0
-        share, start = self.rng.uniform(0.7, 1.0), here.copy()
+        share, start = self.rng.uniform(0.7, 1.0), here.copy()  # No two sweeps are alike.
         for work in (1, 2):  # Where the model cannot be simulated, half the way may do.
             start[index] = here[index] + share * way / work
             if land.value(start) < math.inf:
@@ -214,7 +216,7 @@ class ShortSearch(ESS):
     def _kick(self) -> tuple[Descent | None, float]:
         land, rng = self.land, self.rng
         shape = _DRAWS, land.dim
-        if rng.random() < 0.5:
+        if rng.random() < 0.5:  # Sizes are drawn, since the distance between optima is unknown.
             noise = rng.uniform(0.03, 0.15) * land.width * rng.standard_normal(shape)
             points = reflect(self.here + noise, land.lower, land.upper)
         else:

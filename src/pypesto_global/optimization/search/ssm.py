@@ -12,7 +12,7 @@ from .base import Search
 from .operators import distances
 from .options import choice, count, flag, share
 
-_MAX_BASINS = 200
+_MAX_BASINS = 200  # so that the distance filter and checkpoints stay cheap in a long run
 _DECADES_ABOVE_ZERO = 8  # that logarithmic sampling spans where the lower bound is 0
 
 
