@@ -105,8 +105,7 @@ def test_a_fault_at_any_write_leaves_the_old_folder_or_the_new(seed, decays, tmp
 
     monkeypatch.setattr(publish, "page", brief_page)  # Drawing would take most of the time.
     monkeypatch.setattr("pypesto_global.commands.predict.prediction_figure", lambda _: "figure")
-    monkeypatch.setattr(publish, "prediction_bands", lambda *_, **__: None)
-    monkeypatch.setattr(publish, "search_ensemble", lambda *_, **__: None)
+    monkeypatch.setattr(publish, "bands_of", lambda *_: None)
     monkeypatch.setattr("pypesto_global.commands.main.gc.freeze", lambda: None)
     run, trial, rng = tmp_path / "run", tmp_path / "trial", np.random.default_rng(seed)
     fitting = ["--seed=1", "--max-evals=40", "--cores=1", "--out"]

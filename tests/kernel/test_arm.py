@@ -39,7 +39,7 @@ int main(void) {{
     for (size_t p = 0; p < sizeof full / sizeof *full; p++) workspace->full[p] = full[p];
     const double noise[] = {{{noise}}};
     for (int row = 0; row < n_rows; row++) workspace->observations.c[row] = noise[row];
-    Descent *descent = new_descent({bounds}, NULL);
+    Descent *descent = new_descent({bounds});
     for (int k = 0; k < N_SLOTS; k++) {{
         descent->slots[k].point = calloc(sizeof full, 1);
         descent->slots[k].deviations = calloc(n_rows, sizeof(double));

@@ -11,10 +11,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 import pypesto
 
-from ...analysis.ensemble import (
-    bands_of,
-    ensemble_near,
-)
+from ...analysis.ensemble import bands_of, ensemble_near
 from ...analysis.fisher import identifiability_of, open_lower_ends
 from ...analysis.scales import free_names
 from ...analysis.simulated_fit import SimulatedFit
