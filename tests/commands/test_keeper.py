@@ -100,7 +100,7 @@ def state_of(folder):
 @pytest.mark.filterwarnings("ignore:.*fork")
 @pytest.mark.parametrize("seed", range(int(os.environ.get("PYPESTO_GLOBAL_SEQUENCES", 1))))
 def test_a_fault_at_any_write_leaves_the_old_folder_or_the_new(seed, decays, tmp_path, monkeypatch):
-    def brief_page(problem, result, facts, *rest):
+    def brief_page(fit, facts, *rest):
         return f"{facts['fval']:.8g} {sorted(facts)}"
 
     monkeypatch.setattr(publish, "page", brief_page)  # Drawing would take most of the time.

@@ -43,7 +43,8 @@ def test_the_petab_test_suite(case):
 def test_published_problems_load_right_and_improve(name):
     problem = load_petab(next(shared("petab-collection").glob(f"{name}*")))
     assert problem.objective(nominal(problem)) == pytest.approx(PLAIN[name], abs=0.02)
-    result = fit(problem, max_evals=10 if name == "Chen" else 25, seed=0).optimize_result[0]
+    budget = {"Chen": 10, "Crauste": 150}.get(name, 25)  # Crauste's start must be lifted first.
+    result = fit(problem, max_evals=budget, seed=0).optimize_result[0]
     assert result.fval < result.fval0 or name == "Chen"  # Ten evaluations may not suffice.
     assert result.fval == problem.objective(result.x[problem.x_free_indices])
 

@@ -37,9 +37,11 @@ def stalled_on(residuals, seed):
 @given(st.integers(0, 2**32))
 def test_one_sweep_of_jumps_finds_a_parameter_that_acts_only_near_its_bound(seed):
     search = stalled_on(hidden, seed)
-    ends = [descent for descent, _ in (search._jump() for _ in range(6))]
-    assert sorted(end.merit < 0.01 for end in ends) == [False] * 5 + [True]
-    np.testing.assert_allclose(min(ends, key=lambda end: end.merit).z[:2], [-3, 2], atol=0.1)
+    search._jump()
+    while search.jumps:
+        search._jump()
+    assert search.here_value < 0.01
+    np.testing.assert_allclose(search.here[:2], [-3, 2], atol=0.1)
 
 
 @given(st.integers(0, 2**32))
