@@ -13,6 +13,7 @@ from referee.reference import Reference, advance, runner_of
 
 from pypesto_global import compare, fit, load_petab, predict, profile
 from pypesto_global.analysis.scales import free_names, to_linear
+from pypesto_global.analysis.simulated_fit import SimulatedFit
 from pypesto_global.commands.results.export import export
 from pypesto_global.kernel.binding import lib
 from pypesto_global.objective.host.load import study_of
@@ -91,7 +92,7 @@ def check_export(problem, rng, out):
     problem.lb_full[problem.x_free_indices[-1]] = values[problem.x_free_indices[-1]] - 0.01
     x = problem.get_reduced_vector(values)
     out.mkdir()
-    export(out, problem, result := result_at(problem, x, problem.objective(x)))
+    export(out, SimulatedFit(problem, result := result_at(problem, x, problem.objective(x))))
     exported = Reference(out / "fitted").negative_log_likelihood({})
     assert exported == pytest.approx(result.optimize_result[0].fval, rel=1e-5, abs=1e-4)
 

@@ -142,7 +142,9 @@ def test_each_search_can_have_its_entry(pinene):
     result = fit(pinene, seed=1, entries="searches")
     starts = result.optimize_result.list
     assert len(starts) == len({start.id for start in starts}) == starts[0].n_searches == 10
-    assert [start.fval for start in starts] == sorted(pinene.objective(s.x) for s in starts)
+    values = [pinene.objective(start.x) for start in starts]
+    assert [start.fval for start in starts] == values and values[1:] == sorted(values[1:])
+    assert values[0] < values[1] + 1e-5  # Below that, the integrator's error decides.
     assert f"(approximately) {starts[0].n_agreeing_searches} time(s)" in result.summary()
     with pytest.raises(InputError, match="default search"):
         fit(pinene, "dops", entries="searches")
