@@ -1,1 +1,1 @@
-"""Posteriors: nutpie draws them, from a density that the kernel computes."""
+"""Posteriors, which the kernel draws by Hamiltonian Monte Carlo."""
