@@ -7,6 +7,7 @@ import json
 import logging
 import multiprocessing
 import os
+import resource
 import signal
 import sys
 import time
@@ -81,6 +82,12 @@ def interrupt_after(cpu_seconds: float) -> None:
 
 def cpu_with_children() -> float:
     return sum(os.times()[:4])
+
+
+def peak_megabytes() -> list[float]:
+    """Of this process, and of its largest child."""
+    whose = resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN
+    return [resource.getrusage(who).ru_maxrss / 1e3 for who in whose]
 
 
 def print_table(header: list[str], rows: list[list[Any]]) -> None:

@@ -17,7 +17,6 @@ import functools
 import itertools
 import math
 import os
-import resource
 import tempfile
 import time
 from pathlib import Path
@@ -119,11 +118,7 @@ def build(folder: Path, runner: str, scratch: Path) -> dict[str, Any]:
         plain_problem(folder, scratch / runner)
     else:
         model_for(load_petab(folder), Route(simulator="generated"))
-    peaks = [
-        resource.getrusage(who).ru_maxrss / 1e3
-        for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
-    ]
-    return {"cpu": harness.cpu_with_children() - start, "megabytes": peaks}
+    return {"cpu": harness.cpu_with_children() - start, "megabytes": harness.peak_megabytes()}
 
 
 def gradient(folder: Path) -> dict[str, Any]:

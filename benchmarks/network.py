@@ -6,6 +6,9 @@ It has the shape of the pan-cancer model of Froehlich et al. (2018): mass action
 differ in their expression, drugs that bind their targets, and data at steady state. 400 proteins
 give 1,000 states and 3,000 parameters. The table's nominal values are the true ones. All rates
 share one pair of bounds, so those say nothing about the truth.
+
+It prints the chi2 of the true parameters, and its own time and memory, which with an empty cache
+are those of building both simulators.
 """
 
 from __future__ import annotations
@@ -152,7 +155,10 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     chi2 = write(arguments.out, arguments.proteins, arguments.conditions, arguments.seed)
-    print(f"The true parameters have a chi2 of {chi2:.1f}.")
+    size = {"proteins": arguments.proteins, "conditions": arguments.conditions}
+    used = {"cpu": harness.cpu_with_children(), "megabytes": harness.peak_megabytes()}
+    records = harness.Records(harness.RESULTS / "large.jsonl")
+    records.add({"network": arguments.seed, **size, "true_chi2": chi2, **used})
 
 
 if __name__ == "__main__":
