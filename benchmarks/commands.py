@@ -11,6 +11,7 @@ from __future__ import annotations
 import argparse
 import functools
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -56,7 +57,8 @@ def until_the_report(folder: Path) -> dict[str, Any]:
         line = [*FIT, folder, f"--out={scratch}/out", "--max-time=3600"]
         pipes = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE}
         with subprocess.Popen(line, text=True, **pipes) as process:
-            next(text for text in process.stderr or () if " evaluations | " in text)
+            # The first few evaluations are AMICI's check of our simulator, before the search.
+            next(text for text in process.stderr or () if re.search(r"\d\d evaluations", text))
             time.sleep(SEARCH_SECONDS)
             process.send_signal(signal.SIGINT)
             start = time.monotonic()

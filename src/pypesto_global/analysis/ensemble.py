@@ -107,7 +107,7 @@ def prediction_bands(
     points = (vectors if len(vectors) == problem.dim else vectors[problem.x_free_indices]).T
     prepared, is_described = take_apart(problem), all(map(description_of, parts))
     is_ours = is_described and simulator != AMICI and problem.dim
-    models = tight_models(prepared) if is_ours else []
+    models = tight_models(prepared, points[0]) if is_ours else []
     agrees = all(agrees_with_objective(model, points[0]) for model in models)
     return bands_of(prepared, models if agrees else [], points, coverage, int(n_times))
 

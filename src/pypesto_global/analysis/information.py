@@ -161,7 +161,7 @@ def _from_sensitivities(problem: pypesto.Problem, model: FastModel, x: Array) ->
 
 def _on_generated_code(problem: PreparedProblem, x: Array, fit: SimulatedFit) -> Information | None:
     is_checked = problem is fit.problem and fit.checked
-    for model in [fit.checked[0][0]] if is_checked else tight_models(problem):
+    for model in [fit.checked[0][0]] if is_checked else tight_models(problem, x):
         with contextlib.suppress(SimulationFailed):
             looser, found = (predicted(model, x, a, True) for a in (Accuracy.FINE, Accuracy.FULL))
             for slopes, other in zip(_slopes_in(found), _slopes_in(looser), strict=True):

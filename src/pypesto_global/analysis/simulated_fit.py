@@ -35,7 +35,10 @@ from ..simulation.interface import Accuracy, SimulationFailed
 logger = logging.getLogger(__name__)
 # Sensitivities are then right to 1e-6, the size below which a direction counts as open.
 _TIGHT = {Accuracy.FINE: 1e-7, Accuracy.FULL: 1e-9}
-_VAST = 1e6  # a model's size, at which that would take a minute
+# A model's size times its steps, from which that would take over two seconds. The usual accuracies
+# then do: their slopes are exact for the steps taken, so a symmetry still shows as open.
+_DEAR = 3e9
+_MORE_STEPS = 7**2  # Each hundredfold tighter tolerance takes up to 7 times as many.
 
 
 def starts_of(result: Any) -> list[Any]:
@@ -73,7 +76,7 @@ def trust_at(problem: pypesto.Problem, x: Array, trust: Trust = Trust.ALL) -> Tr
     return trust
 
 
-def tight_models(problem: PreparedProblem) -> list[CompiledModel]:
+def tight_models(problem: PreparedProblem, x: Array) -> list[CompiledModel]:
     """Each likelihood row by row, on generated code. Empty where there is none."""
     try:
         whole: Any = on_generated_code(problem, Route(closed_forms=False), Trust.ALL)
@@ -81,7 +84,10 @@ def tight_models(problem: PreparedProblem) -> list[CompiledModel]:
         return []
     models: list[CompiledModel] = getattr(whole, "models", [whole])
     for model in models:
-        if model.size < _VAST:
+        with contextlib.suppress(SimulationFailed):
+            predicted(model, x, Accuracy.FINE)
+        steps = model.workspace.pointer.observations.n_steps / len(model.layout.runs)
+        if model.size * _MORE_STEPS * max(steps, 100) < _DEAR:  # A steady state takes none.
             model.simulator.tighten(_TIGHT)
     return models
 
@@ -104,7 +110,7 @@ class SimulatedFit:
         if not (self.problem.has_model and self.problem.dim) or self.is_on_amici:
             return []
         with contextlib.suppress(SimulationFailed):
-            models = tight_models(self.problem)
+            models = tight_models(self.problem, self.x)
             found = [(model, predicted(model, self.x)) for model in models]
             if models and is_same_value(
                 sum(m.last_value for m in models), _best_start(self.result).fval

@@ -17,6 +17,7 @@ from .canvas import COLOURS, drawn, image, new_axes, panel_axes, plain_log_label
 from .panels import Panel
 
 _MAX_PANELS, _WORST_PANELS = 72, 36  # where that is all of them, and where it is not
+_WORST_SERIES = 160  # in those panels, so that they are drawn in a second or two
 _FEW = 6  # panels, which take as long as the other figures do on the other core
 _MAX_BYTES = 3.2e6
 _MAX_DOTS = 900  # in one figure; more are thinned out evenly
@@ -51,7 +52,10 @@ def fits(
     `simulate` gives the curves of some conditions.
     """
     misfits = [panel.misfit for panel in panels]
-    order = np.argsort(misfits)[::-1][: None if len(panels) <= _MAX_PANELS else _WORST_PANELS]
+    order = np.argsort(misfits)[::-1]
+    if len(panels) > _MAX_PANELS or any(panel.is_among_worst for panel in panels):
+        series_before = np.cumsum([0, *(len(panels[number].series) for number in order[:-1])])
+        order = order[series_before < _WORST_SERIES][:_WORST_PANELS]
     timed = [panels[number] for number in order if panels[number].kind == "time"]
     conditions = {name for panel in timed for name in panel.values_of("condition")}
     curves = _by_channel(simulate(conditions), conditions) if conditions else {}

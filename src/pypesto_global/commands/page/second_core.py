@@ -6,6 +6,7 @@ Only the command line allows it, whose process is its own.
 from __future__ import annotations
 
 import contextlib
+import gc
 import os
 import signal
 import sys
@@ -28,6 +29,7 @@ def drawn_in_turn(tasks: Sequence[Callable[[], str]], may_fork: bool = True) -> 
     has_mpi = "mpi4py.MPI" in sys.modules
     if not (_is_allowed and may_fork and tasks[1:] and available_cores() > 1) or has_mpi:
         return [task() for task in tasks]
+    gc.freeze()  # After a fork, a collection would copy all the memory of a large problem.
     ours, theirs = Pipe(duplex=False)
     try:
         with warnings.catch_warnings():

@@ -309,6 +309,12 @@ class CompiledModel(FastModel):
             finally:
                 self.crew = self.workspace.pointer.crew = ffi.NULL
 
+    def verify(self, point: Array) -> Evaluation:
+        """AMICI takes seconds for many conditions, and shares them among as many threads as we."""
+        is_dear = self.is_slow and self.crew != ffi.NULL and len(self.layout.runs) > 1
+        with self.plain.amici_on_threads(lib.crew_size(self.crew) if is_dear else 1):
+            return super().verify(point)
+
     def cancel(self, is_cancelled: bool = True) -> None:
         self.handle.cancelled[0] = is_cancelled
 

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import functools
 import inspect
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -18,7 +20,7 @@ from ...simulation.amici.tolerances import why_failed
 from ...simulation.interface import Accuracy
 from ..host.calculator import has_doubtful_gradient
 from ..host.copies import LooseObjective, without_memory
-from ..host.objective import is_roadrunner
+from ..host.objective import amici_parts, is_roadrunner
 from .evaluation import Evaluation, Model, Quantity
 from .prepared import PreparedProblem
 
@@ -76,6 +78,18 @@ class ObjectiveModel(Model):
         full = self.full.copy()
         full[self.free] = point
         return full
+
+    @contextlib.contextmanager
+    def amici_on_threads(self, count: int) -> Iterator[None]:
+        """Or on as many as the user has given it, if those are more."""
+        before = [(part, part.n_threads) for part in amici_parts(self.objective)]
+        try:
+            for part, own in before:
+                part.n_threads = max(own, count)
+            yield
+        finally:
+            for part, own in before:
+                part.n_threads = own
 
     def verify(self, point: Array) -> Evaluation:
         return self._read(self.objective, point, Quantity.VALUE)

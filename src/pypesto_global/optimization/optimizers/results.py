@@ -203,7 +203,11 @@ def search_ends(
 
 
 def add_gradients(
-    problem: PreparedProblem, found: list[OptimizerResult], outcome: Outcome, max_evals: float
+    problem: PreparedProblem,
+    found: list[OptimizerResult],
+    outcome: Outcome,
+    max_evals: float,
+    cores: int,
 ) -> None:
     """On generated code they are too cheap to count. Else the best fit alone gets one."""
     record, best = outcome.record, found[0]
@@ -219,11 +223,13 @@ def add_gradients(
         return
     best.n_fval += not is_generated
     best.n_grad += not is_generated
+    # A run that was cut stands on a slope, which a looser tolerance gives well enough.
+    accuracy = Accuracy.FINE if is_cut and model.is_slow else Accuracy.FULL
     for result in found if is_generated and not is_cut else [best]:
         # The search may not have needed the gradient, and a fault in it must not cost the fit.
         try:
-            with lean_host(uses_blas=False):
-                at = model.evaluate_gradient(result.x[problem.x_free_indices], Accuracy.FULL)
+            with lean_host(uses_blas=False), model.on_threads(cores if model.is_slow else 1):
+                at = model.evaluate_gradient(result.x[problem.x_free_indices], accuracy)
         except Exception as error:
             logger.warning("The result has no gradient: %r", error)
             return

@@ -139,7 +139,8 @@ class OptimizerRun:
         prepared, max_evals = self._prepared, self._recipe.settings.budget.max_evals
         found = [best, *results.other_optima(prepared, others, ends, best)]
         is_hierarchical = prepared.is_hierarchical or prepared.flattened
-        results.add_gradients(prepared, found, outcome, max_evals - bool(is_hierarchical))
+        cores = self._worker_group.cores_each(self._recipe.settings.cores)
+        results.add_gradients(prepared, found, outcome, max_evals - bool(is_hierarchical), cores)
         if flat := prepared.flattened:
             found = list(map(flat.narrowed, found))
         problem = flat.original if flat else prepared
