@@ -12,7 +12,7 @@ from pypesto_global.objective.likelihood.routes import Route
 from pypesto_global.objective.setup import cost_for
 from pypesto_global.optimization.search.base import Landscape
 from pypesto_global.optimization.search.ess import ESSOptions
-from pypesto_global.optimization.search.iterated_descent import luby
+from pypesto_global.optimization.search.iterated_descent import IteratedDescent, luby
 from pypesto_global.optimization.search.short_search import ShortSearch
 
 
@@ -55,3 +55,21 @@ def test_a_jump_that_cannot_be_simulated_goes_half_the_way(seed):
 
 def test_lubys_lengths_are_those_of_his_paper():
     assert [luby(n) for n in range(1, 16)] == [1, 1, 2, 1, 1, 2, 4, 1, 1, 2, 1, 1, 2, 4, 8]
+
+
+@pytest.mark.parametrize("is_true", [True, False])
+def test_an_island_visits_anothers_fit_once_and_stays_only_if_it_gains(is_true):
+    def two_valleys(x):
+        is_deep = np.abs(x - 9.95).max() < 0.05
+        return np.r_[100 * (x - 9.95), np.zeros(100)] if is_deep else np.r_[x + 5, np.ones(100)]
+
+    land = search_of(problem_of(bound=10.0, objective=pypesto.Objective(res=two_valleys)), 0).land
+    search, kinds = IteratedDescent(land, ESSOptions(), np.random.default_rng(0)), []
+    search.step()
+    search.receive(np.full(3, 9.96 if is_true else -5.0), 1.5)
+    while len(kinds) < 5:
+        is_between = not search.kind
+        search.step()
+        kinds += [search.kind] * is_between
+    assert kinds.count("visit") == 1
+    assert search.best_value == pytest.approx(0 if is_true else 50, abs=0.1)

@@ -5,8 +5,9 @@ independent searches are evidence: where many end at the same value, a better on
 Those that the user asks for are short. A run goes on beyond them only if they disagree or there is
 a budget to spend, and then they grow.
 
-Two kinds of search are no evidence: the one from the user's starts, and the *follow-ups* that go
-on from the best optimum of all, or from another island's.
+Three kinds of search are no evidence: the one from the user's starts, the *follow-ups* that go on
+from the best optimum, and *visits* to the best one of another island. An island pays one visit to
+each, and stays only if it gains there. If all kept to the best of all, a wrong one would hold them.
 """
 
 from __future__ import annotations
@@ -19,6 +20,7 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array
+from ...objective.accounting.record import SAME_VALUE
 from .agreement import agreement_margin
 from .base import Search
 from .ess import OF_DESCENTS, ESSOptions
@@ -68,7 +70,9 @@ class IteratedDescent(Search[ESSOptions]):
         self.kind = ""  # of the present search, or empty between two
         self.unit = 1.0
         self.work = self.followed_work = 0.0  # of the searches that have ended, and the follow-ups
-        self.has_news = False  # from another island
+        self.news, self.news_value = self.best, math.inf  # the best of the other islands
+        self.has_news = self.has_visited = False  # the second says what it followed up last
+        self.to_beat = math.inf  # in the present search, for its optimum to be this island's
         self.apart: State = {}  # the present search, where it runs in segments
         self._short = ShortSearch(self.land, self.options, np.random.default_rng(0))
         self._runs_apart = self.land.is_in_kernel
@@ -88,9 +92,10 @@ class IteratedDescent(Search[ESSOptions]):
             self._short.restore(self.apart["search"])
         else:
             self._short.step()
-        if self.note(self._short.best, self._short.best_value):
-            self.unit = self._short.unit or self.unit
-        if self._short.is_over:
+        short = self._short
+        if short.best_value < self.to_beat and self.note(short.best, short.best_value):
+            self.unit = short.unit or self.unit
+        if short.is_over:
             self._end_present()
 
     def _new_search(self, options: ESSOptions, number: int, is_independent: bool) -> ShortSearch:
@@ -121,26 +126,32 @@ class IteratedDescent(Search[ESSOptions]):
         begin = functools.partial(self._begin_on_thread, {})
         return self._segments.begin_threads(0, begin) if self._runs_apart else None
 
-    @property
-    def _is_follow_up_due(self) -> bool:
-        """Each island gives that share to the best optimum of all, as one search would."""
-        land, near = self.land, self.best_value + agreement_margin(self.unit)
-        is_open = self.number >= land.wanted_searches or self.has_news
-        is_rare = near < math.inf and sum(end <= near for end in land.search_ends) < _RARE
-        is_turn = self.followed_work < FOLLOW_UP_SHARE * self.work
-        return is_open and is_rare and is_turn and not self._segments.is_out_of_time
+    def _next_kind(self) -> str:
+        if len(self.starts) and not self.has_begun:
+            return "given"
+        if self.followed_work >= FOLLOW_UP_SHARE * self.work or self._segments.is_out_of_time:
+            return "independent"
+        land, margin = self.land, agreement_margin(self.unit)
+        n_near = sum(end <= self.best_value + margin for end in land.search_ends)
+        is_rare = self.best_value < math.inf and n_near < _RARE
+        is_due = is_rare and self.number >= land.wanted_searches
+        has_news = self.has_news and self.news_value < self.best_value - margin
+        if has_news and not (is_due and self.has_visited):
+            return "visit"
+        return "follow-up" if is_due else "independent"
 
     def _begin_next(self) -> None:
-        has_starts, self.has_begun = len(self.starts) and not self.has_begun, True
-        self.kind = (
-            "given" if has_starts else "follow-up" if self._is_follow_up_due else "independent"
-        )
+        self.kind, self.has_begun, self.to_beat = self._next_kind(), True, math.inf
         self._short = self._new_search(self.options, self.number, self.kind == "independent")
         if self.kind == "given":
             self._short.starts, self._short.start_values = self.starts, self.start_values
         elif self.kind == "follow-up":
             self._short.take_over(self.best, self.best_value, self.unit)
-            self.has_news = False
+            self.has_visited = False
+        elif self.kind == "visit":
+            self._short.take_over(self.news, self.news_value, self.unit)
+            self.to_beat = self.news_value - SAME_VALUE * self.unit
+            self.has_news, self.has_visited = False, True
         self.apart = first_state(self._short, self.number) if self._runs_apart else {}
 
     def _end_present(self) -> None:
@@ -150,7 +161,7 @@ class IteratedDescent(Search[ESSOptions]):
             if self.land.note_search_end(end, claim, short.unit) > claim:
                 self._forget_best()
             self.number += 1
-        elif self.kind == "follow-up":
+        elif self.kind != "given":
             self.followed_work += short.work
         self.work += short.work
         self.kind = ""
@@ -171,8 +182,8 @@ class IteratedDescent(Search[ESSOptions]):
 
     def receive(self, point: Array, value: float) -> None:
         """It joins no search under way, which would then be no evidence."""
-        self.has_news |= value < self.best_value - agreement_margin(self.unit)
-        self.note(point, value)
+        self.has_news |= value < self.news_value - SAME_VALUE * self.unit
+        self.news, self.news_value = point, value
 
     def population(self) -> tuple[Array, Array]:
         return self._short.population()
