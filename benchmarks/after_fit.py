@@ -56,18 +56,26 @@ def evaluations(folder: Path) -> dict[str, Any]:
     return row
 
 
-def effective_draws(folder: Path, name: str, limit: float) -> dict[str, Any]:
-    """A peer's name with `-quick` runs on the accelerated problem. Its first third is dropped."""
+def quantiles_of(found: Any) -> list[list[float]]:
+    return np.percentile(found.trace_x, (5, 50, 95), axis=(0, 1)).round(3).tolist()
+
+
+def effective_draws(folder: Path, name: str, limit: float, draws: int) -> dict[str, Any]:
+    """A peer's name with `-quick` runs on the accelerated problem. Its first third is dropped.
+
+    What follows `ours-` only labels the run, for example with the release on the PYTHONPATH.
+    """
     problem = load_petab(folder)
     result, (kind, _, is_quick) = fit(problem, seed=0), name.partition("-")
     np.random.seed(0)
     if kind == "ours":
         start = time.process_time()
-        found = sample(problem, result, seed=0, max_time=10 * limit, draws=1500).sample_result
+        found = sample(problem, result, seed=0, max_time=10 * limit, draws=draws).sample_result
         return {
             "cpu": time.process_time() - start,
             "ess": found.effective_sample_size,
             "verdict": found.message[:110],
+            "quantiles": quantiles_of(found),
         }
     own, sampler = accelerate(problem) if is_quick else problem, SAMPLERS[kind](problem.dim)
     x = result.optimize_result[0].x[problem.x_free_indices]
@@ -88,9 +96,12 @@ def convergence(folder: Path, limit: float) -> dict[str, Any]:
     result, start = fit(problem, seed=0), time.process_time()
     harness.interrupt_after(limit)
     found = sample(problem, result, seed=0, progress=True).sample_result
-    quantiles = np.percentile(found.trace_x, (5, 50, 95), axis=(0, 1)).round(3).tolist()
     verdict = found.message.partition(" With no prior")[0]
-    return {"cpu": time.process_time() - start, "verdict": verdict, "quantiles": quantiles}
+    return {
+        "cpu": time.process_time() - start,
+        "verdict": verdict,
+        "quantiles": quantiles_of(found),
+    }
 
 
 def profiles(folder: Path) -> dict[str, Any]:
@@ -129,6 +140,7 @@ def main() -> None:
     parser.add_argument("what", choices=("accelerate", "sample", "converge", "profile", "select"))
     parser.add_argument("paths", type=Path, nargs="+")
     parser.add_argument("--limit", type=float, default=20, help="CPU seconds of a peer")
+    parser.add_argument("--draws", type=int, default=1500, help="of each of our chains")
     parser.add_argument("--runners", nargs="+")
     arguments = parser.parse_args()
     for path in arguments.paths:
@@ -143,7 +155,9 @@ def main() -> None:
             measure(functools.partial(alone[arguments.what], path))
             continue
         run, names = (
-            (selection, ["fides"]) if arguments.what == "select" else (effective_draws, SAMPLERS)
+            (selection, ["fides"])
+            if arguments.what == "select"
+            else (functools.partial(effective_draws, draws=arguments.draws), SAMPLERS)
         )
         for name in arguments.runners or ("ours", *names):
             measure(functools.partial(run, path, name, arguments.limit), runner=name)
