@@ -26,7 +26,7 @@ import petab_select
 import pypesto.optimize
 import pypesto.sample
 import pypesto.select
-from large import timed
+from harness import timed
 
 from pypesto_global import accelerate, fit, load_petab, profile, sample, select
 

@@ -84,6 +84,15 @@ def cpu_with_children() -> float:
     return sum(os.times()[:4])
 
 
+def timed(call: Any) -> tuple[Any, float]:
+    """The least CPU time of a few calls."""
+    times: list[float] = []
+    while len(times) < 5 and sum(times) < 2:
+        start, found = time.process_time(), call()
+        times.append(time.process_time() - start)
+    return found, min(times)
+
+
 def peak_megabytes() -> list[float]:
     """Of this process, and of its largest child."""
     whose = resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN

@@ -28,6 +28,7 @@ harness.one_quiet_core()
 
 import numpy as np
 from amici.sim.sundials import SensitivityMethod
+from harness import timed
 from islands import run as run_islands
 from ours import run_ours
 from peers import PEERS, plain_problem, run_peer
@@ -70,15 +71,6 @@ def search(arguments: argparse.Namespace, scratch: Path) -> None:
     else:
         found = run_ours(arguments.runner, problem, *goal, on_gain)
     RECORDS.add(key | {"limit": arguments.limit, "cpu": found["cpu"], "fval": found["fval"]})
-
-
-def timed(call: Any) -> tuple[Any, float]:
-    """The least CPU time of a few calls."""
-    times: list[float] = []
-    while len(times) < 5 and sum(times) < 2:
-        start, found = time.process_time(), call()
-        times.append(time.process_time() - start)
-    return found, min(times)
 
 
 def cost(folder: Path) -> dict[str, Any]:
