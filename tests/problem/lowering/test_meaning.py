@@ -7,11 +7,13 @@ from math import exp, inf
 import numpy as np
 import pytest
 import small
+from amici.sim.sundials import run_simulations
 from helpers import assert_generated_agrees, nominal
 from scipy import stats
 
 from pypesto_global import InputError, RunError, fit, load_petab
 from pypesto_global.commands.check import check
+from pypesto_global.simulation.amici.steady_state import settled
 
 TURNOVER = {"A": "supply - k * A"}
 VALUES = {"A": 0, "k": 0.5, "supply": 2}
@@ -230,6 +232,21 @@ def test_a_missing_steady_state_is_named(tmp_path):
     problem = small.load(tmp_path, {"A": "k"}, {"A": 0, "k": 1}, {1: 1}, before={})
     with pytest.raises(RunError, match=r"pre-equilibration .* no steady state: 'A'"):
         check(problem, with_gradient=False)
+
+
+def test_a_slow_steady_state_is_reached_where_the_tightest_tolerance_fails(tmp_path):
+    """As it does by rounding in the fast reactions of a large network."""
+    problem = small.load(tmp_path, {"A": "k * (1 - A)"}, {"A": 0, "k": 1e-5}, {inf: 1})
+    objective = problem.objective
+    usual = objective.amici_solver.get_relative_tolerance_steady_state()
+
+    def simulate(solver):
+        if solver.get_relative_tolerance_steady_state() < 1e-3 * usual:
+            solver.set_max_steps(1)
+        rdatas = run_simulations(objective.amici_model, solver, objective.edatas)
+        return rdatas[0].y[0, 0], rdatas
+
+    assert settled(simulate, objective.amici_solver) == pytest.approx(1, abs=2e-3)
 
 
 def test_the_log_of_zero_is_named(tmp_path):

@@ -102,8 +102,10 @@ class IteratedDescent(Search[ESSOptions]):
         """Threads call it too, so it reads nothing that changes during the run."""
         stream = np.random.default_rng([self.entropy, number, is_independent])
         search = ShortSearch(self.land, options, stream)
-        beyond = number + 1 - int(self.land.wanted_searches)
-        length = LONGER * luby(beyond) if beyond > 0 else 1
+        # Searches that disagree are made twice over, and that evidence needs no walks.
+        wanted = int(self.land.wanted_searches)
+        beyond = number + 1 - wanted * (1 + self.land.ends_on_evidence)
+        length = LONGER * luby(max(beyond, 1)) if number >= wanted else 1
         if self._runs_apart and beyond > 0 and not is_independent:
             search.is_fine, length = True, LONGER**2
         search.temperature = TEMPERATURE * (self._runs_apart and length > LONGER)

@@ -39,6 +39,7 @@ class Landscape:
         self._typical = cost.box.typical()
         self.max_evals = cost.meter.budget.max_evals
         self.wanted_searches = cost.meter.budget.wanted_searches
+        self.ends_on_evidence = cost.meter.budget.ends_on_evidence
         self.has_residuals = cost.model.has_residuals
         self.has_derivatives = cost.model.has_gradient or cost.model.has_residuals
         self.derivative_work = cost.model.derivative_work

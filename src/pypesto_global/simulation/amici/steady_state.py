@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 
 Outcome = TypeVar("Outcome")
 TIGHTER, TIGHTEST = 1e-4, 1e-7  # than the solver's own tolerances for steady states
+_A_LITTLE_TIGHTER = 1e-2  # for a model with both very fast reactions and slow ones
 SETTLED, _DRIFTING = 1e-3, 0.05
 _TRIAL_STEPS = 20_000
 
@@ -38,10 +39,12 @@ def settled(simulate: Callable[[Any], tuple[Outcome, list[Any]]], solver: Any) -
             return outcome
     else:
         raise NoSteadyState(drifting)
-    outcome, rdatas = simulate(solver)
-    works = all(rdata.status >= 0 for rdata in rdatas)
-    if works and (drifting := _worst(rdatas, solver, _DRIFTING)) is not None:
-        raise NoSteadyState(drifting)
+    for looser in (_tightened(solver, _A_LITTLE_TIGHTER), solver):
+        outcome, rdatas = simulate(looser)
+        if all(rdata.status >= 0 for rdata in rdatas):
+            if (drifting := _worst(rdatas, looser, _DRIFTING)) is not None:
+                raise NoSteadyState(drifting)
+            break
     return outcome
 
 
