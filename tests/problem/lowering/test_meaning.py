@@ -3,6 +3,7 @@
 import json
 import math
 from math import exp, inf
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,7 +14,7 @@ from scipy import stats
 
 from pypesto_global import InputError, RunError, fit, load_petab
 from pypesto_global.commands.check import check
-from pypesto_global.simulation.amici.steady_state import settled
+from pypesto_global.simulation.amici.steady_state import NoSteadyState, settled
 
 TURNOVER = {"A": "supply - k * A"}
 VALUES = {"A": 0, "k": 0.5, "supply": 2}
@@ -234,19 +235,31 @@ def test_a_missing_steady_state_is_named(tmp_path):
         check(problem, with_gradient=False)
 
 
-def test_a_slow_steady_state_is_reached_where_the_tightest_tolerance_fails(tmp_path):
-    """As it does by rounding in the fast reactions of a large network."""
-    problem = small.load(tmp_path, {"A": "k * (1 - A)"}, {"A": 0, "k": 1e-5}, {inf: 1})
-    objective = problem.objective
+@pytest.mark.parametrize(
+    ("rate", "k", "noise"), [("k * (1 - A)", 1e-5, 0), ("k * (1 - A)", 1, 1e9), ("k", 1, 0)]
+)
+def test_a_steady_state_is_judged_where_rounding_forbids_the_tightest_tolerance(
+    rate, k, noise, tmp_path
+):
+    """A large network's fast reactions fail that tolerance, and leave noise in the last rate."""
+    objective = small.load(tmp_path, {"A": rate}, {"A": 0, "k": k}, {inf: 1}).objective
     usual = objective.amici_solver.get_relative_tolerance_steady_state()
 
     def simulate(solver):
-        if solver.get_relative_tolerance_steady_state() < 1e-3 * usual:
+        share = solver.get_relative_tolerance_steady_state() / usual
+        if share < 1e-3:
             solver.set_max_steps(1)
-        rdatas = run_simulations(objective.amici_model, solver, objective.edatas)
-        return rdatas[0].y[0, 0], rdatas
+        (found,) = run_simulations(objective.amici_model, solver, objective.edatas)
+        if noise and found.status == 0:  # The tighter run waits longer for a small rate.
+            fields = {n: found[n] for n in ("id", "status", "y", "nx_solver", "preeq_t")}
+            found = SimpleNamespace(**fields, preeq_wrms=0, posteq_wrms=1, posteq_t=noise / share)
+        return found.y[0, 0], [found]
 
-    assert settled(simulate, objective.amici_solver) == pytest.approx(1, abs=2e-3)
+    if rate == "k":
+        with pytest.raises(NoSteadyState):
+            settled(simulate, objective.amici_solver)
+    else:
+        assert settled(simulate, objective.amici_solver) == pytest.approx(1, abs=2e-3)
 
 
 def test_the_log_of_zero_is_named(tmp_path):

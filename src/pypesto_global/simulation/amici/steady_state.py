@@ -11,6 +11,8 @@ import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import numpy as np
+
 Outcome = TypeVar("Outcome")
 TIGHTER, TIGHTEST = 1e-4, 1e-7  # than the solver's own tolerances for steady states
 _A_LITTLE_TIGHTER = 1e-2  # for a model with both very fast reactions and slow ones
@@ -32,20 +34,43 @@ def settled(simulate: Callable[[Any], tuple[Outcome, list[Any]]], solver: Any) -
     drifting = None
     for factor in (TIGHTER, TIGHTEST):
         outcome, rdatas = simulate(trial := _tightened(solver, factor))
-        if any(rdata.status < 0 for rdata in rdatas):
+        if not _works(rdatas):
             break  # Rounding in very fast reactions can keep the rates above the tolerance.
         drifting = _worst(rdatas, trial, SETTLED if factor == TIGHTER else _DRIFTING)
         if drifting is None:
             return outcome
     else:
         raise NoSteadyState(drifting)
-    for looser in (_tightened(solver, _A_LITTLE_TIGHTER), solver):
-        outcome, rdatas = simulate(looser)
-        if all(rdata.status >= 0 for rdata in rdatas):
-            if (drifting := _worst(rdatas, looser, _DRIFTING)) is not None:
-                raise NoSteadyState(drifting)
-            break
+    return _settled_above_rounding(simulate, solver)
+
+
+def _settled_above_rounding(
+    simulate: Callable[[Any], tuple[Outcome, list[Any]]], solver: Any
+) -> Outcome:
+    """A rate that is mostly rounding overstates the drift, so a second tolerance may clear it."""
+    outcome, tighter = simulate(trial := _tightened(solver, _A_LITTLE_TIGHTER))
+    if (has_worked := _works(tighter)) and _worst(tighter, trial, _DRIFTING) is None:
+        return outcome
+    outcome, rdatas = simulate(solver)
+    for number, rdata in enumerate(rdatas if _works(rdatas) else ()):
+        is_cleared = has_worked and _vouches_for(tighter[number], trial, rdata)
+        if _worst([rdata], solver, _DRIFTING) is not None and not is_cleared:
+            raise NoSteadyState(rdata)
     return outcome
+
+
+def _works(rdatas: list[Any]) -> bool:
+    return all(rdata.status >= 0 for rdata in rdatas)
+
+
+def _vouches_for(tighter: Any, trial: Any, rdata: Any) -> bool:
+    """Whether it has the same outputs, and has come to rest or gone on for twice as long."""
+    ours, theirs = (
+        np.ravel(own.y if own.y is not None and len(own.y) else own.llh) for own in (rdata, tighter)
+    )
+    is_later = not (tighter.preeq_t < 2 * rdata.preeq_t or tighter.posteq_t < 2 * rdata.posteq_t)
+    is_final = is_later or _worst([tighter], trial, _DRIFTING) is None
+    return is_final and np.allclose(ours, theirs, rtol=1e-5, atol=0)
 
 
 def _tightened(solver: Any, factor: float) -> Any:
