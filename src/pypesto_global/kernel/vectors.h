@@ -6,8 +6,10 @@
 #include <string.h>
 
 /* A wheel must run on any CPU, so a function with hot loops has a second version for AVX2. Neither
- * fuses multiplications, and so both give the same result. */
-#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && !defined(__AVX2__)
+ * fuses multiplications, and so both give the same result. The thread sanitizer is not yet running
+ * when the loader chooses between them. */
+#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && !defined(__AVX2__)         \
+    && !defined(__SANITIZE_THREAD__)
 #define WIDE __attribute__((target_clones("avx2", "default")))
 #else
 #define WIDE
