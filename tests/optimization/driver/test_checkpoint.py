@@ -200,7 +200,7 @@ def test_another_revision_needs_only_the_portable_part(name, tmp_path, caplog):
     for island in content["islands"].values():
         island["exact"] = {"revision": "to come"}
         population = island["portable"]["population"]
-        assert len(population["points"]) > 0
+        assert len(population["points"]) >= (1 if name == "sacess" else 2)
         values = list(map(rugged, population["points"]))
         np.testing.assert_allclose(population["values"], values, atol=0.1)
     checkpoint.write(path, content)

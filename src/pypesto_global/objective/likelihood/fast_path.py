@@ -311,7 +311,7 @@ class CompiledModel(FastModel):
 
     def verify(self, point: Array) -> Evaluation:
         """AMICI takes seconds for many conditions, and shares them among as many threads as we."""
-        is_dear = self.is_slow and self.crew != ffi.NULL and len(self.layout.runs) > 1
+        is_dear = self.is_slow and len(self.layout.runs) > 1
         with self.plain.amici_on_threads(lib.crew_size(self.crew) if is_dear else 1):
             return super().verify(point)
 

@@ -53,8 +53,8 @@ def _settled_above_rounding(
         return outcome
     outcome, rdatas = simulate(solver)
     for number, rdata in enumerate(rdatas if _works(rdatas) else ()):
-        is_cleared = has_worked and _vouches_for(tighter[number], trial, rdata)
-        if _worst([rdata], solver, _DRIFTING) is not None and not is_cleared:
+        drifts = _worst([rdata], solver, _DRIFTING) is not None
+        if drifts and not (has_worked and _vouches_for(tighter[number], trial, rdata)):
             raise NoSteadyState(rdata)
     return outcome
 
