@@ -53,6 +53,19 @@ def test_a_jump_that_cannot_be_simulated_goes_half_the_way(seed):
     np.testing.assert_allclose(descend.call_args.args[0], [1, 2, 4.25], atol=0.76)
 
 
+@pytest.mark.parametrize(
+    ("last_gain", "most", "in_vain"), [(1, 100, 14), (10, 100, 41), (10, 25, 26), (10, 0, 11)]
+)
+def test_a_late_gain_earns_as_many_further_moves_as_are_affordable(last_gain, most, in_vain):
+    search = stalled_on(hidden, 0)
+    search.patience, search.most_patience, search.moves = 10, most, last_gain
+    search.until_refining = np.inf
+    with patch.multiple(search, **dict.fromkeys(["_fresh", "_slide", "_jump"], lambda: (None, 1))):
+        while not search.is_over:
+            search.step()
+    assert search.moves == last_gain + in_vain
+
+
 def test_lubys_lengths_are_those_of_his_paper():
     assert [luby(n) for n in range(1, 16)] == [1, 1, 2, 1, 1, 2, 4, 1, 1, 2, 1, 1, 2, 4, 8]
 

@@ -110,14 +110,20 @@ class IteratedDescent(Search[ESSOptions]):
             search.is_fine, length = True, LONGER**2
         search.temperature = TEMPERATURE * (self._runs_apart and length > LONGER)
         search.patience = options.search_length * length * self._first_patience()
+        if number < wanted:  # The later ones are long in any case.
+            search.most_patience = options.search_length * self._affordable_moves()
         return search
 
-    def _first_patience(self) -> float:
+    def _affordable_moves(self) -> float:
         """Where moves are cheap, longer searches cost nothing that a user notices."""
+        size = self.land.model_size
+        return self.land.dim / 15 + _AFFORDABLE / size if size else 0.0
+
+    def _first_patience(self) -> float:
         dim = self.land.dim
         patience = PATIENCE + PATIENCE_PER_PARAMETER * dim
         if self.land.model_size:
-            return min(patience, dim / 15 + _AFFORDABLE / self.land.model_size)
+            return min(patience, self._affordable_moves())
         if self.land.has_residuals:
             return patience
         return min(

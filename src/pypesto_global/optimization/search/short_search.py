@@ -10,7 +10,7 @@ Each step makes one move, which ends in a descent:
     scatter   a generation of the published eSS, with its local search
 
 Each move has a fixed share of the work. Descents give up crawling early, and only the best optimum
-is refined. The search is over once that has stood for `patience` moves.
+is refined. The search is over once that has stood for `patience` moves, or more if it came late.
 
 With a temperature it is a *walk*, by Metropolis's rule: it moves on from an optimum that is a
 little worse than the last, and so crosses the ridges of a rugged fit, as of an oscillation.
@@ -44,6 +44,9 @@ MOST_STARTS = 10  # of the user's, from which it descends, so that a long list e
 PATIENCE = 3  # iterations of crawling per descent; only the best optimum needs its last digits
 # Times the work of the last descent into the best optimum. Most are beaten before that.
 REFINE_AFTER = 8
+# Further moves without a gain, for each move before the last gain. A late gain shows a rugged fit,
+# on which a search of this length succeeds four times as often; on a smooth one it costs little.
+EARNED_PATIENCE = 3
 DEAR_GRADIENT = 30  # in evaluations of the value, with which a random search gets somewhere
 _DRAWS = 4  # of a start, where most cannot be simulated
 
@@ -51,7 +54,7 @@ _DRAWS = 4  # of a start, where most cannot be simulated
 class ShortSearch(ESS):
     def prepare(self) -> None:
         super().prepare()
-        self.patience = 0.0  # in moves without a gain
+        self.patience = self.most_patience = 0.0  # in moves without a gain; the most it can earn
         self.temperature = 0.0  # in units of the value; a walk needs the kernel
         self.is_fine = False  # whether its descents leave out the rough accuracy
         self.starts_used = self.moves = self.moves_in_vain = self.refinements = 0
@@ -76,8 +79,13 @@ class ShortSearch(ESS):
         }
 
     @property
+    def _has_stalled(self) -> bool:
+        earned = self.patience + EARNED_PATIENCE * (self.moves - self.moves_in_vain)
+        return self.moves_in_vain > max(self.patience, min(earned, self.most_patience))
+
+    @property
     def is_over(self) -> bool:
-        return self.moves_in_vain > self.patience and self.until_refining == math.inf
+        return self._has_stalled and self.until_refining == math.inf
 
     def step(self) -> None:
         if self.is_fine:
@@ -88,7 +96,7 @@ class ShortSearch(ESS):
             self._admit(self.land.descend(self.starts[start].copy(), independent=True))
         elif self.may_be_silent and self.moves >= OPENING:
             self._lift_best()
-        elif self.until_refining <= 0 or self.moves_in_vain > self.patience:
+        elif self.until_refining <= 0 or self._has_stalled:
             self._refine_best()
         else:
             self._move()
@@ -160,7 +168,7 @@ class ShortSearch(ESS):
         self.optimum, self.optimum_value = self.here, self.here_value = end.z, end.merit
         if (gain := before - end.merit) > end.unit:
             self.moves_in_vain = 0
-        least = SAME_VALUE if self.moves_in_vain > self.patience else 1e-3
+        least = SAME_VALUE if self._has_stalled else 1e-3
         self.until_refining = REFINE_AFTER * end.work if gain > least * end.unit else math.inf
 
     def _after_detour(
