@@ -3,6 +3,7 @@
 python benchmarks/after_fit.py accelerate FOLDER ...
 python benchmarks/after_fit.py sample FOLDER ... [--limit S]
 python benchmarks/after_fit.py converge FOLDER ... [--limit S]
+python benchmarks/after_fit.py long FOLDER ... [--limit S]    after converge, to check its draws
 python benchmarks/after_fit.py profile FOLDER ...
 python benchmarks/after_fit.py select SELECTION.yaml [--limit S]
 """
@@ -90,18 +91,27 @@ def effective_draws(folder: Path, name: str, limit: float, draws: int) -> dict[s
     return {"cpu": used, "ess": float(ess)}
 
 
-def convergence(folder: Path, limit: float) -> dict[str, Any]:
+def convergence(folder: Path, limit: float, seed: int = 0, draws: Any = None) -> dict[str, Any]:
     """Ctrl-C ends it at the limit."""
     problem = load_petab(folder)
-    result, start = fit(problem, seed=0), time.process_time()
+    result, start = fit(problem, seed=seed), time.process_time()
     harness.interrupt_after(limit)
-    found = sample(problem, result, seed=0, progress=True).sample_result
+    found = sample(problem, result, draws=draws, seed=seed, progress=True).sample_result
     verdict = found.message.partition(" With no prior")[0]
     return {
         "cpu": time.process_time() - start,
         "verdict": verdict,
         "quantiles": quantiles_of(found),
     }
+
+
+def long_run(folder: Path, limit: float) -> dict[str, Any]:
+    """With another seed. Gaps are shares of a parameter's range between its outer quantiles."""
+    (short,) = RECORDS.select(what="converge", problem=folder.name)
+    found = convergence(folder, limit, seed=1, draws=10**6)
+    lower, _, upper = quantiles = np.array(found["quantiles"])
+    gaps = np.abs(quantiles - short["quantiles"]) / (upper - lower)
+    return found | {"median_gap": float(np.median(gaps)), "largest_gap": float(gaps.max())}
 
 
 def profiles(folder: Path) -> dict[str, Any]:
@@ -137,7 +147,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("what", choices=("accelerate", "sample", "converge", "profile", "select"))
+    actions = "accelerate", "sample", "converge", "long", "profile", "select"
+    parser.add_argument("what", choices=actions)
     parser.add_argument("paths", type=Path, nargs="+")
     parser.add_argument("--limit", type=float, default=20, help="CPU seconds of a peer")
     parser.add_argument("--draws", type=int, default=1500, help="of each of our chains")
@@ -151,6 +162,7 @@ def main() -> None:
         )
         alone = {"accelerate": evaluations, "profile": profiles}
         alone["converge"] = functools.partial(convergence, limit=arguments.limit)
+        alone["long"] = functools.partial(long_run, limit=arguments.limit)
         if arguments.what in alone:
             measure(functools.partial(alone[arguments.what], path))
             continue

@@ -27,7 +27,7 @@ from .refit import refit, unverified_refit
 
 RISE = 1.92  # of pyPESTO's objective, at the end of an interval
 _AGREES = 0.02  # A difference of the two simulators that moves an end by half a per cent.
-_SPRINGS = 0.3, 3.0  # a weak and a strong one, of those that a search draws
+_SPRINGS = 0.3, 3.0  # a weak and a strong one, within the range of a search
 _FAILED = 1e6  # what pyPESTO is told where no simulation works, to end the walk there
 
 

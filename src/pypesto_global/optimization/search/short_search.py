@@ -37,7 +37,8 @@ SHARES = {"slide": 1.0, "jump": 1.0}
 # A walk needs near neighbours of its optimum, which reweighing finds most often.
 SHARES_OF_WALKS = {"reweigh": 4.0, "slide": 2.0, "jump": 1.0}
 SHARES_WITHOUT_RESIDUALS = {"fresh": 3.0, "kick": 3.0, "scatter": 1.0}
-SPRINGS = 0.1, 4.0  # from one that the data hardly feel to one that they cannot resist
+# The data hardly feel the first, and cannot resist the last. Only a walk slides on weak ones.
+WEAK_SPRING, FIRM_SPRING, STRONG_SPRING = 0.1, 0.7, 4.0
 SHORTEST_JUMP = 0.15  # in the unit box; a descent would undo a shorter one
 OPENING = 4  # fresh starts; in a large model, three of four end where no other move helps
 MOST_STARTS = 10  # of the user's, from which it descends, so that a long list eats no budget
@@ -197,8 +198,8 @@ class ShortSearch(ESS):
         return self.descend(start, True), work
 
     def _slide(self) -> tuple[Descent | None, float]:
-        weakest, strongest = SPRINGS
-        strength = weakest * (strongest / weakest) ** self.rng.random()
+        weakest = WEAK_SPRING if self.temperature else FIRM_SPRING
+        strength = weakest * (STRONG_SPRING / weakest) ** self.rng.random()
         regularizer = Regularizer(self.land.near_typical(self.rng), strength)
         return self.descend(self.here.copy(), False, regularizer), 0.0
 
@@ -215,7 +216,7 @@ class ShortSearch(ESS):
         for work in (1, 2):  # Where the model cannot be simulated, half the way may do.
             start[index] = here[index] + share * way / work
             if land.value(start) < math.inf:
-                return self.descend(start, False, Regularizer(start, SPRINGS[0], index)), work
+                return self.descend(start, False, Regularizer(start, WEAK_SPRING, index)), work
         return None, work
 
     def _reweigh(self) -> tuple[Descent | None, float]:
