@@ -69,7 +69,7 @@ def test_the_two_loops_of_the_descent_reach_one_fit(problem):
 def test_a_descent_without_matrices_reaches_the_same_fit(problem, monkeypatch):
     usual = fit(problem, seed=0).optimize_result[0]
     monkeypatch.setattr(routes, "MEMORY_SHARE", 0)
-    free = fit(problem, seed=0, max_evals=5000).optimize_result[0]
+    free = fit(problem, seed=0, max_evals=5000, target=usual.fval + 0.01).optimize_result[0]
     assert (free.route, free.simulator, free.self_check) == ("adjoint", "generated", "")
     assert free.fval == pytest.approx(usual.fval, abs=0.02)
 

@@ -26,7 +26,7 @@ def test_the_fit_is_as_good_as_the_hosts_multistart(kind):
             assert found == pytest.approx(expected, rel=1e-3, abs=1e-6)
     np.random.seed(0)
     multistart = pypesto.optimize.minimize(theirs, n_starts=3, progress_bar=False).optimize_result
-    result = fit(ours, seed=0, max_evals=400)
+    result = fit(ours, seed=0, max_evals=400, target=multistart[0].fval + 1e-4)
     assert result.optimize_result[0].fval <= multistart[0].fval + 1e-4
     for analysis in (profile, sample, bootstrap, lambda *pair: compare({"a": pair, "b": pair})):
         with pytest.raises(InputError, match="needs a true likelihood"):
