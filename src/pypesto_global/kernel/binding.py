@@ -51,12 +51,17 @@ def _field_kinds(name: str) -> dict[str, str]:
     return {field: about.type.cname for field, about in ffi.typeof(name).fields}
 
 
+def _keeping(pointer: Any, needs: object) -> Any:
+    # A destructor must run no Python code, which would take a pending Ctrl-C and drop it.
+    return ffi.gc(pointer, {"needs": needs}.get)
+
+
 def structure(name: str, **fields: Any) -> Any:
     """A pointer to a new structure, which keeps alive all that its fields point to."""
     for field, value in fields.items():
         if (kind := _field_kinds(name)[field]) in _DTYPES and not isinstance(value, ffi.CData):
             fields[field] = pointer_to(value, kind)
-    return ffi.gc(ffi.new(f"{name} *", fields), lambda _: fields)
+    return _keeping(ffi.new(f"{name} *", fields), fields)
 
 
 def distribution(name: str) -> Any:
@@ -70,7 +75,7 @@ def owned(pointer: Any, free: Any, *needs: Any) -> Any:
     """What the kernel has allocated. It is freed when it is dropped, and before its `needs`."""
     if pointer == ffi.NULL:
         raise MemoryError("The kernel has no memory for a problem of this size.")
-    return ffi.gc(pointer, lambda own: (free(own), needs))
+    return ffi.gc(_keeping(pointer, needs), free)
 
 
 @contextlib.contextmanager

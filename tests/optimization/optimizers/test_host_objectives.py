@@ -141,3 +141,11 @@ def test_what_a_users_prior_raises_reaches_the_user(pinene, error):
     problem = pypesto.Problem(objective, pinene.lb, pinene.ub, x_scales=pinene.x_scales)
     with pytest.raises(error):
         ESSOptimizer(max_evals=5000, seed=0).minimize(problem)
+
+
+def test_a_ctrl_c_before_the_first_value_is_no_fault_of_the_model():
+    def interrupted(x):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        fit(pypesto.Problem(pypesto.Objective(interrupted), [0, 0], [1, 1]), seed=0)

@@ -56,8 +56,10 @@ def joint(outcomes: list[Outcome]) -> Outcome:
     )
 
 
-def require_a_value(problem: pypesto.Problem, record: RunRecord) -> None:
-    if record.verified.value == math.inf:
+def require_a_value(problem: pypesto.Problem, outcome: Outcome) -> None:
+    if (record := outcome.record).verified.value == math.inf:
+        if outcome.reason == StopReason.INTERRUPTED:  # which says nothing about the model
+            raise KeyboardInterrupt
         first = record.first.x
         found = diagnose(problem.objective, problem.get_full_vector(first)) if first.size else ""
         advice = (

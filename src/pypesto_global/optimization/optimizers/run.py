@@ -17,7 +17,7 @@ from pypesto.result import OptimizerResult
 from ...arrays import Indices
 from ...errors import InputError
 from ...objective.accounting.budget import Budget, StopReason
-from ...objective.accounting.record import Optimum, RunRecord, total
+from ...objective.accounting.record import Optimum, RunRecord
 from ...objective.domain.constraints import as_list, as_text
 from ...objective.likelihood.routes import Route
 from ...objective.setup import SMALLEST_FAST_BUDGET, checked_bounds
@@ -85,7 +85,7 @@ class OptimizerRun:
                 follower.add_best_of(island.record)
         outcome = results.joint(islands)
         outcome.history = outcome.history if history is None else history
-        results.require_a_value(self._prepared, outcome.record)
+        results.require_a_value(self._prepared, outcome)
         self.record = outcome.record
         optima, ends = self._distinct_optima(first, outcome, n_optima)
         best = self._result(outcome, islands, start.id)
@@ -164,7 +164,7 @@ class OptimizerRun:
         ):
             raise InputError("The shared max_evals must be at least the number of starts.")
         islands = self._execute([self._plan(s, n, True) for n, s in enumerate(starts)], None)
-        results.require_a_value(self._prepared, total([island.record for island in islands]))
+        results.require_a_value(self._prepared, results.joint(islands))
         found = []
         for island, start in zip(islands, starts, strict=True):
             # A history may be a file, which only one rank may close.
