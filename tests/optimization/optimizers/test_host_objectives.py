@@ -7,7 +7,17 @@ import petab.v1 as petab
 import pypesto.petab
 import pypesto.sample
 import pytest
-from helpers import PINENE_FVAL, copy_of, edit, host_build, inside, nominal, plain_problem, shared
+from helpers import (
+    PINENE_FVAL,
+    copy_of,
+    edit,
+    host_build,
+    inside,
+    nominal,
+    plain_problem,
+    problem_of,
+    shared,
+)
 
 from pypesto_global import ESSOptimizer, fit, identifiability, load_petab
 from pypesto_global.objective.host.objective import solver_settings
@@ -148,4 +158,4 @@ def test_a_ctrl_c_before_the_first_value_is_no_fault_of_the_model():
         raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        fit(pypesto.Problem(pypesto.Objective(interrupted), [0, 0], [1, 1]), seed=0)
+        fit(problem_of(interrupted), seed=0)
